@@ -1,0 +1,50 @@
+"""Ensembles of ODE models on SIMD kernels.
+
+The names in `__all__` are the whole public API. They are imported on first use, so that
+`odesweep --help` answers at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from odesweep.engine.ensemble import open_ensemble
+    from odesweep.engine.model import Model
+    from odesweep.engine.simulate import simulate
+    from odesweep.errors import InputError, ResultWarning
+    from odesweep.studies.catalog import load_model
+    from odesweep.studies.prcc.api import prcc
+    from odesweep.studies.run import run_study
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "ResultWarning",
+    "load_model",
+    "open_ensemble",
+    "prcc",
+    "run_study",
+    "simulate",
+]
+
+_HOMES = {
+    "InputError": "errors",
+    "Model": "engine.model",
+    "ResultWarning": "errors",
+    "load_model": "studies.catalog",
+    "open_ensemble": "engine.ensemble",
+    "prcc": "studies.prcc.api",
+    "run_study": "studies.run",
+    "simulate": "engine.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'odesweep' has no attribute {name!r}")
+    return getattr(import_module(f"odesweep.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from odesweep.cli import main
+
+main()

@@ -1,0 +1,137 @@
+"""What the user sees: progress, warnings and errors on standard error, and results on standard output."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
+
+import typer
+
+from odesweep.errors import InputError, ResultWarning
+
+if TYPE_CHECKING:
+    from odesweep.engine.store import Progress
+    from odesweep.studies.findings import Table
+    from odesweep.studies.run import Outcome
+
+HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
+# A log gets a line when a stage begins and ends, and between those one in this many seconds.
+LOG_SECONDS = 10
+
+
+def _write(stream: TextIO, lines: tuple[str, ...]) -> None:
+    encoding = stream.encoding or "utf-8"
+    for line in lines:
+        # Text from a file must not steer the terminal, nor stop a log that is not UTF-8.
+        safe = "".join(c if c.isprintable() or c == "\n" else " " for c in line)
+        print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say(*lines: str) -> None:
+    _write(sys.stdout, lines)
+
+
+def warn(*messages: object) -> None:
+    _write(sys.stderr, tuple(f"Warning: {message}" for message in messages))
+
+
+@contextmanager
+def failures_explained() -> Iterator[None]:
+    """Turn what is not a fault of ours into a message and an exit status."""
+    # A scheduler's SIGTERM then tidies up as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ResultWarning)
+            warnings.showwarning = lambda message, *_, **__: warn(message)
+            yield
+    except BrokenPipeError:
+        raise  # typer ends quietly on this one
+    except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
+        _write(sys.stderr, (f"Error: {_explanation(error)}",))
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _explanation(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted. If ensemble.h5 was finished, `odesweep analyze` completes the results."
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer draws or threads, or ask for more memory."
+    return str(error)
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield _Log()
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TextColumn("{task.fields[count]}"),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        tasks: dict[str, Any] = {}
+
+        def show(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                tasks[stage] = bar.add_task(stage, total=total or None, count="")
+            bar.update(tasks[stage], completed=done, count=f"{done:,} of {total:,}" if total else "")
+
+        yield show
+
+
+class _Log:
+    def __init__(self) -> None:
+        self.began = self.last = time.monotonic()
+        self.stage = ""
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if stage != self.stage or 0 < done == total or now - self.last >= LOG_SECONDS:
+            count = f": {done:,} of {total:,}" if total else ""
+            _write(sys.stderr, (f"[{now - self.began:6.1f} s] {stage}{count}",))
+            self.stage, self.last = stage, now
+
+
+def conclude(outcome: Outcome, seconds: float) -> None:
+    from odesweep.studies.findings import Table
+
+    items = [item for section in outcome.sections for item in section.items]
+    tables = [item for item in items if isinstance(item, Table) and item.headline]
+    for table in tables[:HEADLINE_TABLES]:
+        say("", *_lines(table))
+    if len(tables) > HEADLINE_TABLES:
+        say("", f"The report has {len(tables) - HEADLINE_TABLES} more tables.")
+    say("")
+    warn(*outcome.warnings)
+    report = outcome.directory / "report.html"
+    say(f"{outcome.draws:,} draws, {outcome.failed:,} failed, in {seconds:.1f} s. Open {report}")
+    if not all(section.complete for section in outcome.sections):
+        raise typer.Exit(1)
+
+
+def _lines(table: Table) -> list[str]:
+    rows = [table.header, *table.rows[:HEADLINE_ROWS]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [table.title]
+    for row in rows:
+        cells = (
+            cell.rjust(widths[j]) if j in table.numeric else cell.ljust(widths[j])
+            for j, cell in enumerate(row)
+        )
+        lines.append(f"  {'  '.join(cells)}".rstrip())
+    return lines + [f"  and {len(table.rows) - HEADLINE_ROWS} more"] * (len(table.rows) > HEADLINE_ROWS)

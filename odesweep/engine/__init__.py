@@ -1,0 +1,1 @@
+"""Models, designs, running chunks of draws, and the HDF5 store."""

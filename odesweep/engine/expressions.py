@@ -1,0 +1,261 @@
+"""Parses a user's formula into the expression graph. The text is never executed."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial, reduce
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+from odesweep.engine.document import MINUS_SIGNS, Place
+from odesweep.errors import InputError, suggest
+from odesweep.kernels.graph import ONE, TIME, Node, apply, number
+
+DEEPEST_NESTING = 128  # brackets and operators open at once
+LONGEST_EXPRESSION = 200_000  # characters
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = re.compile(rf"[^\W\d{_RAISED}][^\W{_RAISED}]*")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{_RAISED}]+)|(?P<sign>\*\*|[<>=!]=|\S)"
+)
+_TYPESET = str.maketrans(
+    dict.fromkeys(MINUS_SIGNS, "-")
+    | dict.fromkeys("×·⋅∙•∗", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("\u200b\u2060\u2061\u2062\xad", " ")
+    | {"ˆ": "^"}
+)
+_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
+_ARITHMETIC = {"+": ("add", 1), "-": ("sub", 1), "*": ("mul", 2), "/": ("div", 2), "^": ("pow", 4)}
+_UNARY = 3  # tighter than a product, looser than a power
+_COMPARISONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne", ">": "lt", ">=": "le"}
+
+
+class Function(NamedTuple):
+    usage: str
+    build: Callable[..., Node]
+
+
+class Misuse(Exception):
+    """Raised by a function's `build`, with the problem and the remedy."""
+
+
+FUNCTIONS = {
+    **{
+        op: Function("x", partial(apply, op))
+        for op in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
+    },
+    "min": Function("a, b, ...", lambda *args: reduce(partial(apply, "min"), args)),
+    "max": Function("a, b, ...", lambda *args: reduce(partial(apply, "max"), args)),
+    "mod": Function("a, b", lambda a, b: a - b * apply("floor", a / b)),
+    "where": Function("condition, a, b", partial(apply, "where")),
+}
+BUILT_IN_NAMES = {"t": TIME, "pi": number(math.pi), "π": number(math.pi)}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    for match in _TOKEN.finditer(text.translate(_TYPESET)):
+        if match.lastgroup == "raised":
+            yield _Token("sign", "^", match.start())
+            yield _Token("number", _folded(match[0]).translate(_TYPESET), match.start())
+        else:
+            yield _Token(match.lastgroup or "", _SPELLINGS.get(match[0], match[0]), match.start())
+    yield _Token("end", "", len(text))
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
+
+
+def spelled(name: str, known: Mapping[str, object]) -> str | None:
+    """The known name that is meant. PDFs have their own mu, phi and italic letters, which look the same."""
+    if name in known:
+        return name
+    alike = [other for other in known if _folded(other) == _folded(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def parse_all(
+    texts: Mapping[str, str],
+    names: Mapping[str, Node],
+    place: Place,
+    functions: Mapping[str, Function] = FUNCTIONS,
+) -> dict[str, Node]:
+    """Parse formulas that may use each other, in any order. A name in `names` is never one of them."""
+    own = {name: text for name, text in texts.items() if name not in names}
+    needs = {}
+    for name, text in texts.items():
+        tokens = list(_tokens(text[:LONGEST_EXPRESSION]))
+        words = [
+            token.text
+            for token, following in zip(tokens, tokens[1:], strict=False)
+            if token.kind == "name" and token.text not in names
+            and not (following.text == "(" and token.text in functions)
+        ]  # fmt: skip
+        needs[name] = [other for word in dict.fromkeys(words) if (other := spelled(word, own))]
+    # Those not yet parsed stand in the scope too, so that a misspelling of one finds it.
+    scope, parsed = dict.fromkeys(own, ONE) | dict(names), {}
+    for name in in_order(needs, place):
+        parsed[name] = parse(texts[name], scope, place / name, functions)
+        if name in own:
+            scope[name] = parsed[name]
+    return {name: parsed[name] for name in texts}
+
+
+def in_order(needs: Mapping[str, list[str]], place: Place) -> list[str]:
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        raise (place / cycle[0]).error(
+            f"a cycle: {' needs '.join(cycle[:12])}", "Write one of them without the others."
+        ) from None
+
+
+def parse(
+    text: str, names: Mapping[str, Node], place: Place, functions: Mapping[str, Function] = FUNCTIONS
+) -> Node:
+    if len(text) > LONGEST_EXPRESSION:
+        raise place.error(
+            f"longer than the limit of {LONGEST_EXPRESSION:,} characters", "Split it into definitions."
+        )
+    return _Parser(text, names, functions, place).whole()
+
+
+class _Parser:
+    def __init__(
+        self, text: str, names: Mapping[str, Node], functions: Mapping[str, Function], place: Place
+    ) -> None:
+        self.text, self.names, self.functions, self.place = text, names, functions, place
+        self.stream = _tokens(text)
+        self.next = next(self.stream)
+        self.depth = 0
+
+    def take(self) -> _Token:
+        token, self.next = self.next, next(self.stream, self.next)
+        return token
+
+    def error(self, token: _Token, problem: str, remedy: str) -> InputError:
+        return self.place.error(problem, remedy, self.text, token.column)
+
+    def whole(self) -> Node:
+        node = self.comparison()
+        if self.next.kind != "end":
+            raise self.unexpected(self.next, after_value=True)
+        return node
+
+    def comparison(self) -> Node:
+        left, result = self.arithmetic(1), None
+        while self.next.text in _COMPARISONS:  # a < x < b means both
+            sign, right = self.take().text, self.arithmetic(1)
+            test = apply(_COMPARISONS[sign], *((right, left) if ">" in sign else (left, right)))
+            left, result = right, test if result is None else result * test
+        return left if result is None else result
+
+    def arithmetic(self, least: int) -> Node:
+        self.depth += 1
+        if self.depth > DEEPEST_NESTING:
+            problem = f"nested too deeply: the limit is {DEEPEST_NESTING} levels"
+            raise self.error(self.next, problem, "Move the inner parts into [definitions].")
+        left = self.operand()
+        while self.next.text in _ARITHMETIC and _ARITHMETIC[self.next.text][1] >= least:
+            sign = self.take()
+            op, level = _ARITHMETIC[sign.text]
+            right = self.arithmetic(_UNARY if op == "pow" else level + 1)
+            if op == "div" and right is number(0):
+                raise self.error(sign, "a division by zero", "Change the denominator.")
+            left = self.finite(sign, apply(op, left, right))
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Node:
+        token = self.take()
+        if token.kind == "number":
+            return self.finite(token, number(float(token.text)))
+        if token.text in ("-", "+"):
+            value = self.arithmetic(_UNARY)
+            return -value if token.text == "-" else value
+        if token.text == "(":
+            value = self.comparison()
+            self.close(token)
+            return value
+        if token.kind != "name":
+            raise self.unexpected(token, after_value=False)
+        return self.call(token) if self.next.text == "(" else self.name(token)
+
+    def name(self, token: _Token) -> Node:
+        for scope in self.names, BUILT_IN_NAMES if self.names else {}:
+            if found := spelled(token.text, scope):
+                return scope[found]
+        if token.text in self.functions:
+            usage = f"{token.text}({self.functions[token.text].usage})"
+            raise self.error(token, f"{token.text} is a function", f"Write {usage}, or declare the name.")
+        if not self.names:
+            raise self.error(
+                token, "a number is needed here", 'Give a number, or arithmetic such as "1 / 14".'
+            )
+        raise self.error(token, f"unknown name {token.text!r}", suggest(token.text, self.names))
+
+    def call(self, token: _Token) -> Node:
+        if token.text not in self.functions:
+            if token.text in self.names:
+                remedy = (
+                    f"Write {token.text} * (...) for a product, and plain {token.text} for {token.text}(t)."
+                )
+                raise self.error(token, f"{token.text} is not a function", remedy)
+            guess = {"ln": "log", "if": "where", "ifelse": "where"}.get(token.text, token.text)
+            remedy = "Write a ^ b." if guess == "pow" else suggest(guess, self.functions)
+            raise self.error(token, f"unknown function {token.text!r}", remedy)
+        function, opening = self.functions[token.text], self.take()
+        args = [self.comparison()]
+        while self.next.text == ",":
+            self.take()
+            args.append(self.comparison())
+        self.close(opening)
+        wanted = function.usage.split(", ")
+        if len(args) < 2 if wanted[-1] == "..." else len(args) != len(wanted):
+            raise self.error(token, "the wrong number of arguments", f"Write {token.text}({function.usage}).")
+        try:
+            return self.finite(token, function.build(*args))
+        except Misuse as misuse:
+            raise self.error(token, *misuse.args) from None
+
+    def close(self, opening: _Token) -> None:
+        if self.next.kind == "end":
+            raise self.error(opening, "this bracket is never closed", "Add the missing ).")
+        if self.next.text != ")":
+            raise self.unexpected(self.next, after_value=True)
+        self.take()
+
+    def finite(self, token: _Token, node: Node) -> Node:
+        if node.op == "number" and not math.isfinite(node.value):
+            raise self.error(token, f"this gives {node.value}", "Change it to something finite.")
+        return node
+
+    def unexpected(self, token: _Token, after_value: bool) -> InputError:
+        if token.kind == "end":
+            return self.error(token, "the formula ends too early", "Complete it.")
+        if token.text in ("and", "or", "&", "|"):
+            remedy = "Write (a) * (b) for 'and', max(a, b) for 'or', or a range as 10 < t < 20."
+        elif after_value and (token.kind != "sign" or token.text == "("):
+            remedy = "An operator is missing before it. Write * for a product."
+        else:
+            remedy = {
+                "%": "Write mod(a, b).",
+                "=": "Give the right-hand side alone, or == to compare.",
+                ",": "Write decimals with a point.",
+                ")": "Check that the brackets match, and that nothing is missing before this one.",
+            }.get(
+                token.text,
+                "Formulas have numbers, names, functions, round brackets, + - * / ^ and comparisons.",
+            )
+        return self.error(token, f"unexpected {token.text[:40]!r}", remedy)

@@ -1,0 +1,84 @@
+"""Outputs: formulas that reduce a draw's whole solution to one number."""
+
+from collections.abc import Callable, Mapping
+
+from odesweep.engine.document import Place
+from odesweep.engine.expressions import FUNCTIONS, Function, Misuse, parse_all
+from odesweep.engine.model import END, START, System, value_of
+from odesweep.engine.schema import Quantity
+from odesweep.kernels import graph
+from odesweep.kernels.graph import Node
+from odesweep.kernels.program import Problem
+
+
+class Outputs:
+    """Parses outputs, and asks the problem for what they need. `fixed` has the inputs that all draws share."""
+
+    def __init__(
+        self,
+        entries: Mapping[str, Quantity],
+        system: System,
+        problem: Problem,
+        fixed: Mapping[str, float],
+        place: Place,
+    ) -> None:
+        self._system, self._problem, self._fixed = system, problem, fixed
+        self._units = {system.names[name]: entry.unit for name, entry in system.entries.items() if entry.unit}
+        # Each reduction is a leaf at first, so that one left bare or nested can be told from the rest.
+        self._reductions: dict[Node, Node] = {}
+        time_unit = system.file.time_unit
+        functions = FUNCTIONS | {
+            "final": self._function("x", lambda x: x),
+            "peak": self._function("x", problem.peak),
+            "peak_time": self._function("x", problem.peak_time, lambda _: time_unit),
+            "integral": self._function("x", problem.integral, lambda unit: _times(unit, time_unit)),
+            "mean": self._function("x", lambda x: problem.integral(x) / (END - START)),
+            "at": self._function("x, time", self._at),
+        }
+        nodes = parse_all(
+            {name: str(entry.value) for name, entry in entries.items()}, system.names, place, functions
+        )
+        for name, node in nodes.items():
+            for leaf in graph.walk([node], self._reductions):
+                if not leaf.args and not leaf.static:
+                    what = leaf.name or "t"
+                    remedy = f"Reduce it to one number: final({what}), peak, peak_time, integral, mean or at."
+                    raise (place / name).error(f"{what} changes with time", remedy)
+            if node.stateful and END.name not in fixed:
+                raise (place / name).error(
+                    "this output needs a time span", "Add a [time] section with an end."
+                )
+        self.units = {name: entries[name].unit or self._units.get(node, "") for name, node in nodes.items()}
+        self.need_solving = any(node.stateful for node in nodes.values())
+        problem.outputs = graph.substitute(list(nodes.values()), self._reductions)
+
+    def _function(
+        self, usage: str, reduce: Callable[..., Node], unit: Callable[[str], str] = str
+    ) -> Function:
+        def build(*args: Node) -> Node:
+            if any(node in self._reductions for node in graph.walk(args)):
+                raise Misuse("one reduction is inside another", "Combine them with arithmetic, side by side.")
+            leaf = graph.state(f"reduction {len(self._reductions)}")
+            self._reductions[leaf] = reduce(*args)
+            self._units[leaf] = unit(self._units.get(args[0], ""))
+            return leaf
+
+        return Function(usage, build)
+
+    def _at(self, x: Node, time: Node) -> Node:
+        if not time.static:
+            raise Misuse("the time of at() changes with time", "Give a number, or a formula of parameters.")
+        when, start, end = (value_of(node, self._fixed) for node in (time, START, END))
+        if when is not None and end is not None and not start <= when <= end:
+            raise Misuse(
+                f"time {when:g} is outside the span, {start:g} to {end:g}", "Change it, or widen [time]."
+            )
+        return self._problem.at(x, time)
+
+
+def _times(unit: str, time_unit: str) -> str:
+    if not (unit and time_unit):
+        return ""
+    if unit == "1":
+        return time_unit
+    return unit.removesuffix(f"/{time_unit}") if unit.endswith(f"/{time_unit}") else f"{unit} {time_unit}"

@@ -1,0 +1,187 @@
+"""A study's sections, checked against its model and made ready to run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from odesweep.engine.design import MOST_DRAWS, latin_hypercube
+from odesweep.engine.distributions import Distribution, Range, distribution
+from odesweep.engine.document import Place
+from odesweep.engine.expressions import spelled
+from odesweep.engine.model import END, START, Model, value_of
+from odesweep.engine.outputs import Outputs
+from odesweep.engine.problem import check_start, problem_for, small_values
+from odesweep.engine.schema import Invalid, Name, Number, Quantity, Section, Text, Whole
+from odesweep.engine.solver import Solver
+from odesweep.errors import suggest
+from odesweep.kernels import graph
+from odesweep.kernels.kernel import Floats, Stepping
+
+MOST_GRID_TIMES = 1_000_000
+# With no `every`, the grid has a round spacing and at most this many intervals.
+DEFAULT_INTERVALS = 500
+
+
+class Time(Section):
+    start: Number = 0.0
+    end: Number
+    every: Number | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Time:
+        if self.end <= self.start:
+            raise Invalid(
+                f"the end ({self.end:g}) is not after the start ({self.start:g})", "Raise it.", "end"
+            )
+        if self.every and (self.end - self.start) / self.every > MOST_GRID_TIMES:
+            raise Invalid(
+                f"this gives more than the limit of {MOST_GRID_TIMES:,} times", "Raise it.", "every"
+            )
+        return self
+
+    def grid(self) -> Floats:
+        """Evenly spaced times from the start, and the end."""
+        span = self.end - self.start
+        unit = 10.0 ** math.floor(math.log10(span) - math.log10(DEFAULT_INTERVALS))
+        every = self.every or next(
+            m * unit for m in (1, 2, 5, 10, 20) if m * unit * DEFAULT_INTERVALS >= span
+        )
+        counts = np.arange(max(1, math.ceil(span / every - 1e-9)))
+        # Dividing by 10 gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
+        offsets = counts / (1 / every) if (1 / every).is_integer() else counts * every
+        return np.append(self.start + offsets, self.end)
+
+
+class Design(Section):
+    method: Literal["lhs"] = "lhs"
+    draws: Whole = Field(1000, ge=1, le=MOST_DRAWS)
+    seed: Whole = Field(0, ge=0, lt=2**63)
+
+
+class Keep(Section):
+    trajectories: list[Text] = []
+
+
+class StudyFile(Section):
+    """The sections that shape the ensemble. Each analysis adds one of its own."""
+
+    name: Text = "study"
+    about: Text = ""
+    model: Any
+    set: dict[Text, Number] = {}
+    time: Time | None = None
+    vary: dict[Text, Range] = Field(min_length=1)
+    design: Design = Field(default_factory=Design)
+    outputs: dict[Name, Quantity] = {}
+    keep: Keep = Field(default_factory=Keep)
+    solver: Solver = Field(default_factory=Solver)
+
+    def stepping(self, place: Place) -> Stepping:
+        start, end = (self.time.start, self.time.end) if self.time else (0.0, 0.0)
+        return self.solver.stepping(start, end, place / "solver")
+
+
+class Plan:
+    def __init__(self, file: StudyFile, model: Model, place: Place) -> None:
+        self.file, self.model, self.place = file, model, place
+        self.draws, self.seed = file.design.draws, file.design.seed
+        system = model.system
+        self.stepping = file.stepping(place)
+        start, end = self.stepping.start, self.stepping.end
+        span = {START.name: start, END.name: end} if file.time else {START.name: start}
+
+        self.changes = self._changes()
+        baseline = system.defaults | self.changes | span
+        self.varied = self._distributions(baseline)
+        self.fixed = {name: value for name, value in baseline.items() if name not in self.varied}
+
+        given = {*self.changes, *self.varied}
+        self.problem = problem_for(system, given)
+        outputs = Outputs(file.outputs, system, self.problem, self.fixed, place / "outputs")
+        self.output_units = outputs.units
+        self.kept = self._kept()
+        self.problem.kept = [system.names[name] for name in self.kept]
+        if not (file.outputs or self.kept):
+            raise place.error(
+                "the study asks for nothing", 'Add [outputs], such as size = "final(R)", or [keep].'
+            )
+        self.grid = (
+            file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
+        )
+
+        self.warnings = self._doubts(baseline)
+        if outputs.need_solving or self.kept:
+            check_start(system, given, self.fixed)
+            typical = self.fixed | {name: each.quantiles(0.5) for name, each in self.varied.items()}
+            self.warnings += small_values(system, given, typical, self.stepping.atol)
+        else:
+            self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0
+        self.warnings += self._unused()
+
+    def sample(self, chunk: range) -> dict[str, Floats]:
+        return {
+            name: each.quantiles(latin_hypercube(name, self.seed, self.draws, chunk))
+            for name, each in self.varied.items()
+        }
+
+    def _changes(self) -> dict[str, float]:
+        changes = {}
+        for key, value in self.file.set.items():
+            place = self.place / "set" / key
+            name = self.model.system.settable(key, place)
+            self.model.system.check_range(name, value, value, place)
+            changes[name] = value
+        return changes
+
+    def _distributions(self, baseline: Mapping[str, float]) -> dict[str, Distribution]:
+        system, varied = self.model.system, {}
+        initial = system.initial(self.changes)
+        for key, entry in self.file.vary.items():
+            place = self.place / "vary" / key
+            name = system.settable(key, place)
+            if name in varied:
+                raise place.error(f"{name} is varied twice", "Remove one.")
+            if name in self.changes and entry.spread is None:
+                raise place.error(
+                    f"{name} is also in [set]", "Remove one. Only a spread can vary around a set value."
+                )
+            try:
+                centre = baseline[name] if name in baseline else float(value_of(initial[name], baseline))
+                varied[name] = distribution(entry, centre)
+            except Invalid as invalid:
+                raise place.error(invalid.problem, invalid.remedy) from None
+            system.check_range(name, varied[name].low, varied[name].high, place)
+        return varied
+
+    def _kept(self) -> list[str]:
+        place, names = self.place / "keep" / "trajectories", self.model.system.names
+        kept = []
+        for key in self.file.keep.trajectories:
+            if (name := spelled(key, names)) is None:
+                remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
+                raise place.error(f"the model has no state or definition {key!r}", remedy)
+            kept.append(name)
+        if kept and self.file.time is None:
+            raise place.error("trajectories need a time span", "Add a [time] section with an end.")
+        return list(dict.fromkeys(kept))
+
+    def _doubts(self, baseline: Mapping[str, float]) -> list[str]:
+        return [
+            f"{name} is {baseline[name]:g} in the model, but its normal distribution gives negative values. "
+            "Add min = 0 if it cannot be negative."
+            for name, each in self.varied.items()
+            if each.family == "normal" and baseline.get(name, 0) > 0 and each.quantiles(0.5 / self.draws) < 0
+        ]
+
+    def _unused(self) -> list[str]:
+        used = {leaf.name for leaf in graph.walk(self.problem.roots()) if leaf.op == "parameter"}
+        return [
+            f"{name} is varied, but nothing in this study depends on it."
+            for name in self.varied
+            if name not in used
+        ]

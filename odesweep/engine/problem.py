@@ -1,0 +1,61 @@
+"""Hands a model to the kernels, and looks at its start before anything is compiled."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from odesweep.engine.model import System
+from odesweep.errors import listing
+from odesweep.kernels import graph
+from odesweep.kernels.graph import Node
+from odesweep.kernels.program import Problem
+
+# A value less than this many atol is solved to fewer than three digits.
+_RESOLVED = 1000
+
+
+def problem_for(system: System, given: Collection[str]) -> Problem:
+    """`given` names the inputs that the user sets, among them any initial values."""
+    return Problem(
+        initial={graph.state(name): node for name, node in system.initial(given).items()},
+        rates={graph.state(name): node for name, node in system.rates.items()},
+        compartments=len(system.rates) if system.file.infection else 0,
+    )
+
+
+def check_start(system: System, given: Collection[str], fixed: Mapping[str, float]) -> None:
+    """Refuse a start that is not finite whatever the other inputs are."""
+    for section, nodes in (
+        ("states", system.initial(given)),
+        ("equations", system.at_start(system.rates, given)),
+    ):
+        for name, value in _values(nodes, fixed).items():
+            if not np.isfinite(value):
+                remedy = (
+                    "Look for a division by zero, or a log or root of a negative number, with these values."
+                )
+                raise (system.place / section / name).error(f"this is {value} at the start", remedy)
+
+
+def small_values(system: System, given: Collection[str], values: Mapping[str, Any], atol: float) -> list[str]:
+    """A warning if states start so near zero that atol lets them be wrong."""
+    initial = _values(system.initial(given), values)
+    small = [
+        name for name, value in initial.items() if np.any((value != 0) & (abs(value) < _RESOLVED * atol))
+    ]
+    if not small:
+        return []
+    return [f"The initial value of {listing(small)} is too small for atol = {atol:g} to resolve. Lower atol."]
+
+
+def _values(nodes: Mapping[str, Node], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of each node that needs no other input than these."""
+    order = graph.walk(nodes.values())
+    leaves = {leaf: values.get(leaf.name) for leaf in order if leaf.op == "parameter"}
+    unknown = {leaf for leaf, value in leaves.items() if value is None}
+    for node in order:
+        if unknown.intersection(node.args):
+            unknown.add(node)
+    known = {name: node for name, node in nodes.items() if node not in unknown}
+    return dict(zip(known, graph.evaluate(list(known.values()), leaves), strict=True))

@@ -1,0 +1,179 @@
+"""Solves a model for given parameters, in memory."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.engine.document import Place
+from odesweep.engine.expressions import spelled
+from odesweep.engine.health import troubles
+from odesweep.engine.model import START, Model, System
+from odesweep.engine.problem import problem_for, small_values
+from odesweep.engine.resources import available_memory, size_text, thread_count
+from odesweep.engine.schema import Invalid, finite_number, validate
+from odesweep.engine.solver import ATOL, Solver
+from odesweep.errors import ResultWarning, suggest
+from odesweep.kernels import graph
+from odesweep.kernels.kernel import Floats, Kernel, Solved, Values
+
+MOST_TIMES = 10_000_000
+
+_CALL = Place("simulate()")
+
+
+class Simulation:
+    """What `simulate` returns. `run[name]` is a (draws, times) array of any name in the model.
+
+    `times` is as given, `status` has a code for each draw, and `ok` is true where that is 0.
+    The states of a failed draw are NaN.
+    """
+
+    def __init__(
+        self, system: System, values: Values, times: Floats, states: Floats, status: NDArray[np.uint8]
+    ) -> None:
+        self._system, self._values, self._states = system, values, states
+        self.times, self.status = times, status
+        self.ok: NDArray[np.bool_] = status == 0
+
+    def __getitem__(self, name: str) -> Floats:
+        names = self._system.names
+        if (found := spelled(str(name), names)) is None:
+            raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
+        leaves: dict[graph.Node, Any] = {graph.TIME: self.times}
+        leaves |= {graph.parameter(key): np.reshape(value, (-1, 1)) for key, value in self._values.items()}
+        leaves |= dict(zip(map(graph.state, self._system.rates), self._states, strict=True))
+        value = graph.evaluate([names[found]], leaves)[0]
+        if names[found].op == "state":
+            return value
+        # A comparison of NaN is 0, which would look like a result.
+        return np.where(
+            (self.ok | (not names[found].stateful))[:, None], value, np.full(len(self.times), np.nan)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
+
+
+def simulate(
+    model: Model,
+    parameters: Any = None,
+    times: ArrayLike | None = None,
+    *,
+    start: float = 0,
+    method: str = "auto",
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float = ATOL,
+    max_steps: int = 1_000_000,
+    threads: int | None = None,
+) -> Simulation:
+    """Solve the model from `start`, and give its values at `times`.
+
+    `parameters` maps names of parameters, controls or states (for their initial values) to numbers,
+    or to arrays with one value a draw. A DataFrame works. The other keywords are those of a study's
+    [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
+    """
+    if not isinstance(model, Model):
+        raise (_CALL / "model").error(
+            "a Model is needed", "Get one from load_model(name or path), or Model(...)."
+        )
+    system, threads = model.system, thread_count(threads)
+    given, draws = _given(system, parameters)
+    try:
+        start = finite_number(start)
+    except Invalid as invalid:
+        raise (_CALL / "start").error(invalid.problem, invalid.remedy) from None
+    grid = _times(times, start)
+    settings = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
+    stepping = validate(Solver, settings, _CALL).stepping(start, float(grid[-1]), _CALL)
+    values = {**system.defaults, **given, START.name: start}
+    cells = len(system.rates) * len(grid)
+    if 8 * cells * draws > available_memory():
+        problem = f"the result needs {size_text(8 * cells * draws)}, more than the memory"
+        raise _CALL.error(problem, "Ask for fewer draws or times, or use run_study, which streams to disk.")
+
+    problem = problem_for(system, given)
+    problem.kept = list(problem.rates)
+    kernel = Kernel(problem, stepping)
+    states = np.empty((len(system.rates), draws, len(grid)))
+    status, retries, negative = (
+        np.empty(draws, np.uint8),
+        np.empty(draws, np.int32),
+        np.empty(draws, np.int32),
+    )
+
+    def solve(chunk: range) -> None:
+        part = slice(chunk.start, chunk.stop)
+        inputs = {
+            name: value[part] if isinstance(value, np.ndarray) else value for name, value in values.items()
+        }
+        solved: Solved = kernel.solve(inputs, len(chunk), grid)
+        states[:, part], status[part] = solved.kept, solved.status
+        retries[part], negative[part] = solved.retries, solved.negative
+
+    run_chunks(kernel, solve, draws, chunk_size(draws, cells, threads), threads, lambda *_: None)
+    messages = small_values(system, given, values, stepping.atol)
+    for message in messages + troubles(status, retries, negative, list(system.rates), stepping):
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    return Simulation(system, values, grid, states, status)
+
+
+def _numbers(value: Any, place: Place) -> Floats:
+    try:
+        array = np.ma.filled(
+            np.ma.asarray(value).astype(object if np.iscomplexobj(value) else np.float64), np.nan
+        )
+        array = np.array(array, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise place.error("these are not real numbers", "Give a number, or a flat array of them.") from None
+    if array.ndim > 1 or not array.size:
+        raise place.error(
+            f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(array))):
+        raise place.error(
+            f"value {bad[0]} is {array.flat[bad[0]]}", "Remove or replace the values that are not finite."
+        )
+    return array
+
+
+def _given(system: System, parameters: Any) -> tuple[Mapping[str, float | Floats], int]:
+    if parameters is not None and not hasattr(parameters, "items"):
+        raise (_CALL / "parameters").error(
+            "names are needed", "Give a dict or a DataFrame; give times as times=..."
+        )
+    given: dict[str, float | Floats] = {}
+    lengths: dict[int, str] = {}
+    for key, value in () if parameters is None else parameters.items():
+        place = _CALL / "parameters" / str(key)
+        name, array = system.settable(str(key), place), _numbers(value, place)
+        if name in given:
+            raise place.error(f"{name} is given twice", "Remove one.")
+        system.check_range(name, array.min(), array.max(), place)
+        given[name] = array if array.ndim else float(array)
+        if array.ndim:
+            lengths.setdefault(len(array), name)
+        if len(lengths) > 1:
+            sizes = " but ".join(f"{other} has {length} values" for length, other in lengths.items())
+            raise place.error(
+                sizes, "Give each array one value a draw, and a plain number for what is fixed."
+            )
+    return given, next(iter(lengths), 1)
+
+
+def _times(times: ArrayLike | None, start: float) -> Floats:
+    place = _CALL / "times"
+    if times is None:
+        raise place.error("no times were given", "Pass times=[...], such as times=range(366).")
+    grid = np.atleast_1d(_numbers(times, place))
+    if len(grid) > MOST_TIMES:
+        raise place.error(f"more than the limit of {MOST_TIMES:,} times", "Ask for fewer.")
+    if (np.diff(grid) < 0).any():
+        raise place.error("the times are not in increasing order", "Sort them.")
+    if grid[0] < start:
+        raise place.error(f"time {grid[0]:g} is before the start, {start:g}", "Pass an earlier start=...")
+    return grid

@@ -1,0 +1,46 @@
+"""The solver's settings, as a study file or a call gives them."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field, model_validator
+
+from odesweep.engine.document import Place
+from odesweep.engine.schema import Invalid, Number, Section, Whole
+from odesweep.kernels.kernel import Stepping
+
+RTOL, ATOL = 1e-6, 1e-9
+# With a step of the user's choice the test only guards against ruin, so it is looser.
+RTOL_WITH_DT = 1e-4
+MOST_FIXED_STEPS = 100_000_000
+
+
+class Solver(Section):
+    method: Literal["auto", "rk4"] = "auto"
+    dt: Number | None = Field(None, gt=0)
+    rtol: Number | None = Field(None, ge=1e-14, le=0.1)
+    atol: Number = Field(ATOL, ge=1e-300)
+    max_steps: Whole = Field(1_000_000, ge=1, le=1_000_000_000)
+
+    @model_validator(mode="after")
+    def _step_needs_method(self) -> Solver:
+        if self.dt is not None and self.method != "rk4":
+            raise Invalid(
+                'dt belongs to method = "rk4"', "Name that method, or remove dt and give rtol.", "dt"
+            )
+        return self
+
+    def stepping(self, start: float, end: float, place: Place) -> Stepping:
+        if self.dt is not None and (end - start) / self.dt > MOST_FIXED_STEPS:
+            problem = f"this takes more than the limit of {MOST_FIXED_STEPS:,} steps"
+            raise (place / "dt").error(problem, "Use a longer step, or leave it out and give rtol.")
+        if 0 < end - start < 1e-9 * abs(start) or end - start > 1e300:
+            raise place.error("doubles cannot resolve this time span", "Shift or rescale the time.")
+        rtol = self.rtol or (RTOL_WITH_DT if self.dt else RTOL)
+        return Stepping(start, end, self.dt, rtol, self.atol, self.max_steps)
+
+
+def describe(stepping: Stepping) -> str:
+    step = f"a step of {stepping.dt:g}, shortened where it misses" if stepping.dt else "steps chosen for"
+    return f"RK4 with {step} rtol = {stepping.rtol:g}, atol = {stepping.atol:g}"

@@ -1,0 +1,69 @@
+"""Reads a user's text file, whatever editor saved it."""
+
+import codecs
+import warnings
+from pathlib import Path
+
+from odesweep.errors import InputError, ResultWarning, suggest
+
+LARGEST_FILE = 8 * 2**20
+
+_MARKS = {  # UTF-32 comes first: its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = ["cp1252", "cp1253", "cp1250", "cp1251"]
+_RESAVE = "Save it as plain text in UTF-8."
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with every line ending in a line feed."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except FileNotFoundError:
+        others = [other.name for other in path.parent.glob(f"*{path.suffix}") if other.is_file()]
+        hint = suggest(path.name, others) if others else "Check the path."
+        raise InputError(f"{path}: there is no such file.\n{hint}") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read: {error.strerror}.\nName a text file that you may read."
+        ) from None
+    if len(data) > LARGEST_FILE:
+        raise InputError(f"{path}: larger than the limit of {LARGEST_FILE >> 20} MB.\nIs it the right file?")
+    try:
+        text = _decode(data, path)
+    except UnicodeError:
+        raise InputError(f"{path}: its characters cannot be decoded.\n{_RESAVE}") from None
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file.\n{_RESAVE}")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def _decode(data: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data:  # UTF-16 with no mark: the zeros are the high bytes of ASCII characters
+        even, odd = data[::2].count(0), data[1::2].count(0)
+        if max(even, odd) < len(data) / 4 or min(even, odd) > len(data) / 20:
+            return "\0"
+        return data.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    from charset_normalizer import from_bytes
+
+    # A few odd bytes fit several code pages equally, so the commonest wins among the plausible.
+    plausible = {
+        page for match in from_bytes(data, cp_isolation=_CODE_PAGES) for page in match.could_be_from_charset
+    }
+    encoding = next((page for page in _CODE_PAGES if page in plausible), _CODE_PAGES[0])
+    text = data.decode(encoding)
+    message = f"{path}, line {line}: not UTF-8, so it was read as {encoding}. If names look wrong, save it as UTF-8."
+    warnings.warn(message, ResultWarning, stacklevel=2)
+    return text

@@ -1,0 +1,1 @@
+"""Numerics only: the expression graph, the lane type, the stepper and compiled code."""

@@ -1,0 +1,192 @@
+"""The expression graph. Equal expressions are one object, so shared work is done once.
+
+Every pass is a loop over `walk`, never a recursion: a sum of thousands of terms is a deep graph.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+# What each operation means. Comparisons give 1 or 0; min and max pass NaN on.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "ne": lambda a, b: np.not_equal(a, b) * 1.0,
+    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+}
+COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+JUMPS = COMPARISONS | {"floor"}
+KINKS = frozenset({"abs", "min", "max"})
+
+# Up to here repeated squaring is faster than pow and within a few ulp of it.
+LARGEST_EXPANDED_POWER = 16
+
+
+class Node:
+    """An operation on other nodes, or a leaf: a number, a parameter, a state or the time."""
+
+    __slots__ = ("__weakref__", "args", "depth", "name", "op", "stateful", "timed", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...], name: str, value: float) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+        self.timed: bool = op == "time" or any(arg.timed for arg in args)
+        self.stateful: bool = op == "state" or any(arg.stateful for arg in args)
+        # The longest chain of operations that must be redone at every stage.
+        self.depth: int = 0 if self.static else 1 + max((arg.depth for arg in args), default=0)
+
+    @property
+    def static(self) -> bool:
+        """Whether the node keeps one value for the whole of a draw."""
+        return not (self.timed or self.stateful)
+
+    def __add__(self, other: Node | float) -> Node:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Node | float) -> Node:
+        return apply("sub", self, other)
+
+    def __mul__(self, other: Node | float) -> Node:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return apply("div", self, other)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+
+_nodes: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def _intern(op: str, args: tuple[Node, ...] = (), name: str = "", value: float = 0.0) -> Node:
+    # A node keeps its arguments alive, so their ids cannot be reused while its entry exists.
+    key = (op, name, value.hex(), *map(id, args))
+    with _lock:
+        return _nodes.setdefault(key, Node(op, args, name, value))
+
+
+def number(value: float) -> Node:
+    return _intern("number", value=float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+
+
+def parameter(name: str) -> Node:
+    """A leaf with one value a draw."""
+    return _intern("parameter", name=name)
+
+
+def state(name: str) -> Node:
+    """A leaf whose value changes during a draw."""
+    return _intern("state", name=name)
+
+
+TIME = _intern("time")
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """The node for an operation, with numbers folded and identities removed."""
+    args = tuple(arg if isinstance(arg, Node) else number(arg) for arg in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    return _simpler(op, args) or _intern(op, args)
+
+
+def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
+    a, b = args[0], args[-1]
+    if op in ("add", "sub") and b is ZERO:
+        return a
+    if op in ("add", "sub") and a is ZERO:
+        return b if op == "add" else -b
+    if op == "mul" and ZERO in args:
+        return ZERO
+    if op in ("mul", "div") and b is ONE:
+        return a
+    if op == "mul" and a is ONE:
+        return b
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if op == "pow" and b.op == "number":
+        return _expanded_power(a, b.value)
+    if op == "where" and a.op == "number":
+        return args[1] if a.value != 0 else b
+    if op == "where" and args[1] is b:
+        return b
+    if op == "where" and a.op not in COMPARISONS:
+        # Every jump is then a comparison or a floor, which is all that `switches` looks for.
+        return apply("where", apply("ne", a, 0), args[1], b)
+    return None
+
+
+def _expanded_power(base: Node, exponent: float) -> Node | None:
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if not exponent.is_integer() or abs(exponent) > LARGEST_EXPANDED_POWER:
+        return None
+    result = ONE
+    for bit in f"{int(abs(exponent)):b}":
+        result = result * result * (base if bit == "1" else ONE)
+    return result if exponent >= 0 else ONE / result
+
+
+def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Each node under the roots once, arguments first. Known nodes are neither listed nor entered."""
+    order: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order[node] = None
+        elif node not in order and node not in known:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(order)
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in walk(roots, replacements):
+        new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return [new[root] for root in roots]
+
+
+def evaluate(roots: Sequence[Node], leaves: Mapping[Node, Any]) -> list[Any]:
+    """The values of the roots by NumPy, given a number or an array for each leaf."""
+    order = walk(roots, leaves)
+    last_use = {arg: node for node in order for arg in node.args}
+    wanted = set(roots)
+    values = dict(leaves)
+    with np.errstate(all="ignore"):
+        for node in order:
+            if node.op == "number":
+                values[node] = np.float64(node.value)
+                continue
+            values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
+            # Each value may be as large as a whole ensemble.
+            for arg in set(node.args) - wanted:
+                if last_use[arg] is node:
+                    del values[arg]
+    return [values[root] for root in roots]

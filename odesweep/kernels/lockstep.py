@@ -1,0 +1,95 @@
+"""Fixed-step RK4 with all lanes at the same time: twice as fast as `march`, since nothing is decided.
+
+It only marks the draws that may be in trouble, by a test stricter than that of `march`: a step whose
+error is too large, a state that is not finite, or a negative compartment. `march` then redoes those.
+"""
+
+import math
+
+from odesweep.kernels import reducers, rk4
+from odesweep.kernels.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
+from odesweep.kernels.job import Job, load, unload
+from odesweep.kernels.lanes import Lanes, Pointer, Rows, any_of, compiled, is_set, smaller, where
+from odesweep.kernels.march import STRETCH, restart
+
+
+@compiled
+def lockstep(
+    memory: Rows,
+    count: int,
+    draws: int,
+    varied: Pointer,
+    varied_count: int,
+    columns: Pointer,
+    grid: Pointer,
+    grid_size: int,
+    kept: Pointer,
+    results: Pointer,
+    cancelled: Pointer,
+) -> None:
+    job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, results)
+    first = first_block(memory)
+    start, end, dt = first.start, first.end, first.first_step
+    taken = 0
+    while taken < draws:
+        for b in range(count):
+            block = nth(first, b)
+            taken = load(block, job, taken)
+            restart(block)
+            block.error = fill(block, 0.0)  # here the least margin so far, in units of the state
+        steps, last = 0, False
+        t1 = start
+        while not last:
+            if is_set(cancelled):
+                return
+            if steps:
+                first = moved_on(first)
+            steps += 1
+            t0, t1 = t1, start + steps * dt
+            last = any_of(t0 + STRETCH * dt >= end)
+            t1 = end if last else t1
+            _step(first, count, job, t1, t1 - t0, steps == 1)
+        for b in range(count):
+            _finish(nth(first, b), job, steps)
+
+
+@compiled
+def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, is_first: bool) -> None:
+    for b in range(count):
+        block = nth(first, b)
+        block.t1 = t1
+        rk4.middle_stage(block, h, block.f0, block.k2)
+    for b in range(count):
+        block = nth(first, b)
+        rk4.middle_stage(block, h, block.k2, block.k3)
+    for b in range(count):
+        rk4.last_stage(nth(first, b), h)
+    weight = h / (6.0 * first.rtol)
+    f = scratch(first, "states")
+    for b in range(count):
+        block = nth(first, b)
+        evaluate(block, "rates", t1, block.y1, f)
+        margin = block.error
+        for i in range(block.states):
+            size = block.y1[i] if i < block.compartments else abs(block.y1[i])
+            margin = smaller(size - weight * abs(f[i] - block.k4[i]), margin)
+            block.f1[i] = f[i]
+        block.error = margin
+        reducers.observe(block, job, block.loaded)
+    if is_first or first.timed:
+        for b in range(count):
+            block = nth(first, b)
+            block.error = where(rk4.defect(block) <= 1.0, block.error, -math.inf)
+
+
+@compiled
+def _finish(block: Block, job: Job, steps: int) -> None:
+    reducers.conclude(block, block.loaded)
+    # This margin is also too small for every compartment that `march` would call clearly negative.
+    good = block.error >= -smaller(block.atol / block.rtol, reducers.CLEARLY_NEGATIVE * block.atol)
+    for i in range(block.states):
+        good &= abs(block.y1[i]) + abs(block.f1[i]) < math.inf
+    block.status = where(good, block.status, 1.0)
+    block.attempts = fill(block, steps)
+    block.running &= False
+    unload(block, job)

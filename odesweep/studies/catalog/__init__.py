@@ -1,0 +1,49 @@
+"""The shipped models and studies, and finding a file by catalog name or path."""
+
+import os
+from pathlib import Path
+
+from odesweep.engine.document import Place, read_document
+from odesweep.engine.model import Model, model_from
+from odesweep.errors import suggest
+
+_FOLDER = Path(__file__).parent
+
+
+def entries(kind: str) -> dict[str, Path]:
+    """The shipped "models" or "studies", by name."""
+    return {path.stem: path for path in sorted((_FOLDER / kind).glob("*.toml"), key=lambda path: path.stem)}
+
+
+def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Path, place: Place) -> Path:
+    """A bare name is looked up in the catalog; anything else is a path from the folder."""
+    shipped = {name: path for kind in kinds for name, path in entries(kind).items()}
+    if isinstance(reference, str) and reference in shipped:
+        return shipped[reference]
+    text = os.fspath(reference).strip()
+    path = Path(os.path.expanduser(text))  # noqa: PTH111  Path.expanduser raises on ~nobody
+    if not os.path.exists(folder / path):  # noqa: PTH110  Path.exists raises on a name that is too long
+        path = Path(str(path).replace("\\", "/"))  # a study written on Windows
+    if os.path.exists(folder / path):  # noqa: PTH110
+        return folder / path
+    parent = (folder / path).parent
+    nearby = (
+        [str(path.with_name(file.name)) for file in parent.glob("*.toml")] if os.path.isdir(parent) else []
+    )
+    raise place.error(
+        f"{text[:200]!r} is neither a file nor a name in the catalog", suggest(text, [*nearby, *shipped])
+    )
+
+
+def read_model(path: Path) -> Model:
+    sections, place = read_document(path)
+    if "model" in sections and "equations" not in sections:
+        raise (place / "model").error(
+            "this is a study, where a model is needed", "Name the file with the [equations]."
+        )
+    return model_from({"name": path.stem} | sections, place)
+
+
+def load_model(model: str | os.PathLike[str]) -> Model:
+    """The model with this catalog name, or in this TOML file."""
+    return read_model(locate(model, ("models",), Path(), Place("load_model()")))

@@ -1,0 +1,63 @@
+"""Checks a model or a study without compiling it, and says what it holds."""
+
+from pathlib import Path
+
+from odesweep.engine.document import Place, read_document
+from odesweep.engine.model import Model, System
+from odesweep.engine.plan import Plan
+from odesweep.engine.problem import check_start
+from odesweep.engine.resources import size_text
+from odesweep.engine.solver import describe
+from odesweep.engine.store import file_size
+from odesweep.errors import counted, listing
+from odesweep.kernels import graph
+from odesweep.studies.catalog import locate, read_model
+from odesweep.studies.study import load_study, wanted_analyses
+
+
+def check(reference: str) -> tuple[list[str], list[str]]:
+    """Lines that describe the file, and warnings. Raises if it is not sound."""
+    path = locate(reference, ("studies", "models"), Path(), Place("check"))
+    sections = {"model": None} if path.suffix == ".h5" else read_document(path)[0]
+    if sections.keys() & {"model", "vary", "design", "outputs"} and "equations" not in sections:
+        plan = load_study(path)
+        return [
+            f"{reference} is a sound study.",
+            *_study_lines(plan),
+            *_model_lines(plan.model),
+        ], plan.warnings
+    model = read_model(path)
+    check_start(model.system, (), model.system.defaults)
+    return [f"{reference} is a sound model.", *_model_lines(model)], _unused(model.system)
+
+
+def _model_lines(model: Model) -> list[str]:
+    file = model.system.file
+    groups = {"states": file.states, "parameters": file.parameters, "controls": file.controls}
+    groups["assumed"] = {
+        name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"
+    }
+    lines = [f"  model: {file.name}" + (f" ({file.about})" if file.about else "")]
+    return lines + [f"  {key}: {listing(names, 40)}" for key, names in groups.items() if names]
+
+
+def _study_lines(plan: Plan) -> list[str]:
+    stepping = plan.stepping
+    lines = {
+        "design": f"{counted(plan.draws, 'draw')}, seed {plan.seed}, about {size_text(file_size(plan))} on disk",
+        **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
+        "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
+        "outputs": listing(plan.file.outputs, 40),
+        "kept": f"{listing(plan.kept, 40)} at {len(plan.grid):,} times" if plan.kept else "",
+        "analyses": listing(wanted_analyses(plan.file)) or "none",
+    }
+    return [f"  {key}: {value}" for key, value in lines.items() if value]
+
+
+def _unused(system: System) -> list[str]:
+    definitions = [system.names[name] for name in system.file.definitions]
+    used = set(graph.walk([*system.rates.values(), *system.initial(()).values(), *definitions]))
+    idle = [
+        name for name in (*system.file.parameters, *system.file.controls) if system.names[name] not in used
+    ]
+    return [f"No formula uses {listing(idle)}."] if idle else []

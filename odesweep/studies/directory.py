@@ -1,0 +1,68 @@
+"""A study's output directory: one writer at a time, and nothing of the user's is lost."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import filelock
+
+from odesweep.engine.store import FILE_NAME
+from odesweep.errors import InputError
+
+REPORT = "report", ".html"
+# Lists the files derived from the ensemble, which a later analysis may remove.
+_RECORD = ".odesweep-files"
+
+
+class Directory:
+    def __init__(self, path: Path) -> None:
+        self.path, self.ensemble = path, path / FILE_NAME
+        self._written: list[str] = []
+
+    def refuse_results(self, stems: list[str]) -> None:
+        """Refuse a directory with an ensemble, a report, or a file named as these analyses name theirs."""
+        patterns = [FILE_NAME, "".join(REPORT), *(f"{stem}.csv" for stem in stems)]
+        patterns += [f"{stem}-*.{suffix}" for stem in stems for suffix in ("csv", "png", "pdf")]
+        if found := next((file for pattern in patterns for file in self.path.glob(pattern)), None):
+            raise InputError(
+                f"{found}: a result is already there.\n"
+                "Choose another directory, or replace it with --overwrite (overwrite=True in Python)."
+            )
+
+    def clear_derived(self) -> None:
+        """So that no table or figure of an earlier analysis lies beside the new ones."""
+        with suppress(FileNotFoundError):
+            for name in (self.path / _RECORD).read_text("utf-8", "replace").splitlines():
+                if name == Path(name).name and Path(name).suffix in (".csv", ".png", ".pdf", ".html"):
+                    (self.path / name).unlink(missing_ok=True)
+        self._written = []
+
+    def new_file(self, stem: str, suffix: str) -> Path:
+        stem = stem.encode()[:200].decode(errors="ignore")
+        # Outputs I and i must not share a file where the file system ignores case.
+        while (stem + suffix).casefold() in map(str.casefold, self._written):
+            stem += "_"
+        self._written.append(stem + suffix)
+        (self.path / _RECORD).write_text("".join(f"{name}\n" for name in self._written), "utf-8")
+        return self.path / (stem + suffix)
+
+
+@contextmanager
+def claimed(path: Path) -> Iterator[Directory]:
+    lock = filelock.FileLock(path / ".odesweep-lock")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"{path}: another run is writing there.\nWait for it, or choose another directory."
+        ) from None
+    except OSError as error:
+        problem = "it is a file" if path.is_file() else error.strerror
+        raise InputError(
+            f"{path}: cannot write results there: {problem}.\nChoose another directory."
+        ) from None
+    try:
+        yield Directory(path)
+    finally:
+        lock.release()

@@ -1,0 +1,128 @@
+"""The findings that every ensemble has: what was run, what failed, and how the outputs are spread."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from odesweep.engine.health import troubles
+from odesweep.engine.solver import describe
+from odesweep.errors import counted, listing
+from odesweep.kernels.status import EXPLANATIONS, Status
+from odesweep.studies.findings import Findings, Subject, Table
+
+MOST_LISTED_FAILURES = 10_000
+# Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
+CLUSTERED = 4
+_QUANTILES = {"min": 0, "q025": 0.025, "median": 0.5, "q975": 0.975, "max": 1}
+
+
+def what_was_run(subject: Subject) -> Findings:
+    ensemble, study = subject.ensemble, subject.study
+    model = ensemble.model.system.file
+    versions = json.loads(ensemble.attrs["versions"])
+    facts = {
+        "Model": model.name + (f": {model.about}" if model.about else ""),
+        "Source": model.source,
+        "Design": f"Latin hypercube, {counted(ensemble.draws, 'draw')}, seed {study.design.seed}",
+        "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}" if study.time else "",
+        "Solver": describe(subject.stepping) if study.time else "",
+        "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),
+        "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times"
+        if ensemble.trajectories
+        else "",
+        "Run": f"{ensemble.attrs['created']} on {ensemble.attrs['cpu']}",
+        "Versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+    }
+    entries = ensemble.model.system.entries
+    varied = [
+        (name, dataset.attrs["distribution"], entries[name].unit, entries[name].about, entries[name].source)
+        for name, dataset in ensemble.parameters.items()
+    ]
+    fixed = [
+        (name, _shown(value), entries[name].unit, entries[name].about, source)
+        for name, entry in {**model.parameters, **model.controls, **model.states}.items()
+        for value, source in [
+            (study.set[name], "set by the study") if name in study.set else (entry.value, entry.source)
+        ]
+        if name not in ensemble.parameters
+    ]
+    equations = [(name, str(entry.value)) for name, entry in model.definitions.items()]
+    equations += [(f"d{name}/dt", str(formula)) for name, formula in model.equations.items()]
+    tables = [
+        Table("", (), [(key, value) for key, value in facts.items() if value]),
+        Table("Varied", ("name", "distribution", "unit", "meaning", "source of the model's value"), varied),
+        Table("Fixed parameters and initial values", ("name", "value", "unit", "meaning", "source"), fixed),
+        Table("Equations", (), equations),
+    ]
+    return Findings("What was run", items=[table for table in tables if table.rows])
+
+
+def _shown(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.10g}"
+
+
+def draws(subject: Subject) -> Findings:
+    ensemble = subject.ensemble
+    failed = np.flatnonzero(~ensemble.ok)
+    retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
+    findings = Findings("Draws", complete=len(failed) < ensemble.draws)
+    findings.warnings += troubles(
+        ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping
+    )
+    findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
+    if not len(failed):
+        return findings
+    counts = np.bincount(ensemble.status, minlength=len(Status))
+    rows = [
+        (str(code.value), f"{counts[code]:,}", what)
+        for code, (what, _) in EXPLANATIONS.items()
+        if counts[code]
+    ]
+    findings.items.append(Table("Failed draws", ("status", "draws", "meaning"), rows, numeric=(1,)))
+
+    listed, sides = failed[:MOST_LISTED_FAILURES], []
+    columns = [pd.Series(listed, name="draw"), pd.Series(ensemble.status[listed], name="status")]
+    for name, dataset in ensemble.parameters.items():
+        values = dataset[:]
+        columns.append(pd.Series(values[listed], name=name))
+        high = np.count_nonzero(values[failed] > np.median(values))
+        if abs(high - len(failed) / 2) > CLUSTERED * np.sqrt(len(failed)) / 2:
+            sides.append(f"{'high' if high > len(failed) / 2 else 'low'} {name}")
+    findings.csv["failed"] = pd.concat(columns, axis=1)
+    cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
+    findings.warnings.append(
+        f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}."
+    )
+    undefined = ensemble.status == Status.UNDEFINED_OUTPUT
+    if undefined.any():
+        names = [
+            name for name, dataset in ensemble.outputs.items() if not np.isfinite(dataset[:][undefined]).all()
+        ]
+        findings.warnings.append(
+            f"Not finite in draws with status 5: {listing(names) or 'a kept trajectory'}."
+        )
+    return findings
+
+
+def outputs(subject: Subject) -> Findings:
+    ensemble, findings = subject.ensemble, Findings("Outputs")
+    if not (ensemble.outputs and ensemble.ok.any()):
+        return findings
+    records, rows = [], []
+    for name, dataset in ensemble.outputs.items():
+        values = subject.good(dataset)
+        with np.errstate(all="ignore"):
+            moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
+        quantiles = dict(
+            zip(_QUANTILES, np.quantile(np.sort(values), list(_QUANTILES.values())), strict=True)
+        )
+        records.append({"output": name, "draws": len(values), **moments, **quantiles})
+        numbers = moments["mean"], quantiles["median"], quantiles["q025"], quantiles["q975"]
+        rows.append(
+            (name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", ""))
+        )
+    findings.csv["outputs"] = pd.DataFrame(records)
+    header = ("output", "formula", "mean", "median", "2.5 %", "97.5 %", "unit")
+    findings.items.append(Table("", header, rows, numeric=(2, 3, 4, 5)))
+    return findings

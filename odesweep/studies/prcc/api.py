@@ -1,0 +1,106 @@
+"""`odesweep.prcc`, for samples and outputs from anywhere."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from odesweep.engine.document import Place
+from odesweep.engine.resources import thread_count
+from odesweep.engine.schema import validate
+from odesweep.errors import ResultWarning, listing
+from odesweep.kernels.kernel import Floats
+from odesweep.studies.prcc.estimate import Regression, fewest_draws, output_warnings
+from odesweep.studies.prcc.settings import Settings, dummy_column, dummy_name
+
+_CALL = Place("prcc()")
+
+
+def prcc(
+    samples: Any, y: Any, *, confidence: float = 0.95, dummy: bool = False, threads: int | None = None
+) -> pd.DataFrame:
+    """Partial rank correlation of `y` with each parameter: columns prcc, p_value, low and high.
+
+    `samples` is a DataFrame, a mapping of names to arrays, or a (draws, parameters) array. `y` is
+    one output, or several in any of those forms; the rows are then indexed by output and parameter.
+    Rows are paired by position. A draw with a value that is not finite is left out for all outputs.
+    `dummy` adds a parameter with no effect, to show what chance alone gives. Whatever is left out,
+    undefined (NaN) or misleading gives a `ResultWarning`.
+    """
+    settings = validate(Settings, {"confidence": confidence, "dummy": dummy}, _CALL)
+    _check_labels(samples, y)
+    parameters, _ = _columns(samples, _CALL / "samples", "x")
+    outputs, several = _columns(y, _CALL / "y", "y")
+    lengths = sorted({len(column) for column in (*parameters.values(), *outputs.values())})
+    if len(lengths) > 1:
+        raise _CALL.error(
+            f"the columns have different lengths: {listing(lengths)}", "Give one row a draw in each."
+        )
+    if settings.dummy:
+        parameters[dummy_name(parameters)] = dummy_column(0, lengths[0])
+    ok = np.logical_and.reduce([np.isfinite(column) for column in (*parameters.values(), *outputs.values())])
+    draws, needed = int(ok.sum()), fewest_draws(len(parameters))
+    if draws < needed:
+        problem = (
+            f"too few draws: {draws} are finite, and {len(parameters)} parameters need at least {needed}"
+        )
+        raise _CALL.error(problem, "Use more draws, with one row for each.")
+
+    # One BLAS thread, so that the sums do not depend on the number of threads.
+    with ThreadPoolExecutor(thread_count(threads)) as pool, threadpool_limits(1, "blas"):
+        labels = {str(label): label for label in parameters}
+        regression = Regression(list(labels), lambda name: parameters[labels[name]][ok], draws, pool)
+        estimates = list(pool.map(lambda column: regression.estimate(column[ok]), outputs.values()))
+    messages = regression.warnings()
+    if draws < len(ok):
+        messages.append(
+            f"{len(ok) - draws:,} of {len(ok):,} draws are not finite and were left out, which can bias PRCC."
+        )
+    tables = {}
+    for name, estimate in zip(outputs, estimates, strict=True):
+        messages += output_warnings(str(name), estimate, len(parameters))
+        statistics = regression.statistics(estimate.prcc, settings.confidence)
+        tables[name] = pd.DataFrame(statistics, pd.Index(list(parameters), name="parameter"))
+    for message in messages:
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    return pd.concat(tables, names=["output"]) if several else next(iter(tables.values()))
+
+
+def _check_labels(samples: Any, y: Any) -> None:
+    if all(isinstance(table, pd.DataFrame | pd.Series) for table in (samples, y)):
+        first, second = samples.index, y.index
+        if len(first) == len(second) and not first.equals(second) and first.isin(second).all():
+            raise _CALL.error(
+                "samples and y have their rows in different orders", "Pass y.loc[samples.index]."
+            )
+
+
+def _columns(table: Any, place: Place, prefix: str) -> tuple[dict[Any, Floats], bool]:
+    """The columns by name, and whether they came as a table and not as one bare column."""
+    if hasattr(table, "items") and not isinstance(table, pd.Series):
+        items, several = [(name, _floats(column, place / str(name))) for name, column in table.items()], True
+    elif (array := _floats(table, place)).ndim == 2:
+        items, several = [(f"{prefix}{j}", column) for j, column in enumerate(array.T)], True
+    else:
+        items, several = [(getattr(table, "name", None) or prefix, array)], False
+    if not items or any(column.ndim != 1 or not len(column) for _, column in items):
+        raise place.error(
+            "one value a draw is needed in each column", "Give a table with a row for each draw."
+        )
+    if len({str(name) for name, _ in items}) < len(items):
+        raise place.error("two columns have the same name", "Rename one.")
+    return dict(items), several
+
+
+def _floats(values: Any, place: Place) -> Floats:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(np.float64).filled(np.nan)
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        raise place.error("these are not real numbers", "Leave out the columns that hold text.") from None

@@ -1,0 +1,156 @@
+"""PRCC of a stored ensemble: of its outputs, and of its trajectories over time."""
+
+from collections import Counter
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+
+from odesweep.errors import listing
+from odesweep.kernels.kernel import Floats
+from odesweep.studies.findings import Findings, Subject, Table
+from odesweep.studies.prcc import figures
+from odesweep.studies.prcc.estimate import Estimate, Regression, fewest_draws, output_warnings
+from odesweep.studies.prcc.settings import Settings, dummy_column, dummy_name
+
+# Trajectories are read for all draws and as many times as fit in this.
+SLAB_BYTES = 2**27
+# Below this share of explained rank variance, most of what drives an output is not in its PRCC.
+POORLY_EXPLAINED = 0.3
+# Differences within this many tolerances may be the solver's own error.
+SOLVER_NOISE = 10
+
+
+def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    ensemble = subject.ensemble
+    findings = Findings("Partial rank correlation")
+    dummy = dummy_name(ensemble.parameters) if settings.dummy else None
+    names, draws = [*ensemble.parameters, *([dummy] if dummy else [])], int(ensemble.ok.sum())
+    if draws < fewest_draws(len(names)):
+        findings.warnings.append(
+            f"No PRCC: {draws:,} draws succeeded, and it needs {fewest_draws(len(names))}."
+        )
+        findings.complete = False
+        return findings
+
+    def column(name: str) -> Floats:
+        seed = subject.study.design.seed
+        return subject.good(
+            dummy_column(seed, ensemble.draws) if name == dummy else ensemble.parameters[name]
+        )
+
+    regression = Regression(names, column, draws, pool)
+    findings.warnings += regression.warnings()
+    if draws < ensemble.draws:
+        findings.warnings.append(
+            f"PRCC leaves out the {ensemble.draws - draws:,} failed draws, so it describes only the other {draws:,}."
+        )
+    findings.text.append(
+        "PRCC runs from −1 to 1. It measures how steadily an output rises or falls with one parameter once the "
+        f"others are accounted for, and not by how much. It uses {draws:,} draws, with {regression.freedom:,} "
+        f"degrees of freedom and {100 * settings.confidence:g} % confidence intervals."
+        + (f" The parameter {dummy} enters no equation: it shows what chance alone gives." if dummy else "")
+    )
+    tables = {}
+    estimates = pool.map(
+        lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs
+    )
+    for name, estimate in zip(ensemble.outputs, list(estimates), strict=True):
+        tables[name] = pd.DataFrame(
+            {"output": name, "parameter": names, **regression.statistics(estimate.prcc, settings.confidence)}
+        )
+        _present(subject, name, estimate, tables[name], settings, findings)
+    if tables:
+        findings.csv["prcc"] = pd.concat(tables.values())
+    if ensemble.trajectories:
+        parts = [
+            _over_time(subject, name, regression, settings, pool, findings) for name in ensemble.trajectories
+        ]
+        findings.csv["prcc-time"] = pd.concat(parts)
+    return findings
+
+
+def _present(
+    subject: Subject,
+    name: str,
+    estimate: Estimate,
+    table: pd.DataFrame,
+    settings: Settings,
+    findings: Findings,
+) -> None:
+    values = subject.good(subject.ensemble.outputs[name])
+    findings.warnings += output_warnings(name, estimate, len(table))
+    if estimate.constant:
+        return
+    stepping = subject.stepping
+    if subject.solved and np.ptp(values) < SOLVER_NOISE * (
+        stepping.atol + stepping.rtol * np.abs(values).max()
+    ):
+        findings.warnings.append(
+            f"{name} varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
+        )
+    elif estimate.explained < POORLY_EXPLAINED and not estimate.not_monotonic:
+        findings.warnings.append(
+            f"Monotonic effects explain only {100 * estimate.explained:.0f} % of the variance in the ranks of "
+            f"{name}. PRCC does not see the rest: interactions, turns and ties."
+        )
+    ranked = table.dropna().sort_values("prcc", key=abs, ascending=False, kind="stable")
+    if ranked.empty:
+        return
+    rows = [
+        (
+            row["parameter"],
+            f"{row['prcc']:+.3f}",
+            f"{row['low']:+.3f} to {row['high']:+.3f}",
+            "< 1e-300" if row["p_value"] < 1e-300 else f"{row['p_value']:.2g}",
+            "not monotonic" if row["parameter"] in estimate.not_monotonic else "",
+        )
+        for _, row in ranked.iterrows()
+    ]
+    header = ("parameter", "PRCC", f"{100 * settings.confidence:g} % interval", "p-value", "")
+    findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True))
+    findings.items.append(figures.tornado(name, ranked, estimate.not_monotonic, settings.confidence))
+    stored = [parameter for parameter in ranked["parameter"] if parameter in subject.ensemble.parameters]
+    if stored:
+        findings.items.append(figures.scatter(subject, name, values, stored, ranked, estimate.not_monotonic))
+
+
+def _over_time(
+    subject: Subject,
+    name: str,
+    regression: Regression,
+    settings: Settings,
+    pool: Executor,
+    findings: Findings,
+) -> pd.DataFrame:
+    ensemble = subject.ensemble
+    dataset, times = ensemble.trajectories[name], ensemble.time
+    width = max(1, SLAB_BYTES // (8 * ensemble.draws))
+    estimates: list[Estimate] = []
+    for first in range(0, len(times), width):
+        subject.progress(f"PRCC of {name} over time", first, len(times))
+        slab = dataset[:, first : first + width]
+        estimates += pool.map(lambda column: regression.estimate(subject.good(column)), slab.T)
+        del slab  # or two would be held while the next is read
+    subject.progress(f"PRCC of {name} over time", len(times), len(times))
+    prcc = np.array([estimate.prcc for estimate in estimates])
+
+    # At the start a trajectory is constant, or its own initial value, as a matter of course.
+    if undefined := sum(each.constant or bool(each.determined_by) for each in estimates[1:]):
+        findings.warnings.append(
+            f"At {undefined} of {len(times)} times {name} is constant or perfectly correlated with a parameter, "
+            "so some of its PRCC is undefined there."
+        )
+    turns = Counter(parameter for estimate in estimates for parameter in estimate.not_monotonic)
+    if turns:
+        where = listing(
+            f"{parameter} (at {count} of {len(times)} times)" for parameter, count in turns.most_common()
+        )
+        findings.warnings.append(f"{name} is not monotonic in {where}, so PRCC understates the effect there.")
+    if np.isfinite(prcc).any():
+        chance = float(np.tanh(regression.reach(settings.confidence)))
+        findings.items.append(figures.over_time(subject, name, regression.names, prcc, chance))
+    index = {"time": np.repeat(times, len(regression.names)), "parameter": regression.names * len(times)}
+    return pd.DataFrame(
+        {"trajectory": name, **index, **regression.statistics(prcc.ravel(), settings.confidence)}
+    )

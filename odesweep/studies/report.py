@@ -1,0 +1,41 @@
+"""Writes findings out: CSV files, figures, and one self-contained HTML page."""
+
+import base64
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jinja2
+
+from odesweep.studies import figures
+from odesweep.studies.directory import REPORT, Directory
+from odesweep.studies.findings import Findings, Plot, Subject
+
+
+def write_results(
+    subject: Subject, sections: Sequence[Findings], warnings: Sequence[str], directory: Directory
+) -> None:
+    for section in sections:
+        for name, table in section.csv.items():
+            table.to_csv(directory.new_file(name, ".csv"), index=False, lineterminator="\n", encoding="utf-8")
+    plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
+    images = {}
+    for done, plot in enumerate(plots):
+        subject.progress("Drawing figures", done, len(plots))
+        png = directory.new_file(plot.name, ".png")
+        figures.save(plot, png, directory.new_file(plot.name, ".pdf"))
+        data = png.read_bytes()
+        inches = int.from_bytes(data[16:20]) / figures.DPI  # a PNG's header starts with its width
+        images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
+    subject.progress("Drawing figures", len(plots), len(plots))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(
+        files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    ).render(
+        study=subject.study,
+        ensemble=subject.ensemble,
+        succeeded=int(subject.ensemble.ok.sum()),
+        sections=[section for section in sections if section.text or section.items],
+        warnings=warnings,
+        images=images,
+    )
+    directory.new_file(*REPORT).write_text(page, "utf-8")

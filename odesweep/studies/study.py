@@ -1,0 +1,85 @@
+"""Reads a study: the sections that shape its ensemble, and one section for each analysis."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import create_model
+
+from odesweep.engine.document import Place, read_document
+from odesweep.engine.ensemble import open_ensemble, stored_document
+from odesweep.engine.model import Model, model_from
+from odesweep.engine.plan import Plan, StudyFile
+from odesweep.engine.schema import validate
+from odesweep.studies.catalog import locate, read_model
+
+# Each is a package here, with its section's schema and `check` in `settings`, and `analyse` in `study`.
+ANALYSES = ("prcc",)
+
+Reference = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def analysis_module(name: str, part: str) -> ModuleType:
+    return import_module(f"{__package__}.{name}.{part}")
+
+
+@cache
+def _schema() -> type[StudyFile]:
+    sections: dict[str, Any] = {
+        name: (analysis_module(name, "settings").Settings | None, None) for name in ANALYSES
+    }
+    return create_model("Study", __base__=StudyFile, **sections)
+
+
+def wanted_analyses(file: StudyFile) -> dict[str, Any]:
+    """The settings of each analysis that the study asks for."""
+    return {name: settings for name in ANALYSES if (settings := getattr(file, name)) is not None}
+
+
+def load_study(reference: Reference, draws: int | None = None) -> Plan:
+    """From a catalog name, a study file, a stored ensemble to repeat, or the sections as a mapping."""
+    if isinstance(reference, Mapping):
+        return plan_study(dict(reference), Place("the study"), Path(), draws)
+    path = locate(reference, ("studies", "models"), Path(), Place("the study"))
+    if path.suffix == ".h5":
+        with open_ensemble(path) as ensemble:
+            sections, place = stored_document(ensemble, "study")
+            return plan_study(sections | {"model": ensemble.model}, place, Path(), draws)
+    sections, place = read_document(path)
+    return plan_study({"name": path.stem} | sections, place, path.parent, draws)
+
+
+def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int | None = None) -> Plan:
+    if "equations" in sections and "model" not in sections:
+        remedy = "Run a study that names it; `odesweep new NAME` writes one to start from, and `odesweep list` shows more."
+        raise place.error("this is a model, where a study is needed", remedy)
+    file = validate(_schema(), sections, place)
+    if draws is not None:
+        design = validate(
+            type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options")
+        )
+        file = file.model_copy(update={"design": design})
+    plan = Plan(file, _model(file.model, place / "model", folder), place)
+    for name, settings in wanted_analyses(file).items():
+        analysis_module(name, "settings").check(plan, settings)
+    return plan
+
+
+def stored_study(sections: dict[str, Any], place: Place) -> StudyFile:
+    return validate(_schema(), sections | {"model": None}, place)
+
+
+def _model(reference: Any, place: Place, folder: Path) -> Model:
+    if isinstance(reference, Model):
+        return reference
+    if isinstance(reference, Mapping):
+        return model_from(reference, place)
+    if not isinstance(reference, str | os.PathLike):
+        raise place.error(
+            "a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".'
+        )
+    return read_model(locate(reference, ("models",), folder, place))
