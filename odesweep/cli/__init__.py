@@ -3,6 +3,8 @@
 Each command imports what it needs when it runs, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import time
 from pathlib import Path
 from typing import Annotated
@@ -47,13 +49,9 @@ def _options(
 def run(
     study: Annotated[str, typer.Argument(help="A study file, a catalog name, or an ensemble.h5 to repeat.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The directory for the results.")],
-    draws: Annotated[
-        int | None, typer.Option(metavar="N", help="Draws, in place of the study's number.")
-    ] = None,
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Draws, in place of the study's number.")] = None,
     threads: Threads = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the results already in DIR.")
-    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results already in DIR.")] = False,
 ) -> None:
     """Run a study, and write its ensemble, tables, figures and report."""
     began = time.monotonic()
@@ -105,9 +103,7 @@ def list_catalog() -> None:
         for kind in "models", "studies":
             paths = entries(kind)
             terminal.say(f"{kind.capitalize()}:")
-            terminal.say(
-                *(f"  {name:27}{read_document(path)[0]['about']}" for name, path in paths.items()), ""
-            )
+            terminal.say(*(f"  {name:27}{read_document(path)[0]['about']}" for name, path in paths.items()), "")
         terminal.say(f"Their files, to read or copy, are in {next(iter(paths.values())).parents[1]}")
 
 
@@ -125,4 +121,7 @@ def new(name: Annotated[Path, typer.Argument(help="Writes NAME.toml and NAME-mod
 
 
 def main() -> None:
+    # Imports make a million objects that never die. Scanning them, then and at exit, costs about a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="odesweep")

@@ -129,9 +129,6 @@ def _lines(table: Table) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [table.title]
     for row in rows:
-        cells = (
-            cell.rjust(widths[j]) if j in table.numeric else cell.ljust(widths[j])
-            for j, cell in enumerate(row)
-        )
+        cells = (cell.rjust(widths[j]) if j in table.numeric else cell.ljust(widths[j]) for j, cell in enumerate(row))
         lines.append(f"  {'  '.join(cells)}".rstrip())
     return lines + [f"  and {len(table.rows) - HEADLINE_ROWS} more"] * (len(table.rows) > HEADLINE_ROWS)

@@ -43,17 +43,13 @@ class Range(Section):
     @classmethod
     def _is_table(cls, data: Any) -> Any:
         if isinstance(data, list | tuple | int | float | str):
-            raise Invalid(
-                "a distribution is needed", "Write { uniform = [low, high] }, or fix the value in [set]."
-            )
+            raise Invalid("a distribution is needed", "Write { uniform = [low, high] }, or fix the value in [set].")
         return data
 
     @model_validator(mode="after")
     def _one_family(self) -> Range:
         if sum(getattr(self, key) is not None for key in (*ARGUMENTS, "spread")) != 1:
-            raise Invalid(
-                "exactly one distribution is needed", f"Give one of: {', '.join(ARGUMENTS)}, spread."
-            )
+            raise Invalid("exactly one distribution is needed", f"Give one of: {', '.join(ARGUMENTS)}, spread.")
         return self
 
 
@@ -92,9 +88,7 @@ class Distribution:
 def distribution(entry: Range, baseline: float) -> Distribution:
     if entry.spread is not None:
         if entry.spread <= 0:
-            raise Invalid(
-                "the spread must be above 0", "Write 0.5 for within 50 %, or fix the value in [set]."
-            )
+            raise Invalid("the spread must be above 0", "Write 0.5 for within 50 %, or fix the value in [set].")
         if entry.spread > 1:
             remedy = "Write 0.5 for within 50 %, or give { uniform = [low, high] }."
             raise Invalid(f"a spread of {entry.spread:g} would change the sign of the value", remedy)
@@ -115,17 +109,11 @@ def distribution(entry: Range, baseline: float) -> Distribution:
         high if entry.max is None else min(high, entry.max),
     )
     # The design's probabilities come this close to the ends.
-    ends = (
-        result.quantiles(np.array([2.0**-52, 0.25, 0.75, 1 - 2.0**-52])) if result.low < result.high else None
-    )
+    ends = result.quantiles(np.array([2.0**-52, 0.25, 0.75, 1 - 2.0**-52])) if result.low < result.high else None
     if ends is None or (result._view()[1] == result._view()[2]):
-        raise Invalid(
-            "min and max leave nothing of this distribution", "Widen them, or move the distribution."
-        )
+        raise Invalid("min and max leave nothing of this distribution", "Widen them, or move the distribution.")
     if not np.isfinite(ends).all() or ends[1] == ends[2]:
-        raise Invalid(
-            "this distribution is beyond the range or precision of a double", "Rescale the parameter."
-        )
+        raise Invalid("this distribution is beyond the range or precision of a double", "Rescale the parameter.")
     return result
 
 
@@ -138,15 +126,11 @@ def _check_arguments(family: str, arguments: tuple[float, ...]) -> None:
         if first == last:
             raise Invalid("the bounds are equal", "Widen them, or fix the value in [set].")
         if list(arguments) != sorted(arguments):
-            raise Invalid(
-                "the bounds are reversed" if first > last else "the mode is out of bounds", f"{usage}."
-            )
+            raise Invalid("the bounds are reversed" if first > last else "the mode is out of bounds", f"{usage}.")
     positive = {"loguniform": (0,), "normal": (1,), "lognormal": (1,), "beta": (0, 1), "gamma": (0, 1)}
     for i in positive.get(family, ()):
         if arguments[i] <= 0:
-            raise Invalid(
-                f"{ARGUMENTS[family][i]} must be above 0", f"{usage}, with {ARGUMENTS[family][i]} > 0."
-            )
+            raise Invalid(f"{ARGUMENTS[family][i]} must be above 0", f"{usage}, with {ARGUMENTS[family][i]} > 0.")
 
 
 def _support(family: str, arguments: tuple[float, ...]) -> tuple[float, float]:

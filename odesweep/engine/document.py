@@ -85,9 +85,7 @@ def parse_document(text: str, origin: str) -> tuple[dict[str, Any], Place]:
     except ValueError as error:
         problem, _, position = str(error).partition(" (at ")
         lines = text.rstrip().split("\n")
-        number = min(
-            int(match[1]) if (match := re.match(r"line (\d+)", position)) else len(lines), len(lines)
-        )
+        number = min(int(match[1]) if (match := re.match(r"line (\d+)", position)) else len(lines), len(lines))
         line = lines[number - 1].strip()
         raise InputError(
             f"{origin}, line {number}: not valid TOML: {problem[:200]}.\n{_quote(line, None)}{_remedy(problem, line)}"
@@ -118,6 +116,4 @@ def _remedy(problem: str, line: str) -> str:
         return "Put a digit on both sides of a decimal point, as in 0.5."
     if "\\" in line:
         return "Write paths with / in place of \\, or put them in single quotes."
-    return (
-        'Write each line as key = value, close every bracket, and quote text and formulas: S = "-beta * S".'
-    )
+    return 'Write each line as key = value, close every bracket, and quote text and formulas: S = "-beta * S".'

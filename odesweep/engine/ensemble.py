@@ -29,9 +29,7 @@ class Datasets(Mapping[str, h5py.Dataset]):
 
     def __getitem__(self, name: str) -> h5py.Dataset:
         if name not in self._datasets:
-            raise KeyError(
-                f"{name} is not stored here. {suggest(str(name), self) if self else 'Nothing is.'}"
-            )
+            raise KeyError(f"{name} is not stored here. {suggest(str(name), self) if self else 'Nothing is.'}")
         return self._datasets[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -100,11 +98,7 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
         path /= FILE_NAME
     if not path.exists():
         unfinished = path.with_name(f"{path.name}.partial").exists()
-        remedy = (
-            "Its run is still going, or was killed."
-            if unfinished
-            else "Name the directory that a run wrote to."
-        )
+        remedy = "Its run is still going, or was killed." if unfinished else "Name the directory that a run wrote to."
         raise InputError(f"{path}: there is no such file.\n{remedy}")
     try:
         file = h5py.File(path, "r", locking=False)

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import NamedTuple
 
 from odesweep.engine.document import MINUS_SIGNS, Place
@@ -44,10 +45,7 @@ class Misuse(Exception):
 
 
 FUNCTIONS = {
-    **{
-        op: Function("x", partial(apply, op))
-        for op in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
-    },
+    **{op: Function("x", partial(apply, op)) for op in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")},
     "min": Function("a, b, ...", lambda *args: reduce(partial(apply, "min"), args)),
     "max": Function("a, b, ...", lambda *args: reduce(partial(apply, "max"), args)),
     "mod": Function("a, b", lambda a, b: a - b * apply("floor", a / b)),
@@ -97,7 +95,7 @@ def parse_all(
         tokens = list(_tokens(text[:LONGEST_EXPRESSION]))
         words = [
             token.text
-            for token, following in zip(tokens, tokens[1:], strict=False)
+            for token, following in pairwise(tokens)
             if token.kind == "name" and token.text not in names
             and not (following.text == "(" and token.text in functions)
         ]  # fmt: skip
@@ -121,20 +119,14 @@ def in_order(needs: Mapping[str, list[str]], place: Place) -> list[str]:
         ) from None
 
 
-def parse(
-    text: str, names: Mapping[str, Node], place: Place, functions: Mapping[str, Function] = FUNCTIONS
-) -> Node:
+def parse(text: str, names: Mapping[str, Node], place: Place, functions: Mapping[str, Function] = FUNCTIONS) -> Node:
     if len(text) > LONGEST_EXPRESSION:
-        raise place.error(
-            f"longer than the limit of {LONGEST_EXPRESSION:,} characters", "Split it into definitions."
-        )
+        raise place.error(f"longer than the limit of {LONGEST_EXPRESSION:,} characters", "Split it into definitions.")
     return _Parser(text, names, functions, place).whole()
 
 
 class _Parser:
-    def __init__(
-        self, text: str, names: Mapping[str, Node], functions: Mapping[str, Function], place: Place
-    ) -> None:
+    def __init__(self, text: str, names: Mapping[str, Node], functions: Mapping[str, Function], place: Place) -> None:
         self.text, self.names, self.functions, self.place = text, names, functions, place
         self.stream = _tokens(text)
         self.next = next(self.stream)
@@ -200,17 +192,13 @@ class _Parser:
             usage = f"{token.text}({self.functions[token.text].usage})"
             raise self.error(token, f"{token.text} is a function", f"Write {usage}, or declare the name.")
         if not self.names:
-            raise self.error(
-                token, "a number is needed here", 'Give a number, or arithmetic such as "1 / 14".'
-            )
+            raise self.error(token, "a number is needed here", 'Give a number, or arithmetic such as "1 / 14".')
         raise self.error(token, f"unknown name {token.text!r}", suggest(token.text, self.names))
 
     def call(self, token: _Token) -> Node:
         if token.text not in self.functions:
             if token.text in self.names:
-                remedy = (
-                    f"Write {token.text} * (...) for a product, and plain {token.text} for {token.text}(t)."
-                )
+                remedy = f"Write {token.text} * (...) for a product, and plain {token.text} for {token.text}(t)."
                 raise self.error(token, f"{token.text} is not a function", remedy)
             guess = {"ln": "log", "if": "where", "ifelse": "where"}.get(token.text, token.text)
             remedy = "Write a ^ b." if guess == "pow" else suggest(guess, self.functions)

@@ -83,9 +83,7 @@ class Model:
     """
 
     def __init__(self, **sections: Any) -> None:
-        self.system = System(
-            {key: value for key, value in sections.items() if value is not None}, Place("Model(...)")
-        )
+        self.system = System({key: value for key, value in sections.items() if value is not None}, Place("Model(...)"))
 
     @property
     def name(self) -> str:
@@ -132,10 +130,8 @@ class System:
             if isinstance(entry.value, str)
         }
         # A state's name, as an input, stands for its initial value.
-        settable = {**file.parameters, **file.controls, **file.states}
-        self.defaults = {
-            name: entry.value for name, entry in settable.items() if not isinstance(entry.value, str)
-        }
+        self.inputs: dict[str, Quantity | Control] = {**file.parameters, **file.controls, **file.states}
+        self.defaults = {name: entry.value for name, entry in self.inputs.items() if not isinstance(entry.value, str)}
         self.initial(())
         self._check_infection()
         if len(graph.walk(self.rates.values())) > MOST_OPERATIONS:
@@ -150,16 +146,12 @@ class System:
         """Each state's initial value in terms of the inputs. Those in `given` ignore their formula."""
         formulas = {name: node for name, node in self._initial.items() if name not in given}
         needs = {
-            name: [leaf.name for leaf in graph.walk([formulas[name]]) if leaf.op == "state"]
-            if name in formulas
-            else []
+            name: [leaf.name for leaf in graph.walk([formulas[name]]) if leaf.op == "state"] if name in formulas else []
             for name in self.file.states
         }
         known = {graph.TIME: START}
         for name in in_order(needs, self.place / "states"):
-            value = (
-                graph.substitute([formulas[name]], known)[0] if name in formulas else graph.parameter(name)
-            )
+            value = graph.substitute([formulas[name]], known)[0] if name in formulas else graph.parameter(name)
             known[graph.state(name)] = value
         return {name: known[graph.state(name)] for name in self.file.states}
 
@@ -174,10 +166,7 @@ class System:
         if found in self.file.definitions:
             raise place.error(f"{name} is a definition", "Change the parameters that it is made of.")
         if found is None:
-            choices = [other for other in self.entries if other not in self.file.definitions]
-            raise place.error(
-                f"the model has no parameter, control or state {name!r}", suggest(name, choices)
-            )
+            raise place.error(f"the model has no parameter, control or state {name!r}", suggest(name, self.inputs))
         return found
 
     def check_range(self, name: str, low: float, high: float, place: Place) -> None:
@@ -192,9 +181,7 @@ class System:
         for section in "parameters", "controls", "states", "definitions":
             for name, entry in getattr(self.file, section).items():
                 if name in entries:
-                    raise (self.place / section / name).error(
-                        f"{name} is also in [{homes[name]}]", "Rename one."
-                    )
+                    raise (self.place / section / name).error(f"{name} is also in [{homes[name]}]", "Rename one.")
                 entries[name], homes[name] = entry, section
         return entries
 
@@ -226,9 +213,7 @@ class System:
             raise (place / "compartments").error("a compartment is listed twice", "Remove one.")
         for name, text in infection.new.items():
             if self._state(name, place / "new" / name) not in infected:
-                raise (place / "new" / name).error(
-                    f"{name} is not an infected compartment", "Add it to compartments."
-                )
+                raise (place / "new" / name).error(f"{name} is not an infected compartment", "Add it to compartments.")
             parse(str(text), self.names, place / "new" / name)
 
 

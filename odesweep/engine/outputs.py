@@ -35,9 +35,7 @@ class Outputs:
             "mean": self._function("x", lambda x: problem.integral(x) / (END - START)),
             "at": self._function("x, time", self._at),
         }
-        nodes = parse_all(
-            {name: str(entry.value) for name, entry in entries.items()}, system.names, place, functions
-        )
+        nodes = parse_all({name: str(entry.value) for name, entry in entries.items()}, system.names, place, functions)
         for name, node in nodes.items():
             for leaf in graph.walk([node], self._reductions):
                 if not leaf.args and not leaf.static:
@@ -45,16 +43,12 @@ class Outputs:
                     remedy = f"Reduce it to one number: final({what}), peak, peak_time, integral, mean or at."
                     raise (place / name).error(f"{what} changes with time", remedy)
             if node.stateful and END.name not in fixed:
-                raise (place / name).error(
-                    "this output needs a time span", "Add a [time] section with an end."
-                )
+                raise (place / name).error("this output needs a time span", "Add a [time] section with an end.")
         self.units = {name: entries[name].unit or self._units.get(node, "") for name, node in nodes.items()}
         self.need_solving = any(node.stateful for node in nodes.values())
         problem.outputs = graph.substitute(list(nodes.values()), self._reductions)
 
-    def _function(
-        self, usage: str, reduce: Callable[..., Node], unit: Callable[[str], str] = str
-    ) -> Function:
+    def _function(self, usage: str, reduce: Callable[..., Node], unit: Callable[[str], str] = str) -> Function:
         def build(*args: Node) -> Node:
             if any(node in self._reductions for node in graph.walk(args)):
                 raise Misuse("one reduction is inside another", "Combine them with arithmetic, side by side.")
@@ -70,9 +64,7 @@ class Outputs:
             raise Misuse("the time of at() changes with time", "Give a number, or a formula of parameters.")
         when, start, end = (value_of(node, self._fixed) for node in (time, START, END))
         if when is not None and end is not None and not start <= when <= end:
-            raise Misuse(
-                f"time {when:g} is outside the span, {start:g} to {end:g}", "Change it, or widen [time]."
-            )
+            raise Misuse(f"time {when:g} is outside the span, {start:g} to {end:g}", "Change it, or widen [time].")
         return self._problem.at(x, time)
 
 

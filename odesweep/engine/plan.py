@@ -30,27 +30,21 @@ DEFAULT_INTERVALS = 500
 class Time(Section):
     start: Number = 0.0
     end: Number
-    every: Number | None = Field(None, gt=0)
+    every: Number | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _ordered(self) -> Time:
         if self.end <= self.start:
-            raise Invalid(
-                f"the end ({self.end:g}) is not after the start ({self.start:g})", "Raise it.", "end"
-            )
+            raise Invalid(f"the end ({self.end:g}) is not after the start ({self.start:g})", "Raise it.", "end")
         if self.every and (self.end - self.start) / self.every > MOST_GRID_TIMES:
-            raise Invalid(
-                f"this gives more than the limit of {MOST_GRID_TIMES:,} times", "Raise it.", "every"
-            )
+            raise Invalid(f"this gives more than the limit of {MOST_GRID_TIMES:,} times", "Raise it.", "every")
         return self
 
     def grid(self) -> Floats:
         """Evenly spaced times from the start, and the end."""
         span = self.end - self.start
         unit = 10.0 ** math.floor(math.log10(span) - math.log10(DEFAULT_INTERVALS))
-        every = self.every or next(
-            m * unit for m in (1, 2, 5, 10, 20) if m * unit * DEFAULT_INTERVALS >= span
-        )
+        every = self.every or next(m * unit for m in (1, 2, 5, 10, 20) if m * unit * DEFAULT_INTERVALS >= span)
         counts = np.arange(max(1, math.ceil(span / every - 1e-9)))
         # Dividing by 10 gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
         offsets = counts / (1 / every) if (1 / every).is_integer() else counts * every
@@ -59,8 +53,8 @@ class Time(Section):
 
 class Design(Section):
     method: Literal["lhs"] = "lhs"
-    draws: Whole = Field(1000, ge=1, le=MOST_DRAWS)
-    seed: Whole = Field(0, ge=0, lt=2**63)
+    draws: Whole = Field(default=1000, ge=1, le=MOST_DRAWS)
+    seed: Whole = Field(default=0, ge=0, lt=2**63)
 
 
 class Keep(Section):
@@ -107,12 +101,8 @@ class Plan:
         self.kept = self._kept()
         self.problem.kept = [system.names[name] for name in self.kept]
         if not (file.outputs or self.kept):
-            raise place.error(
-                "the study asks for nothing", 'Add [outputs], such as size = "final(R)", or [keep].'
-            )
-        self.grid = (
-            file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
-        )
+            raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", or [keep].')
+        self.grid = file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
 
         self.warnings = self._doubts(baseline)
         if outputs.need_solving or self.kept:
@@ -147,9 +137,7 @@ class Plan:
             if name in varied:
                 raise place.error(f"{name} is varied twice", "Remove one.")
             if name in self.changes and entry.spread is None:
-                raise place.error(
-                    f"{name} is also in [set]", "Remove one. Only a spread can vary around a set value."
-                )
+                raise place.error(f"{name} is also in [set]", "Remove one. Only a spread can vary around a set value.")
             try:
                 centre = baseline[name] if name in baseline else float(value_of(initial[name], baseline))
                 varied[name] = distribution(entry, centre)
@@ -181,7 +169,5 @@ class Plan:
     def _unused(self) -> list[str]:
         used = {leaf.name for leaf in graph.walk(self.problem.roots()) if leaf.op == "parameter"}
         return [
-            f"{name} is varied, but nothing in this study depends on it."
-            for name in self.varied
-            if name not in used
+            f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used
         ]

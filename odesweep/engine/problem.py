@@ -32,18 +32,14 @@ def check_start(system: System, given: Collection[str], fixed: Mapping[str, floa
     ):
         for name, value in _values(nodes, fixed).items():
             if not np.isfinite(value):
-                remedy = (
-                    "Look for a division by zero, or a log or root of a negative number, with these values."
-                )
+                remedy = "Look for a division by zero, or a log or root of a negative number, with these values."
                 raise (system.place / section / name).error(f"this is {value} at the start", remedy)
 
 
 def small_values(system: System, given: Collection[str], values: Mapping[str, Any], atol: float) -> list[str]:
     """A warning if states start so near zero that atol lets them be wrong."""
     initial = _values(system.initial(given), values)
-    small = [
-        name for name, value in initial.items() if np.any((value != 0) & (abs(value) < _RESOLVED * atol))
-    ]
+    small = [name for name, value in initial.items() if np.any((value != 0) & (abs(value) < _RESOLVED * atol))]
     if not small:
         return []
     return [f"The initial value of {listing(small)} is too small for atol = {atol:g} to resolve. Lower atol."]

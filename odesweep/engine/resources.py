@@ -15,14 +15,8 @@ MOST_THREADS = 1024
 def thread_count(requested: int | None) -> int:
     if requested is None:
         return available_cores()
-    if (
-        isinstance(requested, bool)
-        or not isinstance(requested, numbers.Integral)
-        or not 1 <= requested <= MOST_THREADS
-    ):
-        raise InputError(
-            f"threads: {requested!r} is not allowed.\nGive a whole number from 1 to {MOST_THREADS}."
-        )
+    if isinstance(requested, bool) or not isinstance(requested, numbers.Integral) or not 1 <= requested <= MOST_THREADS:
+        raise InputError(f"threads: {requested!r} is not allowed.\nGive a whole number from 1 to {MOST_THREADS}.")
     return int(requested)
 
 

@@ -50,9 +50,7 @@ class Simulation:
         if names[found].op == "state":
             return value
         # A comparison of NaN is 0, which would look like a result.
-        return np.where(
-            (self.ok | (not names[found].stateful))[:, None], value, np.full(len(self.times), np.nan)
-        )
+        return np.where((self.ok | (not names[found].stateful))[:, None], value, np.full(len(self.times), np.nan))
 
     def __repr__(self) -> str:
         return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
@@ -78,9 +76,7 @@ def simulate(
     [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
     """
     if not isinstance(model, Model):
-        raise (_CALL / "model").error(
-            "a Model is needed", "Get one from load_model(name or path), or Model(...)."
-        )
+        raise (_CALL / "model").error("a Model is needed", "Get one from load_model(name or path), or Model(...).")
     system, threads = model.system, thread_count(threads)
     given, draws = _given(system, parameters)
     try:
@@ -93,8 +89,8 @@ def simulate(
     values = {**system.defaults, **given, START.name: start}
     cells = len(system.rates) * len(grid)
     if 8 * cells * draws > available_memory():
-        problem = f"the result needs {size_text(8 * cells * draws)}, more than the memory"
-        raise _CALL.error(problem, "Ask for fewer draws or times, or use run_study, which streams to disk.")
+        shortage = f"the result needs {size_text(8 * cells * draws)}, more than the memory"
+        raise _CALL.error(shortage, "Ask for fewer draws or times, or use run_study, which streams to disk.")
 
     problem = problem_for(system, given)
     problem.kept = list(problem.rates)
@@ -108,9 +104,7 @@ def simulate(
 
     def solve(chunk: range) -> None:
         part = slice(chunk.start, chunk.stop)
-        inputs = {
-            name: value[part] if isinstance(value, np.ndarray) else value for name, value in values.items()
-        }
+        inputs = {name: value[part] if isinstance(value, np.ndarray) else value for name, value in values.items()}
         solved: Solved = kernel.solve(inputs, len(chunk), grid)
         states[:, part], status[part] = solved.kept, solved.status
         retries[part], negative[part] = solved.retries, solved.negative
@@ -124,16 +118,12 @@ def simulate(
 
 def _numbers(value: Any, place: Place) -> Floats:
     try:
-        array = np.ma.filled(
-            np.ma.asarray(value).astype(object if np.iscomplexobj(value) else np.float64), np.nan
-        )
+        array = np.ma.filled(np.ma.asarray(value).astype(object if np.iscomplexobj(value) else np.float64), np.nan)
         array = np.array(array, np.float64)
     except (TypeError, ValueError, OverflowError):
         raise place.error("these are not real numbers", "Give a number, or a flat array of them.") from None
     if array.ndim > 1 or not array.size:
-        raise place.error(
-            f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty."
-        )
+        raise place.error(f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty.")
     if len(bad := np.flatnonzero(~np.isfinite(array))):
         raise place.error(
             f"value {bad[0]} is {array.flat[bad[0]]}", "Remove or replace the values that are not finite."
@@ -143,9 +133,7 @@ def _numbers(value: Any, place: Place) -> Floats:
 
 def _given(system: System, parameters: Any) -> tuple[Mapping[str, float | Floats], int]:
     if parameters is not None and not hasattr(parameters, "items"):
-        raise (_CALL / "parameters").error(
-            "names are needed", "Give a dict or a DataFrame; give times as times=..."
-        )
+        raise (_CALL / "parameters").error("names are needed", "Give a dict or a DataFrame; give times as times=...")
     given: dict[str, float | Floats] = {}
     lengths: dict[int, str] = {}
     for key, value in () if parameters is None else parameters.items():
@@ -159,9 +147,7 @@ def _given(system: System, parameters: Any) -> tuple[Mapping[str, float | Floats
             lengths.setdefault(len(array), name)
         if len(lengths) > 1:
             sizes = " but ".join(f"{other} has {length} values" for length, other in lengths.items())
-            raise place.error(
-                sizes, "Give each array one value a draw, and a plain number for what is fixed."
-            )
+            raise place.error(sizes, "Give each array one value a draw, and a plain number for what is fixed.")
     return given, next(iter(lengths), 1)
 
 

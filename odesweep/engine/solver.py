@@ -18,17 +18,15 @@ MOST_FIXED_STEPS = 100_000_000
 
 class Solver(Section):
     method: Literal["auto", "rk4"] = "auto"
-    dt: Number | None = Field(None, gt=0)
-    rtol: Number | None = Field(None, ge=1e-14, le=0.1)
-    atol: Number = Field(ATOL, ge=1e-300)
-    max_steps: Whole = Field(1_000_000, ge=1, le=1_000_000_000)
+    dt: Number | None = Field(default=None, gt=0)
+    rtol: Number | None = Field(default=None, ge=1e-14, le=0.1)
+    atol: Number = Field(default=ATOL, ge=1e-300)
+    max_steps: Whole = Field(default=1_000_000, ge=1, le=1_000_000_000)
 
     @model_validator(mode="after")
     def _step_needs_method(self) -> Solver:
         if self.dt is not None and self.method != "rk4":
-            raise Invalid(
-                'dt belongs to method = "rk4"', "Name that method, or remove dt and give rtol.", "dt"
-            )
+            raise Invalid('dt belongs to method = "rk4"', "Name that method, or remove dt and give rtol.", "dt")
         return self
 
     def stepping(self, start: float, end: float, place: Place) -> Stepping:

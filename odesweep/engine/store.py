@@ -51,9 +51,7 @@ def file_size(plan: Plan) -> int:
 
 
 def check_space(plan: Plan, directory: Path) -> None:
-    existing = next(
-        folder for folder in (directory.absolute(), *directory.absolute().parents) if folder.exists()
-    )
+    existing = next(folder for folder in (directory.absolute(), *directory.absolute().parents) if folder.exists())
     free = shutil.disk_usage(existing).free
     if file_size(plan) > free:
         raise (plan.place / "design" / "draws").error(
@@ -116,9 +114,7 @@ def _lay_out(file: h5py.File, plan: Plan, rows: int) -> list[h5py.Dataset]:
     time.make_scale("time")
     if system.file.time_unit:
         time.attrs["units"] = system.file.time_unit
-    groups = {
-        name: file.create_group(name, track_order=True) for name in ("parameters", "outputs", "trajectories")
-    }
+    groups = {name: file.create_group(name, track_order=True) for name in ("parameters", "outputs", "trajectories")}
     diagnostics = file.create_group("diagnostics", track_order=True)
     datasets = [draw]
 
@@ -134,9 +130,7 @@ def _lay_out(file: h5py.File, plan: Plan, rows: int) -> list[h5py.Dataset]:
         return {"units": system.entries[name].unit, "long_name": system.entries[name].about}
 
     meanings = " ".join(code.name.lower() for code in Status)
-    add(
-        file, "status", np.uint8, {"flag_values": np.array(list(Status), np.uint8), "flag_meanings": meanings}
-    )
+    add(file, "status", np.uint8, {"flag_values": np.array(list(Status), np.uint8), "flag_meanings": meanings})
     for name, about in DIAGNOSTICS.items():
         add(diagnostics, name, np.int32, {"long_name": about})
     for name, distribution in plan.varied.items():
@@ -152,9 +146,7 @@ def _lay_out(file: h5py.File, plan: Plan, rows: int) -> list[h5py.Dataset]:
 
 def _provenance(plan: Plan) -> dict[str, Any]:
     study = plan.file.model_dump(exclude={"model"}, exclude_none=True)
-    study["outputs"] = {
-        name: entry.model_dump(exclude_defaults=True) for name, entry in plan.file.outputs.items()
-    }
+    study["outputs"] = {name: entry.model_dump(exclude_defaults=True) for name, entry in plan.file.outputs.items()}
     study["solver"]["rtol"] = plan.stepping.rtol
     versions = {name: version(name) for name in ("numba", "llvmlite", "numpy", "scipy", "h5py")}
     versions |= {"hdf5": h5py.version.hdf5_version, "python": platform.python_version()}

@@ -4,7 +4,7 @@ import codecs
 import warnings
 from pathlib import Path
 
-from odesweep.errors import InputError, ResultWarning, suggest
+from odesweep.errors import InputError, ResultWarning
 
 LARGEST_FILE = 8 * 2**20
 
@@ -24,14 +24,8 @@ def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
-    except FileNotFoundError:
-        others = [other.name for other in path.parent.glob(f"*{path.suffix}") if other.is_file()]
-        hint = suggest(path.name, others) if others else "Check the path."
-        raise InputError(f"{path}: there is no such file.\n{hint}") from None
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read: {error.strerror}.\nName a text file that you may read."
-        ) from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}.\nName a text file that you may read.") from None
     if len(data) > LARGEST_FILE:
         raise InputError(f"{path}: larger than the limit of {LARGEST_FILE >> 20} MB.\nIs it the right file?")
     try:
@@ -59,9 +53,7 @@ def _decode(data: bytes, path: Path) -> str:
     from charset_normalizer import from_bytes
 
     # A few odd bytes fit several code pages equally, so the commonest wins among the plausible.
-    plausible = {
-        page for match in from_bytes(data, cp_isolation=_CODE_PAGES) for page in match.could_be_from_charset
-    }
+    plausible = {page for match in from_bytes(data, cp_isolation=_CODE_PAGES) for page in match.could_be_from_charset}
     encoding = next((page for page in _CODE_PAGES if page in plausible), _CODE_PAGES[0])
     text = data.decode(encoding)
     message = f"{path}, line {line}: not UTF-8, so it was read as {encoding}. If names look wrong, save it as UTF-8."

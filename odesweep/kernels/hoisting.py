@@ -91,9 +91,7 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
         return level[0]
     weights: dict[Node, Node] = {}
     for op, term in terms:
-        weight, moving = (
-            sorted(term.args, key=lambda arg: not arg.static) if term.op == "mul" else (term, term)
-        )
+        weight, moving = sorted(term.args, key=lambda arg: not arg.static) if term.op == "mul" else (term, term)
         if not weight.static or term.static:
             weight, moving = (term, ONE) if term.static else (ONE, term)
         weights[moving] = apply(op, weights.get(moving, ZERO), weight)

@@ -50,9 +50,7 @@ def load(block: Block, job: Job, taken: int) -> int:
     new = ~block.loaded & (block.draw >= first) & (block.draw < taken)
     # The running lanes get the inputs and constants that they already had.
     for j in range(job.varied_count):
-        block.inputs[job.varied[j]] = gather(
-            job.columns, j * job.draws, where(block.draw < 0.0, 0.0, block.draw)
-        )
+        block.inputs[job.varied[j]] = gather(job.columns, j * job.draws, where(block.draw < 0.0, 0.0, block.draw))
     evaluate(block, "constants", block.start, block.inputs, block.constants)
     evaluate(block, "initial", block.start, block.inputs, block.y1)
     for i in range(block.states):

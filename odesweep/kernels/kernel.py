@@ -83,10 +83,7 @@ class Kernel:
         results, kept = self._run("lockstep" if self._in_lockstep else "march", values, draws, grid)
         again = np.flatnonzero(results[0]) if self._in_lockstep else ()
         if len(again):
-            chosen = {
-                name: value[again] if isinstance(value, np.ndarray) else value
-                for name, value in values.items()
-            }
+            chosen = {name: value[again] if isinstance(value, np.ndarray) else value for name, value in values.items()}
             results[:, again], kept[:, again] = self._run("march", chosen, len(again), grid)
         status, outputs = results[0].astype(np.uint8), results[4:]
         failed = status != Status.OK

@@ -25,9 +25,7 @@ Pointer: TypeAlias = Any  # the data of a NumPy array
 
 # No runtime and no Python wrappers, so that the code runs in a process that never imports Numba.
 # LLVM is held back until the model is linked in: see `native`.
-compiled = njit(
-    _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _dbg_optnone=True
-)
+compiled = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _dbg_optnone=True)
 
 
 class OfWidth(types.Type):

@@ -127,9 +127,7 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
     growth = smaller(larger(SAFETY / sqrt(sqrt(error)), MOST_SHRINK), MOST_GROWTH)
     # A step cut short by a switch says nothing against the longer one.
     least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
-    block.wanted = smaller(
-        larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step
-    )
+    block.wanted = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
     return accepted
 
 

@@ -68,9 +68,7 @@ def _machine() -> binding.TargetMachine:
     target = binding.Target.from_triple(binding.get_process_triple())
     name, features = cpu.target()
     # The relocation models that Numba uses with this loader.
-    reloc = (
-        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
-    )
+    reloc = "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
     return target.create_target_machine(name, features, opt=3, reloc=reloc, jit=True)
 
 

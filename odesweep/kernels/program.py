@@ -104,9 +104,7 @@ def build_program(problem: Problem) -> Program:
     slopes = tangents(peaks, {TIME: ONE, **dict(zip(states, rates, strict=True))})
     found = (*(leaf for pair in problem.peaks.values() for leaf in pair), *problem.samples.values())
     routines = {
-        "initial": Routine(
-            (), (*map(problem.initial.__getitem__, problem.rates), *[ZERO] * len(problem.integrals))
-        ),
+        "initial": Routine((), (*map(problem.initial.__getitem__, problem.rates), *[ZERO] * len(problem.integrals))),
         "rates": Routine(states, tuple(rates)),
         "switches": Routine((LATER,), switch_tests(written)),
         "peaks": Routine(states, tuple(node for pair in zip(peaks, slopes, strict=True) for node in pair)),

@@ -101,6 +101,4 @@ def _hermite(block: Block, ahead: Lanes, y: Rows) -> None:
     bend = (block.t1 - block.t0) * ahead * behind
     rise, leave, arrive = ahead * ahead * (1.0 + 2.0 * behind), bend * behind, bend * ahead
     for i in range(block.states):
-        y[i] = block.y0[i] + (
-            rise * (block.y1[i] - block.y0[i]) + (leave * block.f0[i] - arrive * block.f1[i])
-        )
+        y[i] = block.y0[i] + (rise * (block.y1[i] - block.y0[i]) + (leave * block.f0[i] - arrive * block.f1[i]))

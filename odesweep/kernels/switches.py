@@ -102,8 +102,7 @@ def _bounds(op: str, args: list[Bounds]) -> Bounds:
         case "where":
             either = _hull(*args[1], *args[2])
             low, high = (
-                apply("where", a_low, args[1][end], apply("where", a_high, either[end], args[2][end]))
-                for end in (0, 1)
+                apply("where", a_low, args[1][end], apply("where", a_high, either[end], args[2][end])) for end in (0, 1)
             )
             return low, high
     raise ValueError(f"no bounds for {op}")

@@ -25,9 +25,7 @@ def broadcast(builder: ir.IRBuilder, value: ir.Value, width: int) -> ir.Value:
 def call(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
     """Call an outside function whose arguments and result have one type."""
     kind, module = args[0].type, builder.module
-    function = module.globals.get(name) or ir.Function(
-        module, ir.FunctionType(kind, [kind] * len(args)), name
-    )
+    function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind] * len(args)), name)
     return builder.call(function, args)
 
 

@@ -1,5 +1,6 @@
 """Checks a model or a study without compiling it, and says what it holds."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from odesweep.engine.document import Place, read_document
@@ -33,10 +34,12 @@ def check(reference: str) -> tuple[list[str], list[str]]:
 
 def _model_lines(model: Model) -> list[str]:
     file = model.system.file
-    groups = {"states": file.states, "parameters": file.parameters, "controls": file.controls}
-    groups["assumed"] = {
-        name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"
+    groups: dict[str, Collection[str]] = {
+        "states": file.states,
+        "parameters": file.parameters,
+        "controls": file.controls,
     }
+    groups["assumed"] = {name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"}
     lines = [f"  model: {file.name}" + (f" ({file.about})" if file.about else "")]
     return lines + [f"  {key}: {listing(names, 40)}" for key, names in groups.items() if names]
 
@@ -57,7 +60,5 @@ def _study_lines(plan: Plan) -> list[str]:
 def _unused(system: System) -> list[str]:
     definitions = [system.names[name] for name in system.file.definitions]
     used = set(graph.walk([*system.rates.values(), *system.initial(()).values(), *definitions]))
-    idle = [
-        name for name in (*system.file.parameters, *system.file.controls) if system.names[name] not in used
-    ]
+    idle = [name for name in (*system.file.parameters, *system.file.controls) if system.names[name] not in used]
     return [f"No formula uses {listing(idle)}."] if idle else []

@@ -54,14 +54,10 @@ def claimed(path: Path) -> Iterator[Directory]:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise InputError(
-            f"{path}: another run is writing there.\nWait for it, or choose another directory."
-        ) from None
+        raise InputError(f"{path}: another run is writing there.\nWait for it, or choose another directory.") from None
     except OSError as error:
         problem = "it is a file" if path.is_file() else error.strerror
-        raise InputError(
-            f"{path}: cannot write results there: {problem}.\nChoose another directory."
-        ) from None
+        raise InputError(f"{path}: cannot write results there: {problem}.\nChoose another directory.") from None
     try:
         yield Directory(path)
     finally:

@@ -8,12 +8,14 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.patheffects import Normal
+from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from odesweep.studies.findings import Plot
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#9A9A9A"
 FONT_SIZE = 8
 DPI = 300
@@ -30,7 +32,6 @@ _STYLE: dict[Any, Any] = {
     "ytick.major.width": 0.6,
     "legend.frameon": False,
     "text.parse_math": False,  # a user's $ is a dollar
-    "pdf.fonttype": 42,  # journals refuse Type 3
 }
 
 
@@ -41,6 +42,9 @@ def save(plot: Plot, png: Path, pdf: Path) -> None:
         figure = Figure()
         plot.draw(figure)
         figure.savefig(png, dpi=DPI, pil_kwargs={"compress_level": 3})
+        # Text as outlines: journals refuse Type 3 fonts, and embedding a TrueType one triples the time.
+        for text in figure.findobj(Text):
+            text.set_path_effects([Normal()])
         figure.savefig(pdf, dpi=DPI, metadata={"CreationDate": None})
 
 
@@ -52,9 +56,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
 
 def text_width(text: str) -> float:
     """In inches, at the size of a label."""
-    return (
-        text_to_path.get_text_width_height_descent(text, FontProperties(size=FONT_SIZE), ismath=False)[0] / 72
-    )
+    return text_to_path.get_text_width_height_descent(text, FontProperties(size=FONT_SIZE), ismath=False)[0] / 72
 
 
 def shortened(text: str, most: int = 40) -> str:
@@ -62,6 +64,4 @@ def shortened(text: str, most: int = 40) -> str:
 
 
 def labelled(name: str, unit: str, most: int = 40) -> str:
-    return shortened(
-        f"{name} ({unit})" if unit and unit != "1" and len(name + unit) + 3 <= most else name, most
-    )
+    return shortened(f"{name} ({unit})" if unit and unit != "1" and len(name + unit) + 3 <= most else name, most)

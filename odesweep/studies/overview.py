@@ -28,9 +28,7 @@ def what_was_run(subject: Subject) -> Findings:
         "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}" if study.time else "",
         "Solver": describe(subject.stepping) if study.time else "",
         "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),
-        "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times"
-        if ensemble.trajectories
-        else "",
+        "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times" if ensemble.trajectories else "",
         "Run": f"{ensemble.attrs['created']} on {ensemble.attrs['cpu']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }
@@ -41,7 +39,7 @@ def what_was_run(subject: Subject) -> Findings:
     ]
     fixed = [
         (name, _shown(value), entries[name].unit, entries[name].about, source)
-        for name, entry in {**model.parameters, **model.controls, **model.states}.items()
+        for name, entry in ensemble.model.system.inputs.items()
         for value, source in [
             (study.set[name], "set by the study") if name in study.set else (entry.value, entry.source)
         ]
@@ -67,18 +65,12 @@ def draws(subject: Subject) -> Findings:
     failed = np.flatnonzero(~ensemble.ok)
     retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
     findings = Findings("Draws", complete=len(failed) < ensemble.draws)
-    findings.warnings += troubles(
-        ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping
-    )
+    findings.warnings += troubles(ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping)
     findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
     if not len(failed):
         return findings
     counts = np.bincount(ensemble.status, minlength=len(Status))
-    rows = [
-        (str(code.value), f"{counts[code]:,}", what)
-        for code, (what, _) in EXPLANATIONS.items()
-        if counts[code]
-    ]
+    rows = [(str(code.value), f"{counts[code]:,}", what) for code, (what, _) in EXPLANATIONS.items() if counts[code]]
     findings.items.append(Table("Failed draws", ("status", "draws", "meaning"), rows, numeric=(1,)))
 
     listed, sides = failed[:MOST_LISTED_FAILURES], []
@@ -91,17 +83,11 @@ def draws(subject: Subject) -> Findings:
             sides.append(f"{'high' if high > len(failed) / 2 else 'low'} {name}")
     findings.csv["failed"] = pd.concat(columns, axis=1)
     cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
-    findings.warnings.append(
-        f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}."
-    )
+    findings.warnings.append(f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}.")
     undefined = ensemble.status == Status.UNDEFINED_OUTPUT
     if undefined.any():
-        names = [
-            name for name, dataset in ensemble.outputs.items() if not np.isfinite(dataset[:][undefined]).all()
-        ]
-        findings.warnings.append(
-            f"Not finite in draws with status 5: {listing(names) or 'a kept trajectory'}."
-        )
+        names = [name for name, dataset in ensemble.outputs.items() if not np.isfinite(dataset[:][undefined]).all()]
+        findings.warnings.append(f"Not finite in draws with status 5: {listing(names) or 'a kept trajectory'}.")
     return findings
 
 
@@ -114,14 +100,10 @@ def outputs(subject: Subject) -> Findings:
         values = subject.good(dataset)
         with np.errstate(all="ignore"):
             moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-        quantiles = dict(
-            zip(_QUANTILES, np.quantile(np.sort(values), list(_QUANTILES.values())), strict=True)
-        )
+        quantiles = dict(zip(_QUANTILES, np.quantile(np.sort(values), list(_QUANTILES.values())), strict=True))
         records.append({"output": name, "draws": len(values), **moments, **quantiles})
         numbers = moments["mean"], quantiles["median"], quantiles["q025"], quantiles["q975"]
-        rows.append(
-            (name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", ""))
-        )
+        rows.append((name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", "")))
     findings.csv["outputs"] = pd.DataFrame(records)
     header = ("output", "formula", "mean", "median", "2.5 %", "97.5 %", "unit")
     findings.items.append(Table("", header, rows, numeric=(2, 3, 4, 5)))

@@ -28,9 +28,7 @@ def write_results(
         images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
     subject.progress("Drawing figures", len(plots), len(plots))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(
-        files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    ).render(
+    page = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8")).render(
         study=subject.study,
         ensemble=subject.ensemble,
         succeeded=int(subject.ensemble.ok.sum()),

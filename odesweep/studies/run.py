@@ -50,11 +50,7 @@ def run_study(
     outcome = run(load_study(study, draws), Path(out).expanduser(), threads, overwrite, lambda *_: None)
     for message in outcome.warnings:
         warnings.warn(message, ResultWarning, stacklevel=2)
-    return {
-        name: table.reset_index(drop=True)
-        for section in outcome.sections
-        for name, table in section.csv.items()
-    }
+    return {name: table.reset_index(drop=True) for section in outcome.sections for name, table in section.csv.items()}
 
 
 def run(plan: Plan, out: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:

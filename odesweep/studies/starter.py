@@ -12,9 +12,7 @@ def write_starter(name: Path) -> tuple[Path, Path]:
     """Gives the paths of the model and the study."""
     stem = name.name.removesuffix(".toml")
     if not stem or stem == "..":
-        raise InputError(
-            f"{name}: this is a folder's name.\nGive a name for the files, as in `odesweep new measles`."
-        )
+        raise InputError(f"{name}: this is a folder's name.\nGive a name for the files, as in `odesweep new measles`.")
     paths = model, study = name.with_name(f"{stem}-model.toml"), name.with_name(f"{stem}.toml")
     folder = files(__package__) / "catalog" / "starter"
     line = tomli_w.dumps({"model": model.name}).strip()
@@ -28,7 +26,5 @@ def write_starter(name: Path) -> tuple[Path, Path]:
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text, "utf-8")
     except OSError as error:
-        raise InputError(
-            f"{name}: cannot write there: {error.strerror}.\nChoose another name or folder."
-        ) from None
+        raise InputError(f"{name}: cannot write there: {error.strerror}.\nChoose another name or folder.") from None
     return model, study

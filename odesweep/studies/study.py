@@ -29,9 +29,7 @@ def analysis_module(name: str, part: str) -> ModuleType:
 
 @cache
 def _schema() -> type[StudyFile]:
-    sections: dict[str, Any] = {
-        name: (analysis_module(name, "settings").Settings | None, None) for name in ANALYSES
-    }
+    sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in ANALYSES}
     return create_model("Study", __base__=StudyFile, **sections)
 
 
@@ -55,13 +53,11 @@ def load_study(reference: Reference, draws: int | None = None) -> Plan:
 
 def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int | None = None) -> Plan:
     if "equations" in sections and "model" not in sections:
-        remedy = "Run a study that names it; `odesweep new NAME` writes one to start from, and `odesweep list` shows more."
+        remedy = "Run a study that names it. `odesweep new NAME` writes one to start from."
         raise place.error("this is a model, where a study is needed", remedy)
     file = validate(_schema(), sections, place)
     if draws is not None:
-        design = validate(
-            type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options")
-        )
+        design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))
         file = file.model_copy(update={"design": design})
     plan = Plan(file, _model(file.model, place / "model", folder), place)
     for name, settings in wanted_analyses(file).items():
@@ -79,7 +75,5 @@ def _model(reference: Any, place: Place, folder: Path) -> Model:
     if isinstance(reference, Mapping):
         return model_from(reference, place)
     if not isinstance(reference, str | os.PathLike):
-        raise place.error(
-            "a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".'
-        )
+        raise place.error("a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".')
     return read_model(locate(reference, ("models",), folder, place))

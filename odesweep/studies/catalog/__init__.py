@@ -1,6 +1,7 @@
 """The shipped models and studies, and finding a file by catalog name or path."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from odesweep.engine.document import Place, read_document
@@ -21,26 +22,20 @@ def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Pa
     if isinstance(reference, str) and reference in shipped:
         return shipped[reference]
     text = os.fspath(reference).strip()
-    path = Path(os.path.expanduser(text))  # noqa: PTH111  Path.expanduser raises on ~nobody
-    if not os.path.exists(folder / path):  # noqa: PTH110  Path.exists raises on a name that is too long
-        path = Path(str(path).replace("\\", "/"))  # a study written on Windows
-    if os.path.exists(folder / path):  # noqa: PTH110
-        return folder / path
-    parent = (folder / path).parent
-    nearby = (
-        [str(path.with_name(file.name)) for file in parent.glob("*.toml")] if os.path.isdir(parent) else []
-    )
-    raise place.error(
-        f"{text[:200]!r} is neither a file nor a name in the catalog", suggest(text, [*nearby, *shipped])
-    )
+    nearby: list[str] = []
+    with suppress(OSError, RuntimeError, ValueError):  # a name too long, an unknown ~user, a NUL
+        for spelling in text, text.replace("\\", "/"):  # the study may have been written on Windows
+            path = Path(spelling).expanduser()
+            if (folder / path).exists():
+                return folder / path
+        nearby = [str(path.with_name(file.name)) for file in (folder / path).parent.glob("*.toml")]
+    raise place.error(f"{text[:200]!r} is neither a file nor a name in the catalog", suggest(text, [*nearby, *shipped]))
 
 
 def read_model(path: Path) -> Model:
     sections, place = read_document(path)
     if "model" in sections and "equations" not in sections:
-        raise (place / "model").error(
-            "this is a study, where a model is needed", "Name the file with the [equations]."
-        )
+        raise (place / "model").error("this is a study, where a model is needed", "Name the file with the [equations].")
     return model_from({"name": path.stem} | sections, place)
 
 

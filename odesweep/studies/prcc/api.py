@@ -36,17 +36,13 @@ def prcc(
     outputs, several = _columns(y, _CALL / "y", "y")
     lengths = sorted({len(column) for column in (*parameters.values(), *outputs.values())})
     if len(lengths) > 1:
-        raise _CALL.error(
-            f"the columns have different lengths: {listing(lengths)}", "Give one row a draw in each."
-        )
+        raise _CALL.error(f"the columns have different lengths: {listing(lengths)}", "Give one row a draw in each.")
     if settings.dummy:
         parameters[dummy_name(parameters)] = dummy_column(0, lengths[0])
     ok = np.logical_and.reduce([np.isfinite(column) for column in (*parameters.values(), *outputs.values())])
     draws, needed = int(ok.sum()), fewest_draws(len(parameters))
     if draws < needed:
-        problem = (
-            f"too few draws: {draws} are finite, and {len(parameters)} parameters need at least {needed}"
-        )
+        problem = f"too few draws: {draws} are finite, and {len(parameters)} parameters need at least {needed}"
         raise _CALL.error(problem, "Use more draws, with one row for each.")
 
     # One BLAS thread, so that the sums do not depend on the number of threads.
@@ -73,9 +69,7 @@ def _check_labels(samples: Any, y: Any) -> None:
     if all(isinstance(table, pd.DataFrame | pd.Series) for table in (samples, y)):
         first, second = samples.index, y.index
         if len(first) == len(second) and not first.equals(second) and first.isin(second).all():
-            raise _CALL.error(
-                "samples and y have their rows in different orders", "Pass y.loc[samples.index]."
-            )
+            raise _CALL.error("samples and y have their rows in different orders", "Pass y.loc[samples.index].")
 
 
 def _columns(table: Any, place: Place, prefix: str) -> tuple[dict[Any, Floats], bool]:
@@ -87,9 +81,7 @@ def _columns(table: Any, place: Place, prefix: str) -> tuple[dict[Any, Floats], 
     else:
         items, several = [(getattr(table, "name", None) or prefix, array)], False
     if not items or any(column.ndim != 1 or not len(column) for _, column in items):
-        raise place.error(
-            "one value a draw is needed in each column", "Give a table with a row for each draw."
-        )
+        raise place.error("one value a draw is needed in each column", "Give a table with a row for each draw.")
     if len({str(name) for name, _ in items}) < len(items):
         raise place.error("two columns have the same name", "Rename one.")
     return dict(items), several
@@ -100,7 +92,7 @@ def _floats(values: Any, place: Place) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, np.float64)
     except (TypeError, ValueError):
         raise place.error("these are not real numbers", "Leave out the columns that hold text.") from None

@@ -42,9 +42,7 @@ class Estimate:
 class Regression:
     """`column(name)` gives a parameter's finite values. Columns are ranked on the pool."""
 
-    def __init__(
-        self, names: Sequence[str], column: Callable[[str], Floats], draws: int, pool: Executor
-    ) -> None:
+    def __init__(self, names: Sequence[str], column: Callable[[str], Floats], draws: int, pool: Executor) -> None:
         self.names, self.draws = list(names), draws
         self._ranks = np.zeros((len(names), draws), np.int32)
 
@@ -75,7 +73,7 @@ class Regression:
         products, total = np.zeros(len(self.names)), 0.0
         for x, y in zip(_blocks(self._ranks), _blocks(ranks), strict=True):
             products += x @ y
-            total += y @ y
+            total += float(y @ y)
         correlations = products / (self._lengths * np.sqrt(total))
         slopes = self._inverse @ correlations
         weights = slopes * np.sqrt(total) / self._lengths
@@ -87,9 +85,7 @@ class Regression:
             # For any other parameter the output's residual is zero, and its correlation 0 / 0.
             fixing = np.abs(slopes) > 1e-9
             names = tuple(name for name, flag in zip(self.names, fixing, strict=True) if flag)
-            return Estimate(
-                np.where(self._defined & fixing, np.sign(slopes), np.nan), 1.0, determined_by=names
-            )
+            return Estimate(np.where(self._defined & fixing, np.sign(slopes), np.nan), 1.0, determined_by=names)
         with np.errstate(invalid="ignore"):
             prcc = slopes / np.sqrt(slopes**2 + unexplained * np.diag(self._inverse))
         turning = self._shape.turning(ranks, weights) & self._defined
@@ -126,9 +122,7 @@ def output_warnings(name: str, estimate: Estimate, parameters: int) -> list[str]
     if estimate.constant:
         return [f"{name} is constant, or constant but for rounding, so its PRCC is undefined."]
     if estimate.determined_by:
-        rest = (
-            " For the other parameters PRCC is undefined." if len(estimate.determined_by) < parameters else ""
-        )
+        rest = " For the other parameters PRCC is undefined." if len(estimate.determined_by) < parameters else ""
         return [f"{name} is perfectly correlated in rank with {listing(estimate.determined_by)}.{rest}"]
     if estimate.not_monotonic:
         return [

@@ -14,7 +14,7 @@ from odesweep.kernels.kernel import Floats
 from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width
 from odesweep.studies.findings import Plot, Subject
 
-MOST_BARS, MOST_PANELS, PANELS_A_ROW = 40, 8, 4
+MOST_BARS, MOST_LINES, MOST_PANELS, PANELS_A_ROW = 40, 12, 8, 4
 # Beyond this many points dots cover each other, so their density is drawn.
 MOST_DOTS = 3000
 CELLS, MEDIAN_BINS = 80, 20
@@ -31,9 +31,7 @@ def _signed(value: float) -> str:
 def tornado(name: str, ranked: pd.DataFrame, turning: Sequence[str], confidence: float) -> Plot:
     shown = ranked.head(MOST_BARS)
     prcc, low, high = (shown[column].to_numpy() for column in ("prcc", "low", "high"))
-    labels = [
-        shortened(parameter) + (" †" if parameter in turning else "") for parameter in shown["parameter"]
-    ]
+    labels = [shortened(parameter) + (" †" if parameter in turning else "") for parameter in shown["parameter"]]
 
     def draw(figure: Figure) -> None:
         left, height, rows = (
@@ -57,7 +55,7 @@ def tornado(name: str, ranked: pd.DataFrame, turning: Sequence[str], confidence:
         axes.spines["left"].set_visible(False)
         axes.spines["bottom"].set_bounds(-1, 1)
 
-    caption = f"PRCC of {name}. Lines are {100 * confidence:g} % confidence intervals; a bar is grey if its interval holds 0."
+    caption = f"PRCC of {name}. Lines are {100 * confidence:g} % confidence intervals; grey bars have 0 in theirs."
     caption += f" Only the strongest {MOST_BARS} are shown." if len(ranked) > MOST_BARS else ""
     caption += " † The output is not monotonic in this parameter." if turning else ""
     return Plot(f"prcc-tornado-{name}", caption, draw)
@@ -133,21 +131,13 @@ def scatter(
             axes.tick_params(labelsize=7, labelleft=column == 0)
             axes.set_xlabel(labelled(parameter, dataset.attrs.get("units", ""), 24))
             axes.xaxis.set_label_coords(0.5, -0.19)
-            axes.set_title(
-                f"PRCC {_signed(prcc[parameter])}" + (" †" if parameter in turning else ""), size=8
-            )
+            axes.set_title(f"PRCC {_signed(prcc[parameter])}" + (" †" if parameter in turning else ""), size=8)
         figure.text(0.2 / figure.get_figwidth(), 0.53, label, rotation=90, ha="center", va="center")
 
-    which = (
-        "each parameter"
-        if len(shown) == len(parameters)
-        else f"{len(shown)} of the {len(parameters)} parameters"
-    )
+    which = "each parameter" if len(shown) == len(parameters) else f"{len(shown)} of the {len(parameters)} parameters"
     caption = f"{name} against {which}, for {len(values):,} draws. The line is the median."
     caption += (
-        f" Darker cells hold more draws; the outer {100 * OUTLYING:g} % of {name} may be cut off."
-        if dense
-        else ""
+        f" Darker cells hold more draws; the outer {100 * OUTLYING:g} % of {name} may be cut off." if dense else ""
     )
     return Plot(f"prcc-scatter-{name}", caption, draw)
 
@@ -155,9 +145,7 @@ def scatter(
 def _dots(axes: Axes, x: _Scale, y: _Scale) -> None:
     axes.plot(x.values, y.values, "o", color=PALETTE[0], alpha=0.45, markersize=1.8, markeredgewidth=0)
     groups = np.array_split(np.argsort(x.values), int(np.clip(len(x.values) // 80, 2, MEDIAN_BINS)))
-    axes.plot(
-        *([np.median(scale.values[group]) for group in groups] for scale in (x, y)), color=PALETTE[1], lw=1.2
-    )
+    axes.plot(*([np.median(scale.values[group]) for group in groups] for scale in (x, y)), color=PALETTE[1], lw=1.2)
 
 
 def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:
@@ -171,8 +159,7 @@ def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:
     totals = counts.reshape(MEDIAN_BINS, -1).sum(axis=1)
     edges = np.linspace(*y.limits, CELLS + 1)
     medians = [
-        np.interp(total / 2, row, edges) if total >= 20 else np.nan
-        for row, total in zip(below, totals, strict=True)
+        np.interp(total / 2, row, edges) if total >= 20 else np.nan for row, total in zip(below, totals, strict=True)
     ]
     axes.plot(np.linspace(*x.limits, 2 * MEDIAN_BINS + 1)[1::2], medians, color=PALETTE[1], lw=1.2)
 
@@ -181,7 +168,7 @@ def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, 
     """`prcc` is by time and parameter. Within `chance` of zero, a confidence interval holds zero."""
     ensemble = subject.ensemble
     strongest = np.argsort(-np.nan_to_num(np.abs(prcc)).max(axis=0), kind="stable")
-    named, others = strongest[: len(PALETTE)], strongest[len(PALETTE) :]
+    named, others = strongest[:MOST_LINES], strongest[MOST_LINES:]
 
     def draw(figure: Figure) -> None:
         labels = [shortened(parameters[j]) for j in named] + [f"{len(others)} more"] * bool(len(others))
@@ -191,9 +178,7 @@ def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, 
         axes.axhline(0, color="black", linewidth=0.5)
         rest = axes.plot(ensemble.time, prcc[:, others], color=GREY, linewidth=0.6) if len(others) else []
         lines = [
-            axes.plot(
-                ensemble.time, prcc[:, j], color=PALETTE[i], linewidth=1.3, linestyle="-" if i < 4 else "--"
-            )[0]
+            axes.plot(ensemble.time, prcc[:, j], color=PALETTE[i], linewidth=1.3, linestyle="-" if i < 4 else "--")[0]
             for i, j in enumerate(named)
         ]
         axes.set(
@@ -203,9 +188,7 @@ def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, 
             title=shortened(name),
         )
         axes.set(xlabel=labelled("Time", ensemble.model.system.file.time_unit), ylabel="PRCC")
-        legend = axes.legend(
-            lines + rest[:1], ["-"] * len(labels), loc="center left", bbox_to_anchor=(1.01, 0.5)
-        )
+        legend = axes.legend(lines + rest[:1], ["-"] * len(labels), loc="center left", bbox_to_anchor=(1.01, 0.5))
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)  # given directly, a name that starts with _ would be dropped
 

@@ -22,9 +22,7 @@ def check(plan: Plan, settings: Settings) -> None:
     parameters, place = len(plan.varied) + settings.dummy, plan.place / "design" / "draws"
     if plan.draws < fewest_draws(parameters):
         remedy = f"Use at least {fewest_draws(parameters)}; some hundreds give useful intervals."
-        raise place.error(
-            f"too few draws for PRCC of {counted(parameters, 'parameter')}: {plan.draws}", remedy
-        )
+        raise place.error(f"too few draws for PRCC of {counted(parameters, 'parameter')}: {plan.draws}", remedy)
     needed = plan.draws * (4 * parameters + 100)  # the ranks, and the columns being sorted
     if needed > available_memory():
         problem = f"PRCC of {plan.draws:,} draws needs {size_text(needed)}, more than the memory"

@@ -27,17 +27,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     dummy = dummy_name(ensemble.parameters) if settings.dummy else None
     names, draws = [*ensemble.parameters, *([dummy] if dummy else [])], int(ensemble.ok.sum())
     if draws < fewest_draws(len(names)):
-        findings.warnings.append(
-            f"No PRCC: {draws:,} draws succeeded, and it needs {fewest_draws(len(names))}."
-        )
+        findings.warnings.append(f"No PRCC: {draws:,} draws succeeded, and it needs {fewest_draws(len(names))}.")
         findings.complete = False
         return findings
 
     def column(name: str) -> Floats:
         seed = subject.study.design.seed
-        return subject.good(
-            dummy_column(seed, ensemble.draws) if name == dummy else ensemble.parameters[name]
-        )
+        return subject.good(dummy_column(seed, ensemble.draws) if name == dummy else ensemble.parameters[name])
 
     regression = Regression(names, column, draws, pool)
     findings.warnings += regression.warnings()
@@ -52,9 +48,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         + (f" The parameter {dummy} enters no equation: it shows what chance alone gives." if dummy else "")
     )
     tables = {}
-    estimates = pool.map(
-        lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs
-    )
+    estimates = pool.map(lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs)
     for name, estimate in zip(ensemble.outputs, list(estimates), strict=True):
         tables[name] = pd.DataFrame(
             {"output": name, "parameter": names, **regression.statistics(estimate.prcc, settings.confidence)}
@@ -63,9 +57,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if tables:
         findings.csv["prcc"] = pd.concat(tables.values())
     if ensemble.trajectories:
-        parts = [
-            _over_time(subject, name, regression, settings, pool, findings) for name in ensemble.trajectories
-        ]
+        parts = [_over_time(subject, name, regression, settings, pool, findings) for name in ensemble.trajectories]
         findings.csv["prcc-time"] = pd.concat(parts)
     return findings
 
@@ -83,9 +75,7 @@ def _present(
     if estimate.constant:
         return
     stepping = subject.stepping
-    if subject.solved and np.ptp(values) < SOLVER_NOISE * (
-        stepping.atol + stepping.rtol * np.abs(values).max()
-    ):
+    if subject.solved and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * np.abs(values).max()):
         findings.warnings.append(
             f"{name} varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
         )
@@ -143,14 +133,10 @@ def _over_time(
         )
     turns = Counter(parameter for estimate in estimates for parameter in estimate.not_monotonic)
     if turns:
-        where = listing(
-            f"{parameter} (at {count} of {len(times)} times)" for parameter, count in turns.most_common()
-        )
+        where = listing(f"{parameter} (at {count} of {len(times)} times)" for parameter, count in turns.most_common())
         findings.warnings.append(f"{name} is not monotonic in {where}, so PRCC understates the effect there.")
     if np.isfinite(prcc).any():
         chance = float(np.tanh(regression.reach(settings.confidence)))
         findings.items.append(figures.over_time(subject, name, regression.names, prcc, chance))
     index = {"time": np.repeat(times, len(regression.names)), "parameter": regression.names * len(times)}
-    return pd.DataFrame(
-        {"trajectory": name, **index, **regression.statistics(prcc.ravel(), settings.confidence)}
-    )
+    return pd.DataFrame({"trajectory": name, **index, **regression.statistics(prcc.ravel(), settings.confidence)})

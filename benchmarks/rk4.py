@@ -1,0 +1,54 @@
+"""Fixed-step RK4 against two Numba loops on one thread, and on two threads against one."""
+
+import measure
+import numpy as np
+import rk4_peers as peers
+
+from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.kernels import cpu
+from odesweep.kernels.kernel import Kernel
+from odesweep.studies.study import load_study
+
+STEPS, DRAWS = 730, 100_000
+# Each call then takes a similar time.
+COUNTS = {"odesweep": 8000, "scalar": 1600, "array a stage": 160}
+
+
+def main():
+    measure.describe_machine()
+    plan = load_study(measure.study(solver={"method": "rk4", "dt": peers.END / STEPS}), DRAWS)
+    kernel, no_grid = Kernel(plan.problem, plan.stepping), np.empty(0)
+    sample = plan.sample(range(DRAWS))
+    table = np.column_stack([sample[name] for name in peers.PARAMETERS])
+
+    def solve(chunk):
+        columns = {name: column[chunk.start : chunk.stop] for name, column in sample.items()}
+        return kernel.solve(plan.fixed | columns, len(chunk), no_grid).outputs
+
+    calls = {
+        "odesweep": lambda: solve(range(COUNTS["odesweep"])).T,
+        "scalar": lambda: peers.scalar(table[: COUNTS["scalar"]], STEPS),
+        "array a stage": lambda: peers.array_a_stage(table[: COUNTS["array a stage"]], STEPS),
+    }
+    burdens = [call()[: min(COUNTS.values()), 1] for call in calls.values()]
+    np.testing.assert_allclose(burdens[1:], [burdens[0]] * 2, rtol=1e-12)
+    costs = {name: 1e9 * seconds / (COUNTS[name] * STEPS) for name, seconds in measure.in_turns(calls, 101).items()}
+    for name, cost in costs.items():
+        print(f"{name}: {np.median(cost):.3g} ns a step and draw")
+    targets = {"scalar": 8 if cpu.register_width() == 8 else 4, "array a stage": 50}
+    for name, target in targets.items():
+        measure.verdict(f"against {name}", np.median(costs[name] / costs["odesweep"]), target)
+
+    def on_threads(threads):
+        parts = []
+        size = chunk_size(DRAWS, len(sample), threads)
+        run_chunks(kernel, solve, DRAWS, size, threads, lambda _, outputs: parts.append(outputs))
+        return np.hstack(parts)
+
+    np.testing.assert_array_equal(on_threads(1), on_threads(2))
+    seconds = measure.in_turns({threads: lambda threads=threads: on_threads(threads) for threads in (1, 2)}, 21)
+    measure.verdict("two threads against one, with the same bits", np.median(seconds[1] / seconds[2]), 1.8)
+
+
+if __name__ == "__main__":
+    main()
