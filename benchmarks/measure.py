@@ -51,4 +51,6 @@ def command(*arguments, **options):
 
 def verdict(label, value, target, unit="times", at_most=False):
     met = value <= target if at_most else value >= target
-    print(f"{label}: {value:.4g} {unit} (target {'at most ' if at_most else ''}{target:g}: {'met' if met else 'MISSED'})")
+    print(
+        f"{label}: {value:.4g} {unit} (target {'at most ' if at_most else ''}{target:g}: {'met' if met else 'MISSED'})"
+    )

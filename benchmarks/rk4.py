@@ -11,7 +11,7 @@ from odesweep.studies.study import load_study
 
 STEPS, DRAWS = 730, 100_000
 # Each call then takes a similar time.
-COUNTS = {"odesweep": 8000, "scalar": 1600, "array a stage": 160}
+COUNTS = {"odesweep": 4000, "scalar": 800, "array a stage": 80}
 
 
 def main():
@@ -32,12 +32,13 @@ def main():
     }
     burdens = [call()[: min(COUNTS.values()), 1] for call in calls.values()]
     np.testing.assert_allclose(burdens[1:], [burdens[0]] * 2, rtol=1e-12)
-    costs = {name: 1e9 * seconds / (COUNTS[name] * STEPS) for name, seconds in measure.in_turns(calls, 101).items()}
+    costs = {name: 1e9 * seconds / (COUNTS[name] * STEPS) for name, seconds in measure.in_turns(calls, 201).items()}
     for name, cost in costs.items():
-        print(f"{name}: {np.median(cost):.3g} ns a step and draw")
+        print(f"{name}: {cost.min():.3g} ns a step and draw at best, {np.median(cost):.3g} in the median round")
     targets = {"scalar": 8 if cpu.register_width() == 8 else 4, "array a stage": 50}
     for name, target in targets.items():
-        measure.verdict(f"against {name}", np.median(costs[name] / costs["odesweep"]), target)
+        measure.verdict(f"against {name}, best rounds", costs[name].min() / costs["odesweep"].min(), target)
+        measure.verdict(f"against {name}, median round", np.median(costs[name] / costs["odesweep"]), target)
 
     def on_threads(threads):
         parts = []

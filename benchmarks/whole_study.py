@@ -48,7 +48,8 @@ def main():
         both = pd.read_csv(out / "prcc.csv").merge(pd.read_csv(csv), on=["output", "parameter"])
         np.testing.assert_allclose(both["prcc"], both["r"], atol=0.01)  # the two designs differ by chance
     warm = np.median([run[0] for run in runs])
-    print(f"odesweep: {warm:.2f} s warm, {cold:.1f} s with an empty cache; the script: {seconds:.0f} s, {megabytes:.0f} MB")
+    print(f"odesweep: {warm:.2f} s warm, {cold:.1f} s with an empty cache")
+    print(f"the script: {seconds:.0f} s, {megabytes:.0f} MB")
     measure.verdict("against the script", seconds / warm, 25)
     measure.verdict("peak memory", max(run[1] for run in runs), 1000, "MB", at_most=True)
     print(f"odesweep --help: {min(measure.command(*ours[:3], '--help')[0] for _ in range(5)):.2f} s")

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.document import Place, parse_document
+from odesweep.engine.draft import draft_of
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.store import DIAGNOSTICS, FILE_NAME, FORMAT_VERSION, dataset_name
 from odesweep.errors import InputError, suggest
@@ -97,11 +98,11 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
     if path.is_dir():
         path /= FILE_NAME
     if not path.exists():
-        unfinished = path.with_name(f"{path.name}.partial").exists()
+        unfinished = draft_of(path).exists()
         remedy = "Its run is still going, or was killed." if unfinished else "Name the directory that a run wrote to."
         raise InputError(f"{path}: there is no such file.\n{remedy}")
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = h5py.File(path, "r")
     except PermissionError:
         raise InputError(f"{path}: permission denied.\nAsk for read access to it.") from None
     except OSError as error:

@@ -25,6 +25,8 @@ from odesweep.kernels.kernel import Floats, Stepping
 MOST_GRID_TIMES = 1_000_000
 # With no `every`, the grid has a round spacing and at most this many intervals.
 DEFAULT_INTERVALS = 500
+# A study is refused if none of this many draws can start.
+TRIAL_DRAWS = 256
 
 
 class Time(Section):
@@ -106,8 +108,10 @@ class Plan:
 
         self.warnings = self._doubts(baseline)
         if outputs.need_solving or self.kept:
-            check_start(system, given, self.fixed)
-            typical = self.fixed | {name: each.quantiles(0.5) for name, each in self.varied.items()}
+            random = np.random.default_rng(0)
+            trial = {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
+            check_start(system, given, {**self.fixed, **trial})
+            typical = {**self.fixed, **{name: np.median(values) for name, values in trial.items()}}
             self.warnings += small_values(system, given, typical, self.stepping.atol)
         else:
             self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0

@@ -24,16 +24,16 @@ def problem_for(system: System, given: Collection[str]) -> Problem:
     )
 
 
-def check_start(system: System, given: Collection[str], fixed: Mapping[str, float]) -> None:
-    """Refuse a start that is not finite whatever the other inputs are."""
+def check_start(system: System, given: Collection[str], values: Mapping[str, Any]) -> None:
+    """Refuse a start that is finite for none of these values: a number or some draws for each input."""
     for section, nodes in (
         ("states", system.initial(given)),
         ("equations", system.at_start(system.rates, given)),
     ):
-        for name, value in _values(nodes, fixed).items():
-            if not np.isfinite(value):
+        for name, value in _values(nodes, values).items():
+            if not np.isfinite(value).any():
                 remedy = "Look for a division by zero, or a log or root of a negative number, with these values."
-                raise (system.place / section / name).error(f"this is {value} at the start", remedy)
+                raise (system.place / section / name).error(f"this is {np.ravel(value)[0]} at the start", remedy)
 
 
 def small_values(system: System, given: Collection[str], values: Mapping[str, Any], atol: float) -> list[str]:
@@ -46,12 +46,5 @@ def small_values(system: System, given: Collection[str], values: Mapping[str, An
 
 
 def _values(nodes: Mapping[str, Node], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The value of each node that needs no other input than these."""
-    order = graph.walk(nodes.values())
-    leaves = {leaf: values.get(leaf.name) for leaf in order if leaf.op == "parameter"}
-    unknown = {leaf for leaf, value in leaves.items() if value is None}
-    for node in order:
-        if unknown.intersection(node.args):
-            unknown.add(node)
-    known = {name: node for name, node in nodes.items() if node not in unknown}
-    return dict(zip(known, graph.evaluate(list(known.values()), leaves), strict=True))
+    leaves = {graph.parameter(name): value for name, value in values.items()}
+    return dict(zip(nodes, graph.evaluate(list(nodes.values()), leaves), strict=True))

@@ -127,6 +127,10 @@ def validate(schema: type[S], data: Any, place: Place) -> S:
             problem, remedy = f"{missing!r} is missing", "Add it."
         case "dict_type" | "model_type":
             problem, remedy = "a table is needed", "Write a [section], or { key = value }."
+        case "too_short":
+            problem, remedy = "this is empty", "Give at least one entry."
+        case "too_long":
+            problem, remedy = f"more than the limit of {context['max_length']:,} entries", "Use fewer."
         case "list_type":
             problem, remedy = "a list is needed", "Put the values in square brackets."
         case "literal_error":

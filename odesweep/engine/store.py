@@ -1,11 +1,9 @@
 """Writes ensemble.h5, one chunk of draws at a time. docs/ensemble.md gives the layout."""
 
 import json
-import os
 import platform
 import shutil
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +15,7 @@ import tomli_w
 
 import odesweep
 from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.engine.draft import drafted
 from odesweep.engine.plan import Plan
 from odesweep.engine.resources import size_text
 from odesweep.kernels import cpu
@@ -61,7 +60,6 @@ def check_space(plan: Plan, directory: Path) -> None:
 
 
 def write_ensemble(plan: Plan, path: Path, threads: int, progress: Progress) -> None:
-    """Run the plan. The file gets its name only once it is whole, so the caller must be its only writer."""
     progress("Compiling", 0, 0)
     kernel = Kernel(plan.problem, plan.stepping)
     size = chunk_size(plan.draws, values_a_draw(plan), threads)
@@ -71,10 +69,7 @@ def write_ensemble(plan: Plan, path: Path, threads: int, progress: Progress) -> 
         sample = plan.sample(chunk)
         return sample, kernel.solve({**plan.fixed, **sample}, len(chunk), grid)
 
-    draft = path.with_name(f"{path.name}.partial")
-    # HDF5's own locks fail on many cluster file systems. Tiles are written whole, so need no cache.
-    file = h5py.File(draft, "w", track_order=True, locking=False, rdcc_nbytes=0)
-    try:
+    with drafted(path) as (file, check_writes):
         datasets = _lay_out(file, plan, size)
 
         def write(chunk: range, result: tuple[dict[str, Floats], Solved]) -> None:
@@ -89,19 +84,11 @@ def write_ensemble(plan: Plan, path: Path, threads: int, progress: Progress) -> 
             )
             for dataset, column in zip(datasets, columns, strict=True):
                 dataset[chunk.start : chunk.stop] = column
+            check_writes()
             progress("Solving draws", chunk.stop, plan.draws)
 
         progress("Solving draws", 0, plan.draws)
         run_chunks(kernel, solve, plan.draws, size, threads, write)
-        file.close()
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
-    except BaseException:
-        with suppress(OSError, RuntimeError):  # closing flushes, which fails again on a full disk
-            file.close()
-        draft.unlink(missing_ok=True)
-        raise
 
 
 def _lay_out(file: h5py.File, plan: Plan, rows: int) -> list[h5py.Dataset]:

@@ -3,8 +3,10 @@
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from odesweep.engine.document import Place, read_document
-from odesweep.engine.model import Model, System
+from odesweep.engine.model import START, Model, System
 from odesweep.engine.plan import Plan
 from odesweep.engine.problem import check_start
 from odesweep.engine.resources import size_text
@@ -28,7 +30,8 @@ def check(reference: str) -> tuple[list[str], list[str]]:
             *_model_lines(plan.model),
         ], plan.warnings
     model = read_model(path)
-    check_start(model.system, (), model.system.defaults)
+    # A model does not know its start, and one with 1 / t is sound if it starts later.
+    check_start(model.system, (), {**model.system.defaults, START.name: np.array([0.0, 1.5, 2000.5])})
     return [f"{reference} is a sound model.", *_model_lines(model)], _unused(model.system)
 
 

@@ -178,7 +178,9 @@ def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, 
         axes.axhline(0, color="black", linewidth=0.5)
         rest = axes.plot(ensemble.time, prcc[:, others], color=GREY, linewidth=0.6) if len(others) else []
         lines = [
-            axes.plot(ensemble.time, prcc[:, j], color=PALETTE[i], linewidth=1.3, linestyle="-" if i < 4 else "--")[0]
+            axes.plot(
+                ensemble.time, prcc[:, j], ("-", "--")[i // len(PALETTE)], color=PALETTE[i % len(PALETTE)], lw=1.3
+            )[0]
             for i, j in enumerate(named)
         ]
         axes.set(

@@ -1,0 +1,134 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+import tomli_w
+from helpers import odesweep, python, sir_study
+from typer.testing import CliRunner
+
+from odesweep.cli import app
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals and terminals")
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def study_file(folder, **changes):
+    (folder / "study.toml").write_text(tomli_w.dumps(sir_study(**changes)))
+    return folder / "study.toml"
+
+
+def test_help_imports_nothing_heavy():
+    done = python("-X", "importtime", "-m", "odesweep", "--help")
+    imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    assert "analyze" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"numba", "scipy", "matplotlib", "numpy", "pandas"}
+
+
+def test_new_check_run_and_analyze_from_the_file_alone(tmp_path):
+    assert odesweep("new", "my flu", cwd=tmp_path).returncode == 0
+    assert "sound study" in invoke("check", tmp_path / "my flu.toml").stdout
+    assert "assumed: gamma" in invoke("check", tmp_path / "my flu-model.toml").stdout
+    assert invoke("new", tmp_path / "my flu").exit_code == 2
+    done = odesweep("run", tmp_path / "my flu.toml", "--out", tmp_path / "out", "--draws", 300)
+    assert done.returncode == 0, done.stderr
+    assert "PRCC of peak_day" in done.stdout
+    assert "300 draws, 0 failed" in done.stdout
+    assert "Solving draws: 300 of 300\n" in done.stderr
+    assert "\x1b" not in done.stdout + done.stderr
+
+    (tmp_path / "copy").mkdir()
+    shutil.copy(tmp_path / "out/ensemble.h5", tmp_path / "copy")
+    for file in tmp_path.glob("*.toml"):
+        file.unlink()
+    assert invoke("analyze", tmp_path / "copy", "--threads", 1).exit_code == 0
+    for name in "prcc.csv", "prcc-time.csv", "report.html":
+        assert (tmp_path / "copy" / name).read_bytes() == (tmp_path / "out" / name).read_bytes()
+
+
+def test_list():
+    assert {"sir", "sir-prcc", "malaria-seasonal"} <= set(invoke("list").stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "sir-prc", "--out", "out"], "Did you mean 'sir-prcc'?"),
+        (["run", "sir", "--out", "out"], "this is a model"),
+        (["run", "study.toml", "--out", "out"], "study.toml, line 4, at time.end: the end (-1) is not after"),
+        (["run", "sir-prcc", "--out", "out", "--draws", "0"], "draws"),
+        (["run", "sir-prcc", "--out", "out", "--threads", "0"], "threads"),
+        (["run", "sir-prcc"], "--out"),
+        (["check", "stud.toml"], "Did you mean 'study.toml'?"),
+        (["check", "."], "cannot be read"),
+        (["analyze", "out"], "no such file"),
+    ],
+)
+def test_bad_input_exits_with_2(tmp_path, monkeypatch, arguments, message, no_compiling):
+    monkeypatch.chdir(tmp_path)
+    study_file(tmp_path, time={"end": -1})
+    result = invoke(*arguments)
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_run_in_which_every_draw_fails_exits_with_1(tmp_path):
+    result = invoke("run", study_file(tmp_path, outputs={"y": "log(-beta)"}), "--out", tmp_path / "out")
+    assert result.exit_code == 1
+    assert "203 of 203 draws" in result.stderr
+    assert "No PRCC" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+@posix_only
+def test_a_terminal_gets_a_progress_bar(tmp_path):
+    import pty
+
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "odesweep", "run", study_file(tmp_path, prcc=None), "--out", tmp_path / "out"]
+    seen = b""
+    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}) as child:
+        while b"failed" not in seen and child.poll() is None:
+            seen += os.read(ours, 4096)
+    os.close(ours)
+    os.close(theirs)
+    assert "━".encode() in seen
+    assert b" s] " not in seen
+
+
+@posix_only
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_stops_the_kernel_and_leaves_no_ensemble(tmp_path, number):
+    study = study_file(tmp_path, solver={"method": "rk4", "dt": 2e-6}, design={"draws": 10**6})  # days of work
+    command = [sys.executable, "-m", "odesweep", "run", study, "--out", tmp_path / "out"]
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  a background shell ignores it
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as child:
+        try:
+            next(line for line in child.stderr if "Solving" in line)
+            with pytest.raises(subprocess.TimeoutExpired):
+                child.wait(3)
+            child.send_signal(number)
+            assert child.wait(60) == 1
+        finally:
+            child.kill()
+        assert child.stderr.read().startswith("Error: interrupted")
+    assert not list((tmp_path / "out").glob("ensemble*"))
+
+
+@posix_only
+def test_a_write_that_fails_is_explained(tmp_path):
+    import resource
+
+    study = study_file(tmp_path, design={"draws": 100_000})
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))  # noqa: E731
+    done = odesweep("run", study, "--out", tmp_path / "out", preexec_fn=limit)
+    assert done.returncode == 1
+    assert "ensemble.h5: could not be written" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not list((tmp_path / "out").glob("ensemble*"))

@@ -1,0 +1,31 @@
+import os
+import shutil
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Workers and child processes inherit the variable, so they share one cache that starts empty.
+    if "ODESWEEP_CACHE_DIR" not in os.environ:
+        folder = os.environ["ODESWEEP_CACHE_DIR"] = tempfile.mkdtemp(prefix="odesweep-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests of numbers: drawing would take most of their time."""
+    from odesweep.studies import figures
+
+    monkeypatch.setattr(figures, "save", lambda plot, png, pdf: png.write_bytes(b""))
+
+
+@pytest.fixture
+def no_compiling(monkeypatch):
+    from odesweep.kernels import cache
+
+    monkeypatch.setattr(cache, "function", lambda *_: pytest.fail("something was computed"))
