@@ -1,6 +1,7 @@
 """Reads a user's text file, whatever editor saved it."""
 
 import codecs
+import re
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,7 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark begins with that of UTF
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CODE_PAGES = ["cp1252", "cp1253", "cp1250", "cp1251"]
+_CODE_PAGES = ["cp1251", "cp1253", "cp932", "cp949", "gbk", "cp1252"]
 _RESAVE = "Save it as plain text in UTF-8."
 
 
@@ -32,6 +33,8 @@ def read_text(path: Path) -> str:
         text = _decode(data, path)
     except UnicodeError:
         raise InputError(f"{path}: its characters cannot be decoded.\n{_RESAVE}") from None
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.\nIs it the right one, and was it saved?")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file.\n{_RESAVE}")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
@@ -50,12 +53,22 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-    from charset_normalizer import from_bytes
-
-    # A few odd bytes fit several code pages equally, so the commonest wins among the plausible.
-    plausible = {page for match in from_bytes(data, cp_isolation=_CODE_PAGES) for page in match.could_be_from_charset}
-    encoding = next((page for page in _CODE_PAGES if page in plausible), _CODE_PAGES[0])
-    text = data.decode(encoding)
-    message = f"{path}, line {line}: not UTF-8, so it was read as {encoding}. If names look wrong, save it as UTF-8."
+    text = data.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if sum(not c.isascii() for c in text) > 2 * stray:
+        outcome = "the stray bytes were replaced"
+    else:
+        encoding = _code_page(data)
+        text, outcome = data.decode(encoding), f"it was read as {encoding}"
+    message = f"{path}, line {line}: not UTF-8, so {outcome}. If text looks wrong, save it as UTF-8."
     warnings.warn(message, ResultWarning, stacklevel=2)
     return text
+
+
+def _code_page(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # A lone accent fits many code pages, so the commonest is taken. Whole words can be told apart.
+    words = re.findall(rb"[^\s\"'=]*[\x80-\xff]{3}[^\s\"'=]*", data[:100_000])
+    best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best() if words else None
+    return best.encoding if best else "cp1252"

@@ -64,6 +64,12 @@ def test_a_code_page_is_read_and_named(tmp_path):
         assert load(tmp_path, TEXT.replace("β", "b"), "cp1252").system.file.about == "Müller's model"
 
 
+def test_a_stray_byte_leaves_greek_names_alone(tmp_path):
+    (tmp_path / "m.toml").write_bytes(TEXT.encode() + b"# caf\xe9")
+    with pytest.warns(ResultWarning, match="line 18: not UTF-8"):
+        assert "β" in load_model(tmp_path / "m.toml").parameters
+
+
 @pytest.mark.parametrize(
     ("old", "new", "parts"),
     [
@@ -89,7 +95,8 @@ def test_a_code_page_is_read_and_named(tmp_path):
         ('{ I = "new" }', '{ S = "new" }', ["line 17", "not an infected compartment"]),
         ("[states]", "[controls]\nu = { min = 1, max = 0 }\n[states]", ["line 7", "above max"]),
         ("[states]", "[controls]\nu = { min = 0 }\n[states]", ["line 7", "'max' is missing"]),
-        (TEXT, "", ["'states' is missing"]),
+        (TEXT, "", ["is empty"]),
+        (TEXT, "# nothing", ["'states' is missing"]),
         (TEXT, "PK\3\4\0\0", ["not a text file"]),
         (TEXT, "#" * 9_000_000, ["limit of 8 MB"]),
     ],

@@ -74,9 +74,9 @@ def test_threads_and_a_repeat_from_the_file_give_the_same_bits(stored, tmp_path)
 
 def test_trajectories_stream_through_a_fixed_buffer(tmp_path, stored, monkeypatch):
     monkeypatch.setattr(chunks, "BYTES_IN_FLIGHT", 2**21)
-    write(tmp_path / "warm.h5", sir_study())  # so that loading the kernel is not counted
+    plan = load_study(sir_study(time={"end": 120, "every": 0.1}, design={"draws": 10_000}))
     tracemalloc.start()
-    path = write(tmp_path / "e.h5", sir_study(time={"end": 120, "every": 0.1}, design={"draws": 10_000}))
+    write_ensemble(plan, path := tmp_path / "e.h5", 2, lambda *_: None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert path.stat().st_size > 90e6
