@@ -69,6 +69,7 @@ def run(
 def analyze(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A directory with an ensemble.h5.")],
     threads: Threads = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that odesweep did not write.")] = False,
 ) -> None:
     """Write the tables, figures and report again, from the ensemble file alone."""
     began = time.monotonic()
@@ -76,7 +77,7 @@ def analyze(
         from odesweep.studies.run import analyse
 
         with terminal.progress() as progress:
-            outcome = analyse(directory, threads, progress)
+            outcome = analyse(directory, threads, overwrite, progress)
         terminal.conclude(outcome, time.monotonic() - began)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-from odesweep.errors import InputError, ResultWarning
+from odesweep.errors import InputError, ResultWarning, counted
 
 if TYPE_CHECKING:
     from odesweep.engine.store import Progress
@@ -54,6 +55,8 @@ def failures_explained() -> Iterator[None]:
         raise  # typer ends quietly on this one
     except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
         _write(sys.stderr, (f"Error: {_explanation(error)}",))
+        if isinstance(error, KeyboardInterrupt):
+            os._exit(1)  # the files are tidy by now, and a normal exit would wait for a compiling thread
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     finally:
         signal.signal(signal.SIGTERM, previous)
@@ -119,7 +122,7 @@ def conclude(outcome: Outcome, seconds: float) -> None:
     say("")
     warn(*outcome.warnings)
     report = outcome.directory / "report.html"
-    say(f"{outcome.draws:,} draws, {outcome.failed:,} failed, in {seconds:.1f} s. Open {report}")
+    say(f"{counted(outcome.draws, 'draw')}, {outcome.failed:,} failed, in {seconds:.1f} s. Open {report}")
     if not all(section.complete for section in outcome.sections):
         raise typer.Exit(1)
 

@@ -1,11 +1,14 @@
 """Solves draws in chunks on a pool of threads, holding only a few chunks at a time."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from odesweep.kernels.kernel import Kernel
+from odesweep.kernels.launch import Stepping
+from odesweep.kernels.problem import Problem
 
 # For the results of all chunks in flight together.
 BYTES_IN_FLIGHT = 2**26
@@ -41,7 +44,7 @@ def run_chunks(
         chunk, future = pending.popleft()
         use(chunk, future.result())
 
-    with ThreadPoolExecutor(threads, "odesweep") as pool:
+    with _pool(threads) as pool:
         try:
             for first in range(0, draws, size):
                 chunk = range(first, min(first + size, draws))
@@ -50,6 +53,24 @@ def run_chunks(
                     use_oldest()
             while pending:
                 use_oldest()
-        except BaseException:  # Ctrl-C too: leaving the pool waits for the threads, so stop them
+        except BaseException:  # Ctrl-C too
             kernel.cancel()
             raise
+
+
+def compile_kernel(problem: Problem, stepping: Stepping) -> Kernel:
+    """On another thread, since Ctrl-C would not be heard inside LLVM."""
+    with _pool(1) as pool:
+        return pool.submit(Kernel, problem, stepping).result()
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool that an error does not wait for: one of its threads may be compiling."""
+    pool = ThreadPoolExecutor(threads, "odesweep")
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    pool.shutdown()

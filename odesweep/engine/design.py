@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from odesweep.kernels import cache, native
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 
 MOST_DRAWS = 2_000_000_000
 

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import model_validator
 
 from odesweep.engine.schema import Invalid, Number, Section
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 
 ARGUMENTS = {
     "uniform": ("low", "high"),

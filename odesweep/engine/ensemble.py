@@ -17,7 +17,7 @@ from odesweep.engine.draft import draft_of
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.store import DIAGNOSTICS, FILE_NAME, FORMAT_VERSION, dataset_name
 from odesweep.errors import InputError, suggest
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 
 _AGAIN = "Copy it again, or run the study again."
 

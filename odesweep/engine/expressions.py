@@ -35,6 +35,21 @@ _UNARY = 3  # tighter than a product, looser than a power
 _COMPARISONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne", ">": "lt", ">=": "le"}
 
 
+# What people bring from other languages. The nearest name would mislead: log is not log10.
+_HABITS = {
+    "ln": "Write 'log', which is natural.",
+    "log10": "Write log(x) / log(10).",
+    "log2": "Write log(x) / log(2).",
+    "pow": "Write a ^ b.",
+    "tan": "Write sin(x) / cos(x).",
+    "sinh": "Write (exp(x) - exp(-x)) / 2.",
+    "cosh": "Write (exp(x) + exp(-x)) / 2.",
+    "e": "Write exp(x) for e ^ x, or declare the name.",
+    **dict.fromkeys(("np", "numpy", "math"), "Write the function alone, as in exp(x)."),
+    **dict.fromkeys(("if", "ifelse"), "Write where(condition, a, b)."),
+}
+
+
 class Function(NamedTuple):
     usage: str
     build: Callable[..., Node]
@@ -88,8 +103,12 @@ def parse_all(
     place: Place,
     functions: Mapping[str, Function] = FUNCTIONS,
 ) -> dict[str, Node]:
-    """Parse formulas that may use each other, in any order. A name in `names` is never one of them."""
+    """Parse formulas that may use each other, in any order.
+
+    Where one has the name of something in `names` that changes, that thing is meant, as in I = "final(I)".
+    """
     own = {name: text for name, text in texts.items() if name not in names}
+    shadowed = {name for name, text in texts.items() if name in names and text.strip() != name and names[name].static}
     needs = {}
     for name, text in texts.items():
         tokens = list(_tokens(text[:LONGEST_EXPRESSION]))
@@ -99,6 +118,9 @@ def parse_all(
             if token.kind == "name" and token.text not in names
             and not (following.text == "(" and token.text in functions)
         ]  # fmt: skip
+        if clash := next((token for token in tokens if token.text in shadowed and token.text != name), None):
+            problem = f"{clash.text} is both in the model and in this section"
+            raise (place / name).error(problem, f"Rename the {clash.text} in this section.", text, clash.column)
         needs[name] = [other for word in dict.fromkeys(words) if (other := spelled(word, own))]
     # Those not yet parsed stand in the scope too, so that a misspelling of one finds it.
     scope, parsed = dict.fromkeys(own, ONE) | dict(names), {}
@@ -193,15 +215,15 @@ class _Parser:
             raise self.error(token, f"{token.text} is a function", f"Write {usage}, or declare the name.")
         if not self.names:
             raise self.error(token, "a number is needed here", 'Give a number, or arithmetic such as "1 / 14".')
-        raise self.error(token, f"unknown name {token.text!r}", suggest(token.text, self.names))
+        remedy = _HABITS.get(token.text) or suggest(token.text, self.names)
+        raise self.error(token, f"unknown name {token.text!r}", remedy)
 
     def call(self, token: _Token) -> Node:
         if token.text not in self.functions:
             if token.text in self.names:
                 remedy = f"Write {token.text} * (...) for a product, and plain {token.text} for {token.text}(t)."
                 raise self.error(token, f"{token.text} is not a function", remedy)
-            guess = {"ln": "log", "if": "where", "ifelse": "where"}.get(token.text, token.text)
-            remedy = "Write a ^ b." if guess == "pow" else suggest(guess, self.functions)
+            remedy = _HABITS.get(token.text) or suggest(token.text, self.functions)
             raise self.error(token, f"unknown function {token.text!r}", remedy)
         function, opening = self.functions[token.text], self.take()
         args = [self.comparison()]
@@ -211,7 +233,9 @@ class _Parser:
         self.close(opening)
         wanted = function.usage.split(", ")
         if len(args) < 2 if wanted[-1] == "..." else len(args) != len(wanted):
-            raise self.error(token, "the wrong number of arguments", f"Write {token.text}({function.usage}).")
+            over_time = {"max": " For the largest over time, write peak(x).", "min": " Over time it is -peak(-x)."}
+            hint = over_time.get(token.text, "") if "peak" in self.functions else ""
+            raise self.error(token, "the wrong number of arguments", f"Write {token.text}({function.usage}).{hint}")
         try:
             return self.finite(token, function.build(*args))
         except Misuse as misuse:
@@ -232,7 +256,9 @@ class _Parser:
     def unexpected(self, token: _Token, after_value: bool) -> InputError:
         if token.kind == "end":
             return self.error(token, "the formula ends too early", "Complete it.")
-        if token.text in ("and", "or", "&", "|"):
+        if token.text in ("if", "?"):
+            remedy = _HABITS["if"]
+        elif token.text in ("and", "or", "&", "|"):
             remedy = "Write (a) * (b) for 'and', max(a, b) for 'or', or a range as 10 < t < 20."
         elif after_value and (token.kind != "sign" or token.text == "("):
             remedy = "An operator is missing before it. Write * for a product."

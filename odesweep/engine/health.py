@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.errors import listing
-from odesweep.kernels.kernel import Stepping
+from odesweep.kernels.launch import Stepping
 from odesweep.kernels.status import EXPLANATIONS, Status
 
 

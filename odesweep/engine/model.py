@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -25,6 +26,7 @@ from odesweep.engine.schema import (
 from odesweep.errors import suggest
 from odesweep.kernels import graph
 from odesweep.kernels.graph import Node
+from odesweep.kernels.switches import is_forced
 
 MOST_STATES = 1000
 MOST_OPERATIONS = 100_000
@@ -145,6 +147,8 @@ class System:
     def initial(self, given: Collection[str]) -> dict[str, Node]:
         """Each state's initial value in terms of the inputs. Those in `given` ignore their formula."""
         formulas = {name: node for name, node in self._initial.items() if name not in given}
+        if not formulas:
+            return {name: graph.parameter(name) for name in self.file.states}
         needs = {
             name: [leaf.name for leaf in graph.walk([formulas[name]]) if leaf.op == "state"] if name in formulas else []
             for name in self.file.states
@@ -159,6 +163,14 @@ class System:
         """What these expressions are at the start, in terms of the inputs."""
         known = {graph.TIME: START} | {graph.state(name): node for name, node in self.initial(given).items()}
         return dict(zip(nodes, graph.substitute(list(nodes.values()), known), strict=True))
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """Warnings about equations that are sound, but probably not what was meant."""
+        nodes = graph.walk(self.rates.values())
+        if any(node.op == "eq" and not node.stateful and is_forced(node.args) for node in nodes):
+            return ["An equation tests t with ==, which holds for an instant and adds nothing. Write 5 < t < 5.1."]
+        return []
 
     def settable(self, name: str, place: Place) -> str:
         """The parameter, control or state that the user means by this name."""

@@ -8,7 +8,7 @@ from odesweep.engine.model import END, START, System, value_of
 from odesweep.engine.schema import Quantity
 from odesweep.kernels import graph
 from odesweep.kernels.graph import Node
-from odesweep.kernels.program import Problem
+from odesweep.kernels.problem import Problem
 
 
 class Outputs:
@@ -33,19 +33,18 @@ class Outputs:
             "peak_time": self._function("x", problem.peak_time, lambda _: time_unit),
             "integral": self._function("x", problem.integral, lambda unit: _times(unit, time_unit)),
             "mean": self._function("x", lambda x: problem.integral(x) / (END - START)),
+            "first_time": self._function("condition", self._first_time, lambda _: time_unit),
             "at": self._function("x, time", self._at),
         }
         nodes = parse_all({name: str(entry.value) for name, entry in entries.items()}, system.names, place, functions)
         for name, node in nodes.items():
-            for leaf in graph.walk([node], self._reductions):
-                if not leaf.args and not leaf.static:
-                    what = leaf.name or "t"
-                    remedy = f"Reduce it to one number: final({what}), peak, peak_time, integral, mean or at."
-                    raise (place / name).error(f"{what} changes with time", remedy)
+            if any(not part.args and not part.static for part in graph.walk([node], self._reductions)):
+                remedy = "Put what changes inside final(...), peak, peak_time, integral, mean, at or first_time."
+                raise (place / name).error("this changes with time, and an output is one number a draw", remedy)
             if node.stateful and END.name not in fixed:
                 raise (place / name).error("this output needs a time span", "Add a [time] section with an end.")
         self.units = {name: entries[name].unit or self._units.get(node, "") for name, node in nodes.items()}
-        self.need_solving = any(node.stateful for node in nodes.values())
+        self.solved = {name for name, node in nodes.items() if node.stateful}
         problem.outputs = graph.substitute(list(nodes.values()), self._reductions)
 
     def _function(self, usage: str, reduce: Callable[..., Node], unit: Callable[[str], str] = str) -> Function:
@@ -58,6 +57,13 @@ class Outputs:
             return leaf
 
         return Function(usage, build)
+
+    def _first_time(self, condition: Node) -> Node:
+        try:
+            return self._problem.first_time(condition)
+        except ValueError:
+            remedy = "Write an inequality such as I < 1. Join several with * for 'and', and max() for 'or'."
+            raise Misuse("first_time() needs a condition that can come to hold", remedy) from None
 
     def _at(self, x: Node, time: Node) -> Node:
         if not time.static:

@@ -15,12 +15,12 @@ from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.model import END, START, Model, value_of
 from odesweep.engine.outputs import Outputs
-from odesweep.engine.problem import check_start, problem_for, small_values
+from odesweep.engine.problem import check_method, check_start, problem_for, small_values
 from odesweep.engine.schema import Invalid, Name, Number, Quantity, Section, Text, Whole
 from odesweep.engine.solver import Solver
 from odesweep.errors import suggest
 from odesweep.kernels import graph
-from odesweep.kernels.kernel import Floats, Stepping
+from odesweep.kernels.launch import Floats, Stepping
 
 MOST_GRID_TIMES = 1_000_000
 # With no `every`, the grid has a round spacing and at most this many intervals.
@@ -99,15 +99,15 @@ class Plan:
         given = {*self.changes, *self.varied}
         self.problem = problem_for(system, given)
         outputs = Outputs(file.outputs, system, self.problem, self.fixed, place / "outputs")
-        self.output_units = outputs.units
+        self.output_units, self.solved_outputs = outputs.units, outputs.solved
         self.kept = self._kept()
         self.problem.kept = [system.names[name] for name in self.kept]
         if not (file.outputs or self.kept):
             raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", or [keep].')
         self.grid = file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
 
-        self.warnings = self._doubts(baseline)
-        if outputs.need_solving or self.kept:
+        self.warnings = system.doubts + self._doubts(baseline)
+        if outputs.solved or self.kept:
             random = np.random.default_rng(0)
             trial = {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
             check_start(system, given, {**self.fixed, **trial})
@@ -115,6 +115,7 @@ class Plan:
             self.warnings += small_values(system, given, typical, self.stepping.atol)
         else:
             self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0
+        check_method(self.problem, self.stepping, place / "solver")
         self.warnings += self._unused()
 
     def sample(self, chunk: range) -> dict[str, Floats]:
@@ -163,7 +164,15 @@ class Plan:
         return list(dict.fromkeys(kept))
 
     def _doubts(self, baseline: Mapping[str, float]) -> list[str]:
-        return [
+        astray = [
+            f"{name} is {baseline[name]:g} in the model, but its draws lie around {each.quantiles(0.5):.3g}. "
+            "The arguments of lognormal are the mean and sd of the natural logarithm."
+            for name, each in self.varied.items()
+            if each.family == "lognormal"
+            and baseline.get(name, 0) > 0
+            and abs(each.arguments[0] - math.log(baseline[name])) > 2 * abs(each.arguments[0] - baseline[name]) + 0.5
+        ]
+        return astray + [
             f"{name} is {baseline[name]:g} in the model, but its normal distribution gives negative values. "
             "Add min = 0 if it cannot be negative."
             for name, each in self.varied.items()

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from odesweep.engine.document import Place
 from odesweep.engine.model import System
+from odesweep.engine.solver import RESOLVED
 from odesweep.errors import listing
 from odesweep.kernels import graph
 from odesweep.kernels.graph import Node
-from odesweep.kernels.program import Problem
-
-# A value less than this many atol is solved to fewer than three digits.
-_RESOLVED = 1000
+from odesweep.kernels.launch import Stepping
+from odesweep.kernels.methods import LARGEST_FORCED_SERIES, Method
+from odesweep.kernels.problem import Problem
+from odesweep.kernels.program import equations_of
 
 
 def problem_for(system: System, given: Collection[str]) -> Problem:
@@ -36,10 +38,20 @@ def check_start(system: System, given: Collection[str], values: Mapping[str, Any
                 raise (system.place / section / name).error(f"this is {np.ravel(value)[0]} at the start", remedy)
 
 
+def check_method(problem: Problem, stepping: Stepping, place: Place) -> None:
+    if stepping.method is Method.TAYLOR:
+        operations = equations_of(problem).step_cost(Method.TAYLOR, stepping.rtol)
+        if operations > LARGEST_FORCED_SERIES:
+            raise (place / "method").error(
+                f"the Taylor series takes {operations:,} operations, and the limit is {LARGEST_FORCED_SERIES:,}",
+                'Use method = "auto".',
+            )
+
+
 def small_values(system: System, given: Collection[str], values: Mapping[str, Any], atol: float) -> list[str]:
     """A warning if states start so near zero that atol lets them be wrong."""
     initial = _values(system.initial(given), values)
-    small = [name for name, value in initial.items() if np.any((value != 0) & (abs(value) < _RESOLVED * atol))]
+    small = [name for name, value in initial.items() if np.any((value != 0) & (abs(value) < RESOLVED * atol))]
     if not small:
         return []
     return [f"The initial value of {listing(small)} is too small for atol = {atol:g} to resolve. Lower atol."]

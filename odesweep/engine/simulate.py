@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.engine.arrays import check_same_order, real_numbers
+from odesweep.engine.chunks import chunk_size, compile_kernel, run_chunks
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.health import troubles
 from odesweep.engine.model import START, Model, System
-from odesweep.engine.problem import problem_for, small_values
+from odesweep.engine.problem import check_method, problem_for, small_values
 from odesweep.engine.resources import available_memory, size_text, thread_count
 from odesweep.engine.schema import Invalid, finite_number, validate
-from odesweep.engine.solver import ATOL, Solver
-from odesweep.errors import ResultWarning, suggest
+from odesweep.engine.solver import ATOL, RESOLVED, Solver
+from odesweep.errors import ResultWarning, listing, suggest
 from odesweep.kernels import graph
-from odesweep.kernels.kernel import Floats, Kernel, Solved, Values
+from odesweep.kernels.launch import Floats, Values
 
 MOST_TIMES = 10_000_000
 
@@ -35,7 +36,7 @@ class Simulation:
     def __init__(
         self, system: System, values: Values, times: Floats, states: Floats, status: NDArray[np.uint8]
     ) -> None:
-        self._system, self._values, self._states = system, values, states
+        self._system, self._values, self._states = system, values, dict(zip(system.rates, states, strict=True))
         self.times, self.status = times, status
         self.ok: NDArray[np.bool_] = status == 0
 
@@ -44,8 +45,11 @@ class Simulation:
         if (found := spelled(str(name), names)) is None:
             raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
         leaves: dict[graph.Node, Any] = {graph.TIME: self.times}
-        leaves |= {graph.parameter(key): np.reshape(value, (-1, 1)) for key, value in self._values.items()}
-        leaves |= dict(zip(map(graph.state, self._system.rates), self._states, strict=True))
+        for leaf in graph.walk([names[found]]):
+            if leaf.op == "state":
+                leaves[leaf] = self._states[leaf.name]
+            elif leaf.op == "parameter":
+                leaves[leaf] = np.reshape(self._values[leaf.name], (-1, 1))
         value = graph.evaluate([names[found]], leaves)[0]
         if names[found].op == "state":
             return value
@@ -94,7 +98,8 @@ def simulate(
 
     problem = problem_for(system, given)
     problem.kept = list(problem.rates)
-    kernel = Kernel(problem, stepping)
+    check_method(problem, stepping, _CALL)
+    kernel = compile_kernel(problem, stepping)
     states = np.empty((len(system.rates), draws, len(grid)))
     status, retries, negative = (
         np.empty(draws, np.uint8),
@@ -105,26 +110,33 @@ def simulate(
     def solve(chunk: range) -> None:
         part = slice(chunk.start, chunk.stop)
         inputs = {name: value[part] if isinstance(value, np.ndarray) else value for name, value in values.items()}
-        solved: Solved = kernel.solve(inputs, len(chunk), grid)
-        states[:, part], status[part] = solved.kept, solved.status
-        retries[part], negative[part] = solved.retries, solved.negative
+        solved = kernel.solve(inputs, len(chunk), grid, states[:, part])
+        status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
 
     run_chunks(kernel, solve, draws, chunk_size(draws, cells, threads), threads, lambda *_: None)
-    messages = small_values(system, given, values, stepping.atol)
-    for message in messages + troubles(status, retries, negative, list(system.rates), stepping):
+    messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
+    for message in system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping):
         warnings.warn(message, ResultWarning, stacklevel=2)
     return Simulation(system, values, grid, states, status)
 
 
+def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: float) -> list[str]:
+    """A warning for the states that are not zero, yet too small to resolve in every draw and at every time."""
+    faint = [
+        name
+        for name, values in zip(system.rates, states, strict=True)
+        if not (abs(values[0]) >= RESOLVED * atol).any()
+        and 0 < abs(values[status == 0]).max(initial=0) < RESOLVED * atol
+    ]
+    return [f"At these times {listing(faint)} is too small for atol = {atol:g} to resolve. Lower atol."] * bool(faint)
+
+
 def _numbers(value: Any, place: Place) -> Floats:
-    try:
-        array = np.ma.filled(np.ma.asarray(value).astype(object if np.iscomplexobj(value) else np.float64), np.nan)
-        array = np.array(array, np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise place.error("these are not real numbers", "Give a number, or a flat array of them.") from None
+    array = np.array(real_numbers(value, place))  # a copy, so that the caller may change theirs
     if array.ndim > 1 or not array.size:
         raise place.error(f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty.")
-    if len(bad := np.flatnonzero(~np.isfinite(array))):
+    if not np.isfinite(array).all():
+        bad = np.flatnonzero(~np.isfinite(array))
         raise place.error(
             f"value {bad[0]} is {array.flat[bad[0]]}", "Remove or replace the values that are not finite."
         )
@@ -136,12 +148,15 @@ def _given(system: System, parameters: Any) -> tuple[Mapping[str, float | Floats
         raise (_CALL / "parameters").error("names are needed", "Give a dict or a DataFrame; give times as times=...")
     given: dict[str, float | Floats] = {}
     lengths: dict[int, str] = {}
-    for key, value in () if parameters is None else parameters.items():
+    items = [] if parameters is None else list(parameters.items())
+    check_same_order((value for _, value in items), _CALL / "parameters")
+    for key, value in items:
         place = _CALL / "parameters" / str(key)
         name, array = system.settable(str(key), place), _numbers(value, place)
         if name in given:
             raise place.error(f"{name} is given twice", "Remove one.")
-        system.check_range(name, array.min(), array.max(), place)
+        if name in system.file.controls:
+            system.check_range(name, array.min(), array.max(), place)
         given[name] = array if array.ndim else float(array)
         if array.ndim:
             lengths.setdefault(len(array), name)

@@ -8,16 +8,19 @@ from pydantic import Field, model_validator
 
 from odesweep.engine.document import Place
 from odesweep.engine.schema import Invalid, Number, Section, Whole
-from odesweep.kernels.kernel import Stepping
+from odesweep.kernels.launch import Stepping
+from odesweep.kernels.methods import Method
 
 RTOL, ATOL = 1e-6, 1e-9
 # With a step of the user's choice the test only guards against ruin, so it is looser.
 RTOL_WITH_DT = 1e-4
+# A value less than this many atol is solved to fewer than two digits.
+RESOLVED = 100
 MOST_FIXED_STEPS = 100_000_000
 
 
 class Solver(Section):
-    method: Literal["auto", "rk4"] = "auto"
+    method: Literal["auto", "taylor", "dopri5", "rosenbrock", "rk4"] = "auto"
     dt: Number | None = Field(default=None, gt=0)
     rtol: Number | None = Field(default=None, ge=1e-14, le=0.1)
     atol: Number = Field(default=ATOL, ge=1e-300)
@@ -36,9 +39,18 @@ class Solver(Section):
         if 0 < end - start < 1e-9 * abs(start) or end - start > 1e300:
             raise place.error("doubles cannot resolve this time span", "Shift or rescale the time.")
         rtol = self.rtol or (RTOL_WITH_DT if self.dt else RTOL)
-        return Stepping(start, end, self.dt, rtol, self.atol, self.max_steps)
+        return Stepping(
+            start,
+            end,
+            None if self.method == "auto" else Method[self.method.upper()],
+            self.dt,
+            rtol,
+            self.atol,
+            self.max_steps,
+        )
 
 
 def describe(stepping: Stepping) -> str:
-    step = f"a step of {stepping.dt:g}, shortened where it misses" if stepping.dt else "steps chosen for"
-    return f"RK4 with {step} rtol = {stepping.rtol:g}, atol = {stepping.atol:g}"
+    method = stepping.method.name.lower() if stepping.method else "auto"
+    step = f"a step of {stepping.dt:g}, shortened where it misses " if stepping.dt else ""
+    return f"{method} with {step}rtol = {stepping.rtol:g}, atol = {stepping.atol:g}"

@@ -5,6 +5,7 @@ import platform
 import shutil
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
+from enum import IntEnum
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,17 +15,20 @@ import numpy as np
 import tomli_w
 
 import odesweep
-from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.engine.chunks import chunk_size, compile_kernel, run_chunks
 from odesweep.engine.draft import drafted
 from odesweep.engine.plan import Plan
 from odesweep.engine.resources import size_text
 from odesweep.kernels import cpu
-from odesweep.kernels.kernel import Floats, Kernel, Solved
+from odesweep.kernels.kernel import Solved
+from odesweep.kernels.launch import Floats
+from odesweep.kernels.methods import Method
 from odesweep.kernels.status import Status
 
 FORMAT_VERSION = 1
 FILE_NAME = "ensemble.h5"
 DIAGNOSTICS = {
+    "method": "the method that solved the draw, or the last to fail",
     "steps": "steps taken",
     "retries": "steps that failed the error test and were taken again, shorter",
     "negative": "index of the first compartment that went clearly negative, or -1",
@@ -61,7 +65,7 @@ def check_space(plan: Plan, directory: Path) -> None:
 
 def write_ensemble(plan: Plan, path: Path, threads: int, progress: Progress) -> None:
     progress("Compiling", 0, 0)
-    kernel = Kernel(plan.problem, plan.stepping)
+    kernel = compile_kernel(plan.problem, plan.stepping)
     size = chunk_size(plan.draws, values_a_draw(plan), threads)
     grid = plan.grid if plan.kept else plan.grid[:0]
 
@@ -110,25 +114,30 @@ def _lay_out(file: h5py.File, plan: Plan, rows: int) -> list[h5py.Dataset]:
         dataset = group.create_dataset(dataset_name(name), tuple(map(len, scales)), dtype, **options)
         for dimension, scale in zip(dataset.dims, scales, strict=True):
             dimension.attach_scale(scale)
-        dataset.attrs.update({key: value for key, value in attributes.items() if len(value)})
+        dataset.attrs.update({key: value for key, value in attributes.items() if not isinstance(value, str) or value})
         datasets.append(dataset)
 
     def described(name: str) -> dict[str, str]:
         return {"units": system.entries[name].unit, "long_name": system.entries[name].about}
 
-    meanings = " ".join(code.name.lower() for code in Status)
-    add(file, "status", np.uint8, {"flag_values": np.array(list(Status), np.uint8), "flag_meanings": meanings})
+    add(file, "status", np.uint8, _flags(Status))
     for name, about in DIAGNOSTICS.items():
-        add(diagnostics, name, np.int32, {"long_name": about})
+        dtype, codes = (np.uint8, _flags(Method)) if name == "method" else (np.int32, {})
+        add(diagnostics, name, dtype, {"long_name": about, **codes})
     for name, distribution in plan.varied.items():
         add(groups["parameters"], name, np.float64, described(name) | {"distribution": str(distribution)})
     for name, entry in plan.file.outputs.items():
         attributes = {"units": plan.output_units[name], "long_name": entry.about, "formula": str(entry.value)}
-        add(groups["outputs"], name, np.float64, attributes)
+        add(groups["outputs"], name, np.float64, attributes | {"solved": np.uint8(name in plan.solved_outputs)})
     tile = rows, min(len(plan.grid), max(_TILE_TIMES, _SMALLEST_TILE // rows))
     for name in plan.kept:
         add(groups["trajectories"], name, np.float64, described(name), chunks=tile)
     return datasets
+
+
+def _flags(codes: type[IntEnum]) -> dict[str, Any]:
+    """Names for codes, by the CF convention."""
+    return {"flag_values": np.array(list(codes), np.uint8), "flag_meanings": " ".join(c.name.lower() for c in codes)}
 
 
 def _provenance(plan: Plan) -> dict[str, Any]:

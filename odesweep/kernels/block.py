@@ -4,6 +4,7 @@ Sizes, offsets and routines are weak symbols here, and linking a model's module 
 So Numba's slow front end sees the solver once, however many models there are.
 """
 
+from types import ModuleType
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -12,18 +13,30 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_getattr_generic, lower_setattr_generic
 
 from odesweep.kernels import layout
-from odesweep.kernels.lanes import LanesType, MaskType, OfWidth, PinnedRowsType, RowsType, pin, represent
-from odesweep.kernels.vectors import INT64, broadcast, routine_type, vector
+from odesweep.kernels.lanes import LanesType, MaskType, OfWidth, PinnedRowsType, RowsType, represent
+from odesweep.kernels.vectors import INT64, broadcast, pin, routine_type, vector
 
 Block: TypeAlias = Any
 
 
-class BlockType(OfWidth):
+class _ForStepper(OfWidth):
+    def __init__(self, width: int, stepper: ModuleType) -> None:
+        super().__init__(width)
+        self.stepper = stepper
+        self.name += stepper.__name__
+
+
+class BlockType(_ForStepper):
     pass
+
+
+class MemoryType(_ForStepper):
+    """The array that holds the blocks."""
 
 
 # Its memory, and how many rows the two ends of the step lie from their places in the layout.
 represent(BlockType, lambda width: ir.LiteralStructType([vector(width).as_pointer(), INT64]))
+represent(MemoryType, lambda width: vector(width).as_pointer())
 
 
 @infer_getattr
@@ -38,6 +51,8 @@ class _Attributes(AttributeTemplate):
         ):
             if name in names:
                 return kind(block.width)
+        if name == "stepper":
+            return types.Module(block.stepper)
         return types.intp  # a fact; linking fails if the program has none of this name
 
 
@@ -57,6 +72,8 @@ def _address(builder: ir.IRBuilder, block: ir.Value, name: str) -> ir.Value:
 
 @lower_getattr_generic(BlockType)
 def _get(context: Any, builder: ir.IRBuilder, kind: BlockType, block: ir.Value, name: str) -> ir.Value:
+    if name == "stepper":
+        return context.get_dummy_value()
     if name in layout.ARRAYS:
         return _address(builder, block, name)
     if name in layout.VALUES:
@@ -98,8 +115,8 @@ def moved_on(_: Any, block: BlockType) -> Any:
 
 
 @intrinsic
-def first_block(_: Any, memory: RowsType) -> Any:
-    block = BlockType(memory.width)
+def first_block(_: Any, memory: MemoryType) -> Any:
+    block = BlockType(memory.width, memory.stepper)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         return builder.insert_value(context.get_constant_null(block), args[0], 0)
@@ -130,18 +147,32 @@ def scratch(_: Any, block: BlockType, size: Any) -> Any:
     return RowsType(block.width)(block, size), lower
 
 
+def _call(builder: ir.IRBuilder, name: str, args: list[ir.Value]) -> None:
+    symbol = f"routine.{name}"
+    if symbol not in builder.module.globals:
+        stand_in = ir.Function(builder.module, routine_type(args[0].type.count), symbol)
+        stand_in.linkage = "weak"
+        ir.IRBuilder(stand_in.append_basic_block()).ret_void()
+    builder.call(builder.module.globals[symbol], args)
+
+
 @intrinsic(prefer_literal=True)
 def evaluate(_: Any, block: BlockType, name: Any, t: Any, reads: Any, out: Any) -> Any:
     """Run the named routine of the program, and write its results to `out`."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        symbol = f"routine.{name.literal_value}"
-        if symbol not in builder.module.globals:
-            stand_in = ir.Function(builder.module, routine_type(block.width), symbol)
-            stand_in.linkage = "weak"
-            ir.IRBuilder(stand_in.append_basic_block()).ret_void()
-        constants = _address(builder, args[0], "constants")
-        builder.call(builder.module.globals[symbol], [args[2], args[3], constants, args[4]])
+        _call(builder, name.literal_value, [args[2], args[3], _address(builder, args[0], "constants"), args[4]])
         return context.get_dummy_value()
 
     return types.void(block, name, t, reads, out), lower
+
+
+@intrinsic(prefer_literal=True)
+def evaluate_with(_: Any, name: Any, t: Any, reads: Any, constants: Any, out: Any) -> Any:
+    """The same, with other constants than a block's own."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        _call(builder, name.literal_value, list(args[1:]))
+        return context.get_dummy_value()
+
+    return types.void(name, t, reads, constants, out), lower

@@ -61,7 +61,7 @@ def directory() -> Path:
 @functools.cache
 def _environment() -> str:
     sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         sources.update(path.read_bytes())
     versions = [version("numba"), version("llvmlite")]
     return repr((sources.hexdigest(), versions, binding.get_process_triple(), cpu.target()))

@@ -26,13 +26,15 @@ def _chain_rule(node: Node, rates: list[Node]) -> Node:
         case "div":
             return (da - node * db) / b
         case "pow":
-            return b * apply("pow", a, b - 1) * da + node * apply("log", a) * db
+            slope = b * apply("pow", a, b - 1) * da + node * apply("log", a) * db
+            return apply("where", apply("eq", a, 0), apply("eq", b, 1) * da, slope)
         case "exp":
             return node * da
         case "log":
             return da / a
         case "sqrt":
-            return da / (node * 2)
+            # At zero the slope is infinite, or 0 / 0 for a clipped argument. Zero serves both, as for a power.
+            return apply("where", apply("eq", a, 0), ZERO, da / (node * 2))
         case "sin":
             return apply("cos", a) * da
         case "cos":

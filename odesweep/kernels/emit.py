@@ -1,16 +1,20 @@
 """Writes a program as an LLVM module: its facts as constants, and its routines as functions."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 from llvmlite import ir
 
+from odesweep.kernels.elementary import FUNCTIONS, call_elementary
 from odesweep.kernels.graph import TIME, Node, walk
 from odesweep.kernels.hoisting import exact_nodes
+from odesweep.kernels.matrices import Matrix, emit_product, padded
 from odesweep.kernels.program import Program
-from odesweep.kernels.vectors import FUSE, INT32, INT64, call, call_llvm, routine_type, vector
+from odesweep.kernels.vectors import FUSE, INT32, INT64, call_llvm, pin, routine_type, vector
 
 # A routine with more operations is compiled once and called, not copied into each stage.
 LARGEST_INLINED = 150
+# In a large routine, a value stays in its register for this many operations, or fewer if it was loaded.
+NEAR, NEAR_LOAD = 120, 8
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _ORDERED = {"lt": "<", "le": "<=", "eq": "=="}
@@ -26,53 +30,99 @@ def emit(program: Program) -> str:
         constant.global_constant, constant.initializer = True, INT64(int(value))
     exact = exact_nodes(node for routine in program.routines.values() for node in routine.results)
     for name in program.routines:
-        _emit_routine(module, program, name, exact)
+        _Routine(module, program, name, exact).write()
     return str(module)
 
 
-def _emit_routine(module: ir.Module, program: Program, name: str, exact: set[Node]) -> None:
-    width = program.facts["width"]
-    function = ir.Function(module, routine_type(width), f"routine.{name}")
-    reads, results = program.routines[name]
-    time, read_rows, constant_rows, out = function.args
-    stored = {node: (read_rows, i) for i, node in enumerate(reads)}
-    if name != "constants":
-        stored |= {node: (constant_rows, i) for i, node in enumerate(program.routines["constants"].results)}
-    size = len(walk(results, {TIME, *stored}))
-    function.attributes.add("alwaysinline" if size <= LARGEST_INLINED else "noinline")
-    out.add_attribute("noalias")
-    builder = ir.IRBuilder(function.append_basic_block())
-    values = _Values(builder, stored, {TIME: time})
-    for i, result in enumerate(results):
-        for node in walk([result], values):
-            if node.op == "number":
-                values.computed[node] = vector(width)([node.value] * width)
+class _Routine:
+    """Writes one routine.
+
+    A large one keeps in memory whatever is not used again soon, and says so to LLVM with volatile
+    accesses. Left to itself LLVM copies such values to the stack, and takes quadratic time to decide to.
+    """
+
+    def __init__(self, module: ir.Module, program: Program, name: str, exact: set[Node]) -> None:
+        self.lanes, self.exact = vector(program.facts["width"]), exact
+        reads, self.results, self.preferred = program.routines[name]
+        function = ir.Function(module, routine_type(self.lanes.count), f"routine.{name}")
+        self.time, read_rows, self.constants, self.out = function.args
+        self.out.add_attribute("noalias")
+        self.constant_rows = {node: i for i, node in enumerate(program.routines["constants"].results)}
+        self.homes = {node: (read_rows, i) for i, node in enumerate(reads)}
+        if name != "constants":
+            self.homes |= {node: (self.constants, i) for node, i in self.constant_rows.items()}
+        self.matrices = program.matrices.get(name, {})
+        self.order = self._schedule()
+        self.large = len(self.order) > LARGEST_INLINED or bool(self.matrices)
+        function.attributes.add("noinline" if self.large else "alwaysinline")
+        entry, body = function.append_basic_block(), function.append_basic_block()
+        ir.IRBuilder(entry).branch(body)
+        self.builder = ir.IRBuilder(body)
+        self.recent: dict[Node, ir.Value] = {}
+        self.fresh_until: dict[Node, int] = {}
+
+    def _needs(self, node: Node) -> Sequence[Node]:
+        return list(self.matrices[node].columns) if node in self.matrices else node.args
+
+    def _schedule(self) -> list[Node]:
+        numbers = {node for node in walk(self.results, self.homes) if node.op == "number"}
+        known = {TIME, *numbers, *self.homes}
+        needed = set(walk(self.results, known, self._needs))
+        return walk([*(node for node in self.preferred if node in needed), *self.results], known, self._needs)
+
+    def write(self) -> None:
+        last_use = {arg: step for step, node in enumerate(self.order) for arg in self._needs(node)}
+        rows = {node: i for i, node in enumerate(self.results)}
+        written = set()
+        for step, node in enumerate(self.order):
+            if node in self.matrices:
+                if node not in self.homes:
+                    self._multiply(self.matrices[node], step)
+                continue
+            args = [self._value(arg, step) for arg in node.args]
+            value = _emit(self.builder, node.op, args, () if node in self.exact else FUSE)
+            self.recent[node], self.fresh_until[node] = value, step + NEAR
+            if node in rows:
+                self.homes[node] = self.out, rows[node]
+                written.add(rows[node])
+            elif self.large and last_use[node] - step > NEAR:
+                self.homes[node] = self._memory(1), 0
             else:
-                flags = () if node in exact else FUSE
-                values.computed[node] = _emit(builder, node.op, [values[arg] for arg in node.args], flags)
-        builder.store(values[result], builder.gep(out, [INT32(i)], inbounds=True))
-    builder.ret_void()
+                continue
+            self._store(value, *self.homes[node])
+        for row, node in enumerate(self.results):
+            if row not in written:
+                self._store(self._value(node, len(self.order)), self.out, row)
+        self.builder.ret_void()
 
+    def _multiply(self, matrix: Matrix, step: int) -> None:
+        values, sums = self._memory(len(matrix.columns)), self._memory(padded(len(matrix.rows)))
+        for row, node in enumerate(matrix.columns):
+            self._store(self._value(node, step), values, row)
+        emit_product(self.builder, matrix, values, self.constants, self.constant_rows, sums)
+        self.homes |= {node: (sums, row) for row, node in enumerate(matrix.rows)}
 
-class _Values:
-    """The LLVM value of each node. A stored one is loaded where it is used."""
+    def _memory(self, rows: int) -> ir.Value:
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(self.lanes, rows)
 
-    def __init__(
-        self,
-        builder: ir.IRBuilder,
-        stored: Mapping[Node, tuple[ir.Value, int]],
-        computed: dict[Node, ir.Value],
-    ) -> None:
-        self.builder, self.stored, self.computed = builder, stored, computed
+    def _store(self, value: ir.Value, array: ir.Value, row: int) -> None:
+        store = self.builder.store(value, self.builder.gep(array, [INT32(row)], inbounds=True))
+        if self.large:
+            pin(store)
 
-    def __contains__(self, node: object) -> bool:
-        return node in self.computed or node in self.stored
-
-    def __getitem__(self, node: Node) -> ir.Value:
-        if node in self.computed:
-            return self.computed[node]
-        array, row = self.stored[node]
-        return self.builder.load(self.builder.gep(array, [INT32(row)], inbounds=True))
+    def _value(self, node: Node, step: int) -> ir.Value:
+        if node is TIME:
+            return self.time
+        if node.op == "number":
+            return self.lanes([node.value] * self.lanes.count)
+        if node in self.recent and (not self.large or node not in self.homes or step <= self.fresh_until[node]):
+            return self.recent[node]
+        array, row = self.homes[node]
+        load = self.builder.load(self.builder.gep(array, [INT32(row)], inbounds=True))
+        if self.large:
+            self.fresh_until[node], self.recent[node] = step + NEAR_LOAD, pin(load)
+        return load
 
 
 def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str, ...]) -> ir.Value:
@@ -89,8 +139,6 @@ def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str
         # max(NaN, 0) must stay NaN, or a failed draw would pass for a good one.
         first = builder.fcmp_ordered("<" if op == "min" else ">", a, b)
         return builder.select(builder.or_(first, builder.fcmp_unordered("uno", a, a)), a, b)
-    if op == "tanh":  # older LLVM has no intrinsic for it
-        for lane in map(INT32, range(a.type.count)):
-            a = builder.insert_element(a, call(builder, "tanh", builder.extract_element(a, lane)), lane)
-        return a
+    if op in FUNCTIONS:
+        return call_elementary(builder, op, *args)
     return call_llvm(builder, "fabs" if op == "abs" else op, *args)

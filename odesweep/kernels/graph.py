@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -39,6 +40,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 JUMPS = COMPARISONS | {"floor"}
 KINKS = frozenset({"abs", "min", "max"})
+ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "pow"})
 
 # Up to here repeated squaring is faster than pow and within a few ulp of it.
 LARGEST_EXPANDED_POWER = 16
@@ -152,7 +154,9 @@ def _expanded_power(base: Node, exponent: float) -> Node | None:
     return result if exponent >= 0 else ONE / result
 
 
-def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+def walk(
+    roots: Iterable[Node], known: Container[Node] = (), needs: Callable[[Node], Sequence[Node]] = attrgetter("args")
+) -> list[Node]:
     """Each node under the roots once, arguments first. Known nodes are neither listed nor entered."""
     order: dict[Node, None] = {}
     stack = [(root, False) for root in reversed(list(roots))]
@@ -162,7 +166,7 @@ def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
             order[node] = None
         elif node not in order and node not in known:
             stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            stack.extend((arg, False) for arg in reversed(needs(node)))
     return list(order)
 
 

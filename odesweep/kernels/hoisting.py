@@ -19,7 +19,7 @@ def exact_nodes(roots: Iterable[Node]) -> set[Node]:
 class _Product(NamedTuple):
     fixed: Node
     moving: Node
-    fixed_factors: int
+    worth: int  # of regrouping: 2 for each fixed factor, 1 for each fixed divisor
 
 
 def regroup(roots: Sequence[Node]) -> list[Node]:
@@ -32,7 +32,7 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
 
     def factors(node: Node) -> _Product:
         if node.static:
-            return _Product(node, ONE, 1)
+            return _Product(node, ONE, 2)
         # A shared product is computed anyway, so opening it up would only add work.
         return products[node] if node in products and uses[node] == 1 else _Product(ONE, new[node], 0)
 
@@ -46,10 +46,10 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
             product = products[node] = _Product(
                 apply(node.op, a.fixed, b.fixed),
                 apply(node.op, a.moving, b.moving),
-                a.fixed_factors + b.fixed_factors,
+                a.worth + (min(b.worth, 1) if node.op == "div" else b.worth),
             )
             # A lone x / K stays a division, which is exactly 1 at x = K.
-            if product.fixed_factors > 1:
+            if product.worth > 1:
                 new[node] = product.fixed * product.moving
         elif node.op == "neg":
             a = factors(node.args[0])

@@ -3,8 +3,12 @@
 import math
 from typing import NamedTuple
 
-from odesweep.kernels.block import Block, evaluate, fill, scratch
-from odesweep.kernels.lanes import Pointer, compiled, gather, in_lane, lane_numbers, rarely, scatter, where
+from odesweep.kernels.block import Block, evaluate, scratch
+from odesweep.kernels.lanes import Pointer, compiled, gather, in_lane, lane_numbers, rarely, scatter, smaller, where
+from odesweep.kernels.status import Status
+from odesweep.kernels.stiffness import REVIEW_EVERY
+
+UNDEFINED_OUTPUT = float(Status.UNDEFINED_OUTPUT)
 
 
 class Job(NamedTuple):
@@ -12,9 +16,10 @@ class Job(NamedTuple):
     varied: Pointer  # which inputs differ between draws
     varied_count: int
     columns: Pointer  # their values: input, draw
-    grid: Pointer  # the times to keep, then infinity
+    grid: Pointer  # the times to keep, then a register's worth of infinity
     grid_size: int
     kept: Pointer  # value, draw, time
+    kept_stride: int  # between values
     results: Pointer  # a row each for status, steps, retries and negative compartment, then the outputs
 
 
@@ -29,7 +34,8 @@ def unload(block: Block, job: Job) -> None:
     for j in range(block.states, block.states + block.peak_rows, 2):
         found[j + 1] += 0.0 * found[j]  # a peak that is not finite has no time
     evaluate(block, "outputs", block.end, found, outputs)
-    scatter(job.results, 0, block.draw, block.status, ended)
+    status = where((block.status == 0.0) & (block.poison != 0.0), UNDEFINED_OUTPUT, block.status)
+    scatter(job.results, 0, block.draw, status, ended)
     scatter(job.results, job.draws, block.draw, block.attempts - block.retries, ended)
     scatter(job.results, 2 * job.draws, block.draw, block.retries, ended)
     scatter(job.results, 3 * job.draws, block.draw, block.negative, ended)
@@ -61,12 +67,19 @@ def load(block: Block, job: Job, taken: int) -> int:
         t = where(times[j] >= block.start, times[j], math.inf)
         block.sample_times[j] = where(new, t, block.sample_times[j])
     for i in range(block.states, block.found_count):
-        nothing = fill(block, -math.inf if i < block.states + block.peak_rows else math.nan)
+        j = i - block.states
+        nothing = -math.inf if j < block.peak_rows else math.inf if j < block.watch_rows else math.nan
         block.found[i] = where(new, nothing, block.found[i])
+    for j in range(block.peak_rows):
+        block.rivals[j] = where(new, -math.inf, block.rivals[j])
     block.t0 = where(new, block.start, block.t0)
     block.wanted = where(new, block.first_step, block.wanted)
     block.stop = where(new, block.end, block.stop)
     block.column = where(new, 0.0, block.column)
+    block.next_kept = where(new, job.grid[0], block.next_kept)
+    block.poison = where(new, 0.0, block.poison)
+    block.reviewed = where(new, block.start, block.reviewed)
+    block.review = where(new, smaller(REVIEW_EVERY, block.most_steps), block.review)
     block.status = where(new, 0.0, block.status)
     block.attempts = where(new, 0.0, block.attempts)
     block.retries = where(new, 0.0, block.retries)

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from odesweep.kernels.vectors import DOUBLE, FUSE, INT32, broadcast, call_llvm, vector
+from odesweep.kernels.vectors import DOUBLE, FUSE, INT32, INT64, broadcast, call_llvm, pin, vector
 
 # Annotations for compiled functions. These values exist only inside Numba.
 Lanes: TypeAlias = Any  # a double for each draw
@@ -55,6 +55,10 @@ class PinnedRowsType(RowsType):
     pinned = True
 
 
+class OneLaneType(OfWidth):
+    """One lane of some rows, which reads as if every lane held its values."""
+
+
 def represent(numba_type: type, llvm_type: Callable[[int], ir.Type]) -> None:
     @register_model(numba_type)
     class Model(models.PrimitiveModel):
@@ -66,18 +70,7 @@ represent(LanesType, vector)
 represent(MaskType, lambda width: vector(width, ir.IntType(1)))
 represent(RowsType, lambda width: vector(width).as_pointer())
 represent(PinnedRowsType, lambda width: vector(width).as_pointer())
-
-
-def pin(access: ir.Instruction) -> ir.Instruction:
-    """Make a load or a store volatile, for which llvmlite has no argument."""
-    describe = access.descr
-
-    def descr(text: list[str]) -> None:
-        describe(text)
-        text[-1] = text[-1].replace(access.opname, f"{access.opname} volatile", 1)
-
-    access.descr = descr
-    return access
+represent(OneLaneType, lambda width: DOUBLE.as_pointer())
 
 
 def _define(function: Any, takes: str, gives: str, emit: Callable[..., ir.Value]) -> None:
@@ -167,6 +160,46 @@ def sqrt(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return call_llvm(builder, "sqrt", x)
 
 
+@_operation("L", "L")
+def rough_log2(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Within 0.09 below the logarithm, from the bits alone. Zero gives -1023, and infinity or NaN about 1024."""
+    width = x.type.count
+    bits = builder.lshr(builder.bitcast(x, vector(width, INT64)), broadcast(builder, INT64(20), width))
+    whole = builder.bitcast(builder.or_(bits, broadcast(builder, INT64(0x4130000000000000), width)), x.type)
+    return builder.fsub(whole, broadcast(builder, DOUBLE(2.0**20 + 1023), width))
+
+
+@_operation("L", "L")
+def rough_reciprocal(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Within 6 % of 1 / x, for a positive x between 1e-307 and 1e307."""
+    width = x.type.count
+    bits = builder.sub(broadcast(builder, INT64(0x7FDE623822FC16E6), width), builder.bitcast(x, vector(width, INT64)))
+    return builder.bitcast(bits, x.type)
+
+
+@_operation("L", "L")
+def _from_log2(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """The inverse of `rough_log2`."""
+    width = x.type.count
+    bits = builder.bitcast(builder.fadd(x, broadcast(builder, DOUBLE(2.0**20 + 1023), width)), vector(width, INT64))
+    return builder.bitcast(builder.shl(bits, broadcast(builder, INT64(20), width)), x.type)
+
+
+@_operation("L", "L")
+def _floor(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """For a small number that is not whole. Without SSE4 the true floor would be a library call."""
+    width = x.type.count
+    half, rounder = broadcast(builder, DOUBLE(0.5), width), broadcast(builder, DOUBLE(1.5 * 2**52), width)
+    return builder.fsub(builder.fadd(builder.fsub(x, half), rounder), rounder)
+
+
+@compiled
+def rough_exp2(x: Lanes) -> Lanes:
+    """Within 0.3 % of 2^x, for x between -1022 and 1023."""
+    part = x - _floor(x)
+    return _from_log2(x - 0.344 * part * (1.0 - part))
+
+
 @_operation("M", "")
 def any_of(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
     bits = ir.IntType(mask.type.count)
@@ -176,7 +209,7 @@ def any_of(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
 @infer_global(operator.getitem)
 class _GetRow(AbstractTemplate):
     def generic(self, args: Any, kwargs: Any) -> Any:
-        return LanesType(args[0].width)(args[0], types.intp) if isinstance(args[0], RowsType) else None
+        return LanesType(args[0].width)(args[0], types.intp) if isinstance(args[0], RowsType | OneLaneType) else None
 
 
 @infer_global(operator.setitem)
@@ -192,6 +225,20 @@ def _get_row(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> 
     return builder.load(builder.gep(args[0], [args[1]], inbounds=True))
 
 
+@lower_builtin(operator.getitem, OneLaneType, types.intp)
+def _get_lane(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+    width = signature.args[0].width
+    return broadcast(builder, builder.load(builder.gep(args[0], [builder.mul(args[1], INT64(width))])), width)
+
+
+@intrinsic
+def one_lane(_: Any, rows: RowsType, lane: Any) -> Any:
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        return builder.gep(builder.bitcast(args[0], DOUBLE.as_pointer()), [args[1]])
+
+    return OneLaneType(rows.width)(rows, types.intp), lower
+
+
 @lower_builtin(operator.setitem, RowsType, types.intp, types.Any)
 def _set_row(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
     value = broadcast(builder, args[2], signature.args[0].width)
@@ -199,6 +246,12 @@ def _set_row(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> 
     if signature.args[0].pinned:
         pin(store)
     return context.get_dummy_value()
+
+
+@intrinsic
+def rows_from(_: Any, rows: RowsType, first: Any) -> Any:
+    """The rows from this one on."""
+    return rows(rows, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]], inbounds=True)
 
 
 def _addresses(builder: ir.IRBuilder, data: ir.Value, offset: ir.Value, index: ir.Value) -> list[ir.Value]:
@@ -265,6 +318,40 @@ def lane_numbers(_: Any, like: OfWidth) -> Any:
 
 
 @intrinsic
-def in_lane(_: Any, mask: MaskType, lane: Any) -> Any:
-    """Whether the mask holds for one lane."""
-    return types.boolean(mask, types.intp), lambda context, builder, _, args: builder.extract_element(*args)
+def in_lane(_: Any, values: OfWidth, lane: Any) -> Any:
+    """One lane's number, or its truth value in a mask."""
+    scalar = types.boolean if isinstance(values, MaskType) else types.float64
+    return scalar(values, types.intp), lambda context, builder, _, args: builder.extract_element(*args)
+
+
+@intrinsic
+def count_of(_: Any, mask: MaskType) -> Any:
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        return builder.ctpop(builder.zext(builder.bitcast(args[0], ir.IntType(mask.width)), INT64))
+
+    return types.intp(mask), lower
+
+
+@intrinsic
+def read_run(_: Any, data: Any, offset: Any, like: OfWidth) -> Any:
+    """Consecutive elements of an array, one in each lane."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        return builder.load(builder.bitcast(builder.gep(args[0], [args[1]]), vector(like.width).as_pointer()), align=8)
+
+    return LanesType(like.width)(data, types.intp, like), lower
+
+
+@intrinsic
+def write_run(_: Any, data: Any, offset: Any, value: LanesType) -> Any:
+    """Also fetches the memory ahead: the processor cannot follow a stream for each draw and value."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        builder.store(args[2], builder.bitcast(builder.gep(args[0], [args[1]]), args[2].type.as_pointer()), align=8)
+        ahead = builder.gep(args[0], [builder.add(args[1], INT64(24))])
+        kind = ir.FunctionType(ir.VoidType(), [ahead.type, INT32, INT32, INT32])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [ahead, INT32(1), INT32(3), INT32(1)])  # for writing, into the nearest data cache
+        return context.get_dummy_value()
+
+    return types.void(data, types.intp, value), lower

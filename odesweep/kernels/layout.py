@@ -7,7 +7,10 @@ solver work on several blocks in turn so that one fills the waits of another.
 
 from collections.abc import Mapping
 
-SETTINGS = ("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps")
+SETTINGS = (
+    *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
+    *("stability", "stiff_cost"),
+)
 VALUES = (
     *SETTINGS,
     "draw",  # which draw the lane holds
@@ -17,7 +20,13 @@ VALUES = (
     "wanted",  # the length that the next step should have
     "stop",  # the last time before the next switch, or the end
     "resume",  # the first time after that switch
-    "column",  # the next grid time to keep
+    "pace",  # how fast the variable of the step's polynomial runs
+    "column",  # the index of the next grid time to keep
+    "next_kept",  # that time
+    "poison",  # NaN once a kept value is not finite
+    "review",  # the count of attempts at which to look at the draw's progress
+    "reviewed",  # its time at the last review
+    "waited",  # steps since a lane fell idle
     "status",
     "attempts",
     "retries",
@@ -27,17 +36,22 @@ MASKS = (
     "loaded",  # holds a draw whose results are not yet written
     "running",
     "fresh",  # at the start or just past a switch, so f0 is not known
+    "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
     "forced",  # the last step was taken although it failed the error test
 )
 # The fact that gives each array's number of rows.
 ARRAYS = {
     "inputs": "input_count",
     "constants": "constant_count",
-    **dict.fromkeys(("y0", "f0", "y1", "f1", "k2", "k3", "k4"), "states"),
-    "before": "peak_rows",  # the value and slope of each peaked expression at t0
-    "after": "peak_rows",  # and at t1
+    **dict.fromkeys(("y0", "f0", "y1", "f1"), "states"),
+    "stages": "stage_rows",
+    "series": "series_rows",
+    "matrix": "matrix_rows",
+    "before": "watch_rows",  # the value and slope of each watched expression at t0
+    "after": "watch_rows",  # and at t1
+    "rivals": "peak_rows",  # the height of an earlier wave, which a later one must clearly pass
     "sample_times": "samples",
-    "found": "found_count",  # final states, then each peak's value and time, then each sample
+    "found": "found_count",  # final states, then a value and a time for each watched expression, then each sample
 }
 # The two ends of a step. Moving on swaps their places, so nothing is copied.
 BEHIND, AHEAD = ("t0", "y0", "f0", "before"), ("t1", "y1", "f1", "after")

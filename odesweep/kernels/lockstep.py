@@ -6,16 +6,18 @@ error is too large, a state that is not finite, or a negative compartment. `marc
 
 import math
 
-from odesweep.kernels import reducers, rk4
+from odesweep.kernels import dense, reducers
 from odesweep.kernels.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
 from odesweep.kernels.job import Job, load, unload
-from odesweep.kernels.lanes import Lanes, Pointer, Rows, any_of, compiled, is_set, smaller, where
+from odesweep.kernels.lanes import Lanes, Pointer, any_of, compiled, is_set, smaller, where
 from odesweep.kernels.march import STRETCH, restart
+from odesweep.kernels.status import HANDED_ON
+from odesweep.kernels.steppers import rk4
 
 
 @compiled
 def lockstep(
-    memory: Rows,
+    memory: Pointer,
     count: int,
     draws: int,
     varied: Pointer,
@@ -24,10 +26,11 @@ def lockstep(
     grid: Pointer,
     grid_size: int,
     kept: Pointer,
+    kept_stride: int,
     results: Pointer,
     cancelled: Pointer,
 ) -> None:
-    job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, results)
+    job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, kept_stride, results)
     first = first_block(memory)
     start, end, dt = first.start, first.end, first.first_step
     taken = 0
@@ -58,10 +61,10 @@ def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, is_first: boo
     for b in range(count):
         block = nth(first, b)
         block.t1 = t1
-        rk4.middle_stage(block, h, block.f0, block.k2)
+        rk4.middle_stage(block, h, block.f0, 0)
     for b in range(count):
         block = nth(first, b)
-        rk4.middle_stage(block, h, block.k2, block.k3)
+        rk4.middle_stage(block, h, block.stages, 1)
     for b in range(count):
         rk4.last_stage(nth(first, b), h)
     weight = h / (6.0 * first.rtol)
@@ -72,14 +75,14 @@ def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, is_first: boo
         margin = block.error
         for i in range(block.states):
             size = block.y1[i] if i < block.compartments else abs(block.y1[i])
-            margin = smaller(size - weight * abs(f[i] - block.k4[i]), margin)
+            margin = smaller(size - weight * abs(f[i] - block.stages[2 * block.states + i]), margin)
             block.f1[i] = f[i]
         block.error = margin
         reducers.observe(block, job, block.loaded)
     if is_first or first.timed:
         for b in range(count):
             block = nth(first, b)
-            block.error = where(rk4.defect(block) <= 1.0, block.error, -math.inf)
+            block.error = where(dense.probe(block) <= 1.0, block.error, -math.inf)
 
 
 @compiled
@@ -89,7 +92,7 @@ def _finish(block: Block, job: Job, steps: int) -> None:
     good = block.error >= -smaller(block.atol / block.rtol, reducers.CLEARLY_NEGATIVE * block.atol)
     for i in range(block.states):
         good &= abs(block.y1[i]) + abs(block.f1[i]) < math.inf
-    block.status = where(good, block.status, 1.0)
+    block.status = where(good, block.status, HANDED_ON)
     block.attempts = fill(block, steps)
     block.running &= False
     unload(block, job)

@@ -2,24 +2,25 @@
 
 import math
 
-from odesweep.kernels import reducers, rk4
+from odesweep.kernels import kinks, reducers, stiffness, watching
 from odesweep.kernels.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
 from odesweep.kernels.job import Job, load, unload
 from odesweep.kernels.lanes import (
     Lanes,
     Mask,
     Pointer,
-    Rows,
     any_of,
     compiled,
     is_set,
     larger,
     rarely,
+    rough_exp2,
+    rough_log2,
     smaller,
-    sqrt,
     where,
+    worse,
 )
-from odesweep.kernels.status import Status
+from odesweep.kernels.status import HANDED_ON, Status
 
 # Aim below the tolerance and change the step gently, so that few steps are rejected.
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.9, 0.1, 4.0
@@ -29,16 +30,20 @@ STRETCH = 1.0 + 1e-6
 RESOLUTION = 2.0**-50
 # Bounds never decide a condition such as t > t. Over this share of the span, equal ends are trusted.
 BLIND_SHARE = 2.0**-18
-# Refilling costs about a step, so lanes that end close together are refilled together.
-REFILL_EVERY = 16
+# Lanes that start together share their rare work, so an ended one waits this many steps for the others.
+PATIENCE = 8.0
+# The error given to a step that passes over a window, which about halves it.
+OVERSTEPPED = 16.0
+# A state blows up if it grows by this share in the shortest step, or is about to overflow.
+EXPLOSIVE, HUGE = 1e-6, 1e250
 
-BAD_START, NOT_FINITE = float(Status.BAD_START), float(Status.NOT_FINITE)
+BAD_START, NOT_FINITE, BLOW_UP = float(Status.BAD_START), float(Status.NOT_FINITE), float(Status.BLOW_UP)
 STEP_TOO_SMALL, TOO_MANY_STEPS = float(Status.STEP_TOO_SMALL), float(Status.TOO_MANY_STEPS)
 
 
 @compiled
 def march(
-    memory: Rows,
+    memory: Pointer,
     count: int,
     draws: int,
     varied: Pointer,
@@ -47,22 +52,22 @@ def march(
     grid: Pointer,
     grid_size: int,
     kept: Pointer,
+    kept_stride: int,
     results: Pointer,
     cancelled: Pointer,
 ) -> None:
     """Solve every draw of the job in `count` blocks, which hold their settings and shared inputs."""
-    job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, results)
+    job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, kept_stride, results)
     first = first_block(memory)
-    taken = turn = 0
-    busy = True
+    taken, busy, begun = 0, True, False
     while busy and not is_set(cancelled):
-        if turn:
-            rk4.attempt(first, count)
+        if begun:
+            first.stepper.attempt(first, count)
         busy = False
         for b in range(count):
             _settle(nth(first, b), job)
             block = moved_on(nth(first, b))
-            if any_of(~block.running) and (turn % REFILL_EVERY == 0 or not any_of(block.running)):
+            if any_of(~block.running) and _time_to_refill(block):
                 if any_of(block.loaded & ~block.running):
                     unload(block, job)
                 if taken < draws:
@@ -72,8 +77,14 @@ def march(
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
             block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
             busy |= any_of(block.loaded)
-        first = moved_on(first)
-        turn += 1
+        first, begun = moved_on(first), True
+
+
+@compiled
+def _time_to_refill(block: Block) -> bool:
+    due = any_of(block.waited >= PATIENCE) or not any_of(block.running)
+    block.waited = fill(block, 0.0) if due else block.waited + 1.0
+    return due
 
 
 @compiled
@@ -81,13 +92,15 @@ def _settle(block: Block, job: Job) -> None:
     """Accept or reject the attempted step."""
     running = block.running
     block.attempts += where(running, 1.0, 0.0)
+    if block.rough:
+        block.error = where(kinks.overstepped(block), worse(block.error, OVERSTEPPED), block.error)
     accepted = running & (block.error <= 1.0)
     if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
         accepted = _adapt(block, accepted)
     reducers.observe(block, job, accepted)
     reducers.note_negative(block, accepted)
     arrived = accepted & (block.t1 >= block.stop)
-    if any_of(running & (~accepted | arrived | (block.attempts >= block.most_steps))):
+    if any_of(running & (~accepted | arrived | (block.attempts >= block.review))):
         _interrupt(block, accepted, arrived)
 
 
@@ -99,15 +112,21 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     reducers.conclude(block, ended)
     for i in range(block.states):
         # The error test is relative, so an overflow can pass it.
-        _fail(block, ended & ~(abs(block.y1[i]) < math.inf), fill(block, NOT_FINITE))
+        _fail(block, ended & ~(abs(block.y1[i]) < math.inf), fill(block, BLOW_UP))
         block.y1[i] = where(accepted, block.y1[i], block.y0[i])
         block.f1[i] = where(accepted, block.f1[i], block.f0[i])
-    for j in range(block.peak_rows):
+    for j in range(block.watch_rows):
         block.after[j] = where(accepted, block.after[j], block.before[j])
     block.running &= ~ended
-    _fail(block, block.running & (block.attempts >= block.most_steps), fill(block, TOO_MANY_STEPS))
     block.fresh = arrived & block.running
     block.t1 = where(block.fresh, block.resume, where(accepted, block.t1, block.t0))
+    due = block.running & (block.attempts >= block.review)
+    if any_of(due):
+        _fail(block, due & (block.attempts >= block.most_steps), fill(block, TOO_MANY_STEPS))
+        _fail(block, stiffness.is_stiff(block, due & block.running), fill(block, HANDED_ON))
+        block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
+        block.reviewed = where(due, block.t1, block.reviewed)
+        block.fresh &= block.running
 
 
 @compiled
@@ -123,12 +142,28 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
         rejected &= ~block.forced
     if any_of(rejected):
         block.retries += where(rejected, 1.0, 0.0)
-        _fail(block, rejected & (wanted <= shortest), where(error < math.inf, STEP_TOO_SMALL, NOT_FINITE))
-    growth = smaller(larger(SAFETY / sqrt(sqrt(error)), MOST_SHRINK), MOST_GROWTH)
+        if any_of(rejected & (wanted <= shortest)):
+            _give_up(block, rejected & (wanted <= shortest), shortest)
+    growth = smaller(
+        larger(SAFETY * rough_exp2(rough_log2(error) * (-1 / block.error_order)), MOST_SHRINK), MOST_GROWTH
+    )
     # A step cut short by a switch says nothing against the longer one.
     least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
     block.wanted = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
     return accepted
+
+
+@compiled
+def _give_up(block: Block, mask: Mask, shortest: Lanes) -> None:
+    """Name the reason why not even the shortest step passes."""
+    rarely()
+    status, f = where(block.error < math.inf, STEP_TOO_SMALL, NOT_FINITE), scratch(block, "states")
+    evaluate(block, "rates", block.t0, block.y0, f)
+    for i in range(block.states):
+        y = block.y0[i]
+        exploding = (abs(y) > block.atol) & (f[i] / y * shortest > EXPLOSIVE)
+        status = where(exploding | (abs(y) > HUGE), BLOW_UP, status)
+    _fail(block, mask, status)
 
 
 @compiled
@@ -148,9 +183,9 @@ def restart(block: Block) -> None:
         block.f0[i] = where(fresh, block.f1[i], block.f0[i])
         poison += 0.0 * block.y0[i] + 0.0 * block.f1[i]
     _fail(block, fresh & (poison != 0.0), where(t == block.start, BAD_START, NOT_FINITE))
-    evaluate(block, "peaks", t, block.y0, block.after)
-    reducers.note_peaks(block, t, block.after, fresh)
-    for j in range(block.peak_rows):
+    evaluate(block, "watched", t, block.y0, block.after)
+    watching.note(block, t, block.after, fresh)
+    for j in range(block.watch_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
     if block.switched:
         _find_switch(block, fresh & block.running)

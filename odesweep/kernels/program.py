@@ -2,65 +2,25 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from odesweep.kernels import cpu, layout
+from odesweep.kernels import cpu, layout, series
 from odesweep.kernels.derivatives import tangents
-from odesweep.kernels.graph import JUMPS, KINKS, ONE, TIME, ZERO, Node, state, walk
+from odesweep.kernels.graph import ELEMENTARY, ONE, TIME, ZERO, Node, state, walk
 from odesweep.kernels.hoisting import constants, regroup, reorder_sums
-from odesweep.kernels.switches import LATER, switch_tests
+from odesweep.kernels.matrices import Matrix, find_matrices, listed_numbers
+from odesweep.kernels.methods import Method, Traits, taylor_order
+from odesweep.kernels.problem import Problem, is_rough
+from odesweep.kernels.switches import LATER, is_forced, switch_tests, thresholds
 
+# A whole Jacobian has an entry for each pair of states. Beyond this many, one column's code is run for each.
+LARGEST_WHOLE_JACOBIAN = 24
 
-@dataclass
-class Problem:
-    """Equations, and what to keep of their solution.
-
-    An output is evaluated on the final states. It reaches the rest of the solution through the
-    leaves that `integral`, `peak`, `peak_time` and `at` return.
-    """
-
-    initial: dict[Node, Node]
-    rates: dict[Node, Node]
-    outputs: list[Node] = field(default_factory=list)
-    kept: list[Node] = field(default_factory=list)
-    compartments: int = 0  # how many of the first states should stay non-negative
-    integrals: dict[Node, Node] = field(default_factory=dict)
-    peaks: dict[Node, tuple[Node, Node]] = field(default_factory=dict)
-    samples: dict[tuple[Node, Node], Node] = field(default_factory=dict)
-
-    def integral(self, x: Node) -> Node:
-        return self.integrals.setdefault(x, state(f"integral {len(self.integrals)}"))
-
-    def peak(self, x: Node) -> Node:
-        return self._peak(x)[0]
-
-    def peak_time(self, x: Node) -> Node:
-        return self._peak(x)[1]
-
-    def at(self, x: Node, time: Node) -> Node:
-        return self.samples.setdefault((x, time), state(f"sample {len(self.samples)}"))
-
-    def roots(self) -> list[Node]:
-        """Every expression that the results depend on."""
-        sampled = [node for pair in self.samples for node in pair]
-        return [
-            *self.initial.values(),
-            *self.rates.values(),
-            *self.outputs,
-            *self.kept,
-            *self.integrals,
-            *self.peaks,
-            *sampled,
-        ]
-
-    def _peak(self, x: Node) -> tuple[Node, Node]:
-        if x.timed or _is_rough([x]):
-            # Steps that resolve the states need not resolve x. Integrating it makes them.
-            self.integral(x)
-        count = len(self.peaks)
-        return self.peaks.setdefault(x, (state(f"peak {count}"), state(f"peak time {count}")))
+_REMEMBERED = 32
+_FUNCTION_COST = 20  # operations
+_RATIONAL = {"add", "sub", "mul", "div", "neg", "state"}
 
 
 class Routine(NamedTuple):
@@ -68,14 +28,17 @@ class Routine(NamedTuple):
 
     reads: tuple[Node, ...]
     results: tuple[Node, ...]
+    order: tuple[Node, ...] = ()  # nodes to compute in this order, where that matters for speed
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    method: Method
     routines: Mapping[str, Routine]
+    matrices: Mapping[str, Mapping[Node, Matrix]]  # for each routine, the sums to be written as loops
     facts: Mapping[str, int]  # sizes and flags, which the solver reads as attributes of a block
 
-    @property
+    @cached_property
     def inputs(self) -> list[str]:
         return [leaf.name for leaf in self.routines["constants"].reads]
 
@@ -89,6 +52,7 @@ class Program:
         order = walk(node for routine in self.routines.values() for nodes in routine for node in nodes)
         index = {node: i for i, node in enumerate(order)}
         text = [
+            self.method.name,
             sorted(self.facts.items()),
             [(node.op, node.value.hex(), [index[arg] for arg in node.args]) for node in order],
             [(name, [[index[n] for n in nodes] for nodes in each]) for name, each in self.routines.items()],
@@ -96,43 +60,102 @@ class Program:
         return hashlib.sha256(repr(text).encode()).hexdigest()
 
 
-def build_program(problem: Problem) -> Program:
-    written = [*problem.rates.values(), *problem.integrals]
-    states = (*problem.rates, *problem.integrals.values())
-    rates = reorder_sums(regroup(written))
-    peaks = list(problem.peaks)
-    slopes = tangents(peaks, {TIME: ONE, **dict(zip(states, rates, strict=True))})
-    found = (*(leaf for pair in problem.peaks.values() for leaf in pair), *problem.samples.values())
+class Equations:
+    """A problem's states, with one more for each integral, and their rates as they are computed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.written = [*problem.rates.values(), *problem.integrals]
+        self.states = (*problem.rates, *problem.integrals.values())
+        self.rates = reorder_sums(regroup(self.written))
+        self.rough = is_rough(self.written)
+        self.switches = switch_tests(self.written)
+        moving = [node for node in walk(self.rates) if node.args and not node.static]
+        self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
+        self.sums = series.sums(moving)
+
+    def step_cost(self, method: Method, rtol: float) -> int:
+        """Roughly the operations in a step."""
+        n, rates, order = len(self.states), self.operations + 1, taylor_order(rtol)
+        if method is Method.TAYLOR:
+            return order * (rates + 2 * n) + self.sums * order**2 // 2
+        return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
+
+
+# Deriving a program takes longer than solving thousands of draws, and callers often ask again.
+equations_of = lru_cache(_REMEMBERED)(Equations)
+
+
+@lru_cache(_REMEMBERED)
+def build_program(equations: Equations, method: Method, traits: Traits) -> Program:
+    problem, states, rates = equations.problem, equations.states, equations.rates
+    watches = [*problem.peaks.items(), *problem.levels.items()]
+    watched = [x for x, _ in watches]
+    seeds = {TIME: ONE, **dict(zip(states, rates, strict=True))}
+    slopes = tangents(watched, seeds)
+    found = (*(leaf for _, leaves in watches for leaf in leaves), *problem.samples.values())
+    initial = [problem.initial[leaf] for leaf in problem.rates] + [ZERO] * len(problem.integrals)
     routines = {
-        "initial": Routine((), (*map(problem.initial.__getitem__, problem.rates), *[ZERO] * len(problem.integrals))),
+        "initial": Routine((), tuple(initial)),
         "rates": Routine(states, tuple(rates)),
-        "switches": Routine((LATER,), switch_tests(written)),
-        "peaks": Routine(states, tuple(node for pair in zip(peaks, slopes, strict=True) for node in pair)),
+        "switches": Routine((LATER,), equations.switches),
+        "thresholds": Routine(states, thresholds(equations.written, seeds)),
+        "watched": Routine(states, tuple(node for pair in zip(watched, slopes, strict=True) for node in pair)),
         "samples": Routine(states, tuple(x for x, _ in problem.samples)),
         "sample_times": Routine((), tuple(time for _, time in problem.samples)),
         "kept": Routine(states, tuple(problem.kept)),
         "outputs": Routine((*states, *found), tuple(problem.outputs)),
     }
-    hoisted = constants([node for routine in routines.values() for node in routine.results])
+    count = len(states)
+    if method is Method.TAYLOR:
+        routines["series"] = Routine(states, *series.coefficients(states, rates, traits.degree))
+    if method is Method.ROSENBROCK:
+        routines["jacobian"] = _jacobian(states, rates)
+    for_kept = constants(problem.kept)  # these come first, since they are copied
+    hoisted = (*for_kept, *constants([node for routine in routines.values() for node in routine.results]))
+    matrices = {
+        name: find_matrices(routine.results)
+        for name, routine in routines.items()
+        if name in ("rates", "jacobian", "series")
+    }
+    hoisted = tuple(
+        dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
+    )
     routines["constants"] = Routine(tuple(node for node in walk(hoisted) if node.op == "parameter"), hoisted)
     facts = {
         "width": cpu.register_width(),
-        "states": len(states),
+        "states": count,
         "compartments": problem.compartments,
-        "timed": any(rate.timed for rate in written),
-        "rough": _is_rough(written),
-        "switched": bool(routines["switches"].results),
+        "timed": any(rate.timed for rate in rates),
+        "forcing": is_forced(rates),
+        "threshold_rows": len(routines["thresholds"].results),
+        "rough": equations.rough,
+        "rational": all(node.static or node.op in _RATIONAL for node in walk(rates)),
+        "switched": bool(equations.switches),
+        "degree": traits.degree,
+        "error_order": traits.error_order,
+        "series_rows": traits.degree * count,
+        "stage_rows": traits.stages * count,
+        "matrix_rows": count * (count + 1) if method is Method.ROSENBROCK else 0,
+        "whole_jacobian": count <= LARGEST_WHOLE_JACOBIAN,
+        "tangent_reads": 2 * count + 1,
         "input_count": len(routines["constants"].reads),
         "constant_count": len(hoisted),
-        "peak_rows": 2 * len(peaks),
+        "peak_rows": 2 * len(problem.peaks),
+        "watch_rows": 2 * len(watches),
         "samples": len(problem.samples),
-        "found_count": len(states) + len(found),
+        "found_count": count + len(found),
         "kept": len(problem.kept),
+        "kept_constants": len(for_kept),
         "outputs": len(problem.outputs),
     }
-    return Program(routines, facts)
+    return Program(method, routines, matrices, facts)
 
 
-def _is_rough(roots: list[Node]) -> bool:
-    """Whether there is a jump or a kink whose time depends on the states."""
-    return any(node.stateful and node.op in JUMPS | KINKS for node in walk(roots))
+def _jacobian(states: tuple[Node, ...], rates: list[Node]) -> Routine:
+    """The rates' derivatives by each state and then by time: all of them, or in a direction that is read."""
+    leaves = (*states, TIME)
+    if len(states) <= LARGEST_WHOLE_JACOBIAN:
+        return Routine(states, tuple(entry for leaf in leaves for entry in tangents(rates, {leaf: ONE})))
+    direction = {leaf: state(f"direction {i}") for i, leaf in enumerate(leaves)}
+    return Routine((*states, *direction.values()), tuple(tangents(rates, direction)))

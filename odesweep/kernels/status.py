@@ -10,6 +10,11 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 3
     TOO_MANY_STEPS = 4
     UNDEFINED_OUTPUT = 5
+    BLOW_UP = 6
+
+
+# Never stored: one solver leaves this on a draw that the next should take over.
+HANDED_ON = 100
 
 
 # What happened, and what to do about it.
@@ -20,15 +25,19 @@ EXPLANATIONS = {
     ),
     Status.NOT_FINITE: (
         "a state or a rate stopped being finite, however small the step",
-        "Look for unbounded growth, or guard the argument that leaves its domain, as in sqrt(max(x, 0)).",
+        "Guard the argument that leaves its domain, as in sqrt(max(x, 0)).",
     ),
     Status.STEP_TOO_SMALL: (
-        "no step was small enough, so the solution probably blows up",
-        "Check the signs in the equations, and look for a denominator that reaches zero.",
+        "the error test failed however small the step",
+        'Look for a denominator that reaches zero. If a rate is enormous by design, use method = "rosenbrock".',
     ),
     Status.TOO_MANY_STEPS: (
-        "the limit on steps was reached, so the equations are stiff or chatter at a switch",
-        "Raise max_steps, narrow the ranges of the fastest rates, or smooth the switch.",
+        "the limit on steps was reached, so the solution oscillates very fast, chatters at a switch, or is stiff",
+        'Raise max_steps, smooth the switch, or use method = "auto", which handles stiffness.',
+    ),
+    Status.BLOW_UP: (
+        "the solution blows up",
+        "Check the signs in the equations, narrow the ranges, or end the run earlier.",
     ),
     Status.UNDEFINED_OUTPUT: (
         "the equations were solved, but an output or a kept value is not finite",

@@ -1,13 +1,14 @@
-"""Tests for whether a model jumps or kinks between two times, as graphs.
+"""Where a model jumps or kinks, as graphs.
 
-Sampling cannot find a pulse that lies between the samples. Interval arithmetic can: it bounds each
+Sampling cannot find a pulse in time that lies between the samples. Interval arithmetic can: it bounds each
 condition over a whole stretch of time, and the solver halves the stretch until the bounds decide.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
+from odesweep.kernels.derivatives import tangents
 from odesweep.kernels.graph import JUMPS, ONE, TIME, ZERO, Node, apply, number, state, substitute, walk
 
 LATER = state("later time")
@@ -32,6 +33,27 @@ def switch_tests(roots: Sequence[Node]) -> tuple[Node, ...]:
         may = may + apply("ne", *bounds[branch])
         must = must + apply("lt", 0, apply("abs", later - branch))
     return may, must
+
+
+def thresholds(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> tuple[Node, ...]:
+    """Four nodes for each switch that depends on a state, given the rate of each state and of the time.
+
+    They are the piece that it is on, its signed distance from switching, that distance's slope, and
+    the size of what is compared.
+    """
+    branches = dict.fromkeys(branch for node in walk(roots) if node.stateful and (branch := _branch(node)))
+    rows: list[Node] = []
+    for branch in branches:
+        a = branch.args[0]
+        b = apply("floor", a + 0.5) if branch.op == "floor" else branch.args[1]
+        rows += [branch, a - b, ZERO, apply("abs", a) + apply("abs", b)]
+    rows[2::4] = tangents(rows[1::4], seeds)
+    return tuple(rows)
+
+
+def is_forced(roots: Sequence[Node]) -> bool:
+    """Whether time enters other than through a jump, so that it matters between switches too."""
+    return TIME in walk(roots, {node for node in walk(roots) if node.op in JUMPS and not node.stateful})
 
 
 def _branch(node: Node) -> Node | None:

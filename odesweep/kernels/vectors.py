@@ -1,5 +1,8 @@
 """LLVM vector helpers, shared by the lane types and the generated routines."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from llvmlite import ir
 
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
@@ -32,3 +35,30 @@ def call(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
 def call_llvm(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
     """Call the vector form of an LLVM intrinsic such as sqrt."""
     return call(builder, f"llvm.{name}.v{args[0].type.count}f64", *args)
+
+
+def pin(access: ir.Instruction) -> ir.Instruction:
+    """Make a load or a store volatile, for which llvmlite has no argument."""
+    describe = access.descr
+
+    def descr(text: list[str]) -> None:
+        describe(text)
+        text[-1] = text[-1].replace(access.opname, f"{access.opname} volatile", 1)
+
+    access.descr = descr
+    return access
+
+
+@contextmanager
+def counted_loop(builder: ir.IRBuilder, count: int) -> Iterator[ir.Value]:
+    """Runs its body for 0 up to the count, which is at least 1."""
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(INT64)
+    index.add_incoming(INT64(0), before)
+    yield index
+    following = builder.add(index, INT64(1))
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_unsigned("<", following, INT64(count)), body, after)
+    builder.position_at_end(after)

@@ -32,7 +32,7 @@ def check(reference: str) -> tuple[list[str], list[str]]:
     model = read_model(path)
     # A model does not know its start, and one with 1 / t is sound if it starts later.
     check_start(model.system, (), {**model.system.defaults, START.name: np.array([0.0, 1.5, 2000.5])})
-    return [f"{reference} is a sound model.", *_model_lines(model)], _unused(model.system)
+    return [f"{reference} is a sound model.", *_model_lines(model)], model.system.doubts + _unused(model.system)
 
 
 def _model_lines(model: Model) -> list[str]:

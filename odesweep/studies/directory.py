@@ -1,7 +1,7 @@
 """A study's output directory: one writer at a time, and nothing of the user's is lost."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
@@ -19,23 +19,30 @@ class Directory:
         self.path, self.ensemble = path, path / FILE_NAME
         self._written: list[str] = []
 
-    def refuse_results(self, stems: list[str]) -> None:
-        """Refuse a directory with an ensemble, a report, or a file named as these analyses name theirs."""
+    def refuse_results(self, stems: list[str], spare_own: bool = False) -> None:
+        """Refuse a directory with an ensemble, a report, or a file named as these analyses name theirs.
+
+        A new analysis may find the ensemble there, and the files of the last analysis.
+        """
         patterns = [FILE_NAME, "".join(REPORT), *(f"{stem}.csv" for stem in stems)]
         patterns += [f"{stem}-*.{suffix}" for stem in stems for suffix in ("csv", "png", "pdf")]
-        if found := next((file for pattern in patterns for file in self.path.glob(pattern)), None):
+        spared = {FILE_NAME, *self._derived()} if spare_own else set()
+        if found := [file for pattern in patterns for file in self.path.glob(pattern) if file.name not in spared]:
             raise InputError(
-                f"{found}: a result is already there.\n"
+                f"{found[0]}: a result is already there.\n"
                 "Choose another directory, or replace it with --overwrite (overwrite=True in Python)."
             )
 
     def clear_derived(self) -> None:
         """So that no table or figure of an earlier analysis lies beside the new ones."""
-        with suppress(FileNotFoundError):
-            for name in (self.path / _RECORD).read_text("utf-8", "replace").splitlines():
-                if name == Path(name).name and Path(name).suffix in (".csv", ".png", ".pdf", ".html"):
-                    (self.path / name).unlink(missing_ok=True)
+        for name in self._derived():
+            (self.path / name).unlink(missing_ok=True)
         self._written = []
+
+    def _derived(self) -> list[str]:
+        record = self.path / _RECORD
+        names = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
+        return [name for name in names if name == Path(name).name and name.endswith((".csv", ".png", ".pdf", ".html"))]
 
     def new_file(self, stem: str, suffix: str) -> Path:
         stem = stem.encode()[:200].decode(errors="ignore")

@@ -11,7 +11,7 @@ import numpy as np
 from odesweep.engine.ensemble import Ensemble
 from odesweep.engine.plan import StudyFile
 from odesweep.engine.store import Progress
-from odesweep.kernels.kernel import Floats, Stepping
+from odesweep.kernels.launch import Floats, Stepping
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,10 +25,9 @@ class Subject:
     stepping: Stepping
     progress: Progress
 
-    @property
-    def solved(self) -> bool:
-        """False where every output is a formula of the parameters."""
-        return self.study.time is not None
+    def solved(self, output: str) -> bool:
+        """False for a formula of the parameters, which has no error from the solver."""
+        return bool(self.ensemble.outputs[output].attrs["solved"])
 
     def good(self, column: Any) -> Floats:
         """A column's values for the draws that succeeded."""

@@ -8,6 +8,7 @@ import pandas as pd
 from odesweep.engine.health import troubles
 from odesweep.engine.solver import describe
 from odesweep.errors import counted, listing
+from odesweep.kernels.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
 from odesweep.studies.findings import Findings, Subject, Table
 
@@ -67,6 +68,10 @@ def draws(subject: Subject) -> Findings:
     findings = Findings("Draws", complete=len(failed) < ensemble.draws)
     findings.warnings += troubles(ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping)
     findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
+    if subject.study.time:
+        used = np.bincount(ensemble.diagnostics["method"][:][ensemble.ok], minlength=max(Method) + 1)
+        methods = [f"{used[method]:,} by {method.name.lower()}" for method in Method if used[method]]
+        findings.text[-1] += f" Solved: {', '.join(methods)}." if methods else ""
     if not len(failed):
         return findings
     counts = np.bincount(ensemble.status, minlength=len(Status))
@@ -98,9 +103,15 @@ def outputs(subject: Subject) -> Findings:
     records, rows = [], []
     for name, dataset in ensemble.outputs.items():
         values = subject.good(dataset)
+        if never := int(np.isinf(values).sum()):
+            findings.warnings.append(
+                f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
+                "They rank as equal, beyond all others."
+            )
         with np.errstate(all="ignore"):
             moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-        quantiles = dict(zip(_QUANTILES, np.quantile(np.sort(values), list(_QUANTILES.values())), strict=True))
+        levels = np.quantile(np.sort(values), list(_QUANTILES.values()), method="nearest" if never else "linear")
+        quantiles = dict(zip(_QUANTILES, levels, strict=True))
         records.append({"output": name, "draws": len(values), **moments, **quantiles})
         numbers = moments["mean"], quantiles["median"], quantiles["q025"], quantiles["q975"]
         rows.append((name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", "")))

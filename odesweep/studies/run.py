@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 
 from odesweep.engine.ensemble import open_ensemble, stored_document
-from odesweep.engine.plan import Plan
+from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.resources import thread_count
-from odesweep.engine.store import Progress, check_space, write_ensemble
-from odesweep.errors import ResultWarning
+from odesweep.engine.store import FILE_NAME, Progress, check_space, write_ensemble
+from odesweep.errors import InputError, ResultWarning
 from odesweep.studies.directory import Directory, claimed
 from odesweep.studies.findings import Findings, Subject
 from odesweep.studies.study import Reference, analysis_module, load_study, stored_study, wanted_analyses
@@ -58,18 +58,27 @@ def run(plan: Plan, out: Path, threads: int | None, overwrite: bool, progress: P
     check_space(plan, out)
     with claimed(out) as directory:
         if not overwrite:
-            directory.refuse_results(["outputs", "failed", *wanted_analyses(plan.file)])
+            directory.refuse_results(_stems(plan.file))
         write_ensemble(plan, directory.ensemble, threads, progress)
         directory.clear_derived()
         return _analyse(directory.ensemble, directory, threads, progress)
 
 
-def analyse(path: Path, threads: int | None, progress: Progress) -> Outcome:
+def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
     threads = thread_count(threads)
     with open_ensemble(path) as ensemble:
-        path = ensemble.path
+        path, study = ensemble.path, stored_study(*stored_document(ensemble, "study"))
+    if path.name != FILE_NAME and path.with_name(FILE_NAME).exists():
+        raise InputError(f"{path}: its results would replace those of the {FILE_NAME} beside it.\nMove it elsewhere.")
     with claimed(path.parent) as directory:
+        if not overwrite:
+            directory.refuse_results(_stems(study), spare_own=True)
         return _analyse(path, directory, threads, progress)
+
+
+def _stems(study: StudyFile) -> list[str]:
+    """How the names of the study's tables and figures begin."""
+    return ["outputs", "failed", *wanted_analyses(study)]
 
 
 def _analyse(path: Path, directory: Directory, threads: int, progress: Progress) -> Outcome:

@@ -15,6 +15,7 @@ from odesweep.engine.ensemble import open_ensemble, stored_document
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.schema import validate
+from odesweep.engine.store import FILE_NAME
 from odesweep.studies.catalog import locate, read_model
 
 # Each is a package here, with its section's schema and `check` in `settings`, and `analyse` in `study`.
@@ -43,7 +44,7 @@ def load_study(reference: Reference, draws: int | None = None) -> Plan:
     if isinstance(reference, Mapping):
         return plan_study(dict(reference), Place("the study"), Path(), draws)
     path = locate(reference, ("studies", "models"), Path(), Place("the study"))
-    if path.suffix == ".h5":
+    if path.suffix == ".h5" or (path / FILE_NAME).exists():
         with open_ensemble(path) as ensemble:
             sections, place = stored_document(ensemble, "study")
             return plan_study(sections | {"model": ensemble.model}, place, Path(), draws)

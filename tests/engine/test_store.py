@@ -125,7 +125,7 @@ def test_every_format_version_opens_whole_and_repeats(version, tmp_path, no_figu
     r0 = parameters["beta"] / parameters["gamma"]
     assert outputs["top"] == pytest.approx(1000 - 1000 / r0 * (1 + np.log(0.999 * r0)), rel=1e-5)
     assert trajectories["I"].shape == (24, 7)
-    assert analyse(path, 1, lambda *_: None).failed == 0
+    assert analyse(path, 1, False, lambda *_: None).failed == 0
     repeated = contents(write(tmp_path / "again.h5", path))
     np.testing.assert_allclose(repeated[0]["beta"], parameters["beta"], rtol=1e-15)
     np.testing.assert_allclose(repeated[2]["I"], trajectories["I"], rtol=1e-4)

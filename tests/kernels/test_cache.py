@@ -34,7 +34,7 @@ def test_a_changed_equation_meets_a_new_kernel_without_numba():
 def test_a_changed_solver_meets_a_new_kernel(tmp_path):
     in_new_process("-x")
     shutil.copytree(ROOT / "odesweep", tmp_path / "odesweep")
-    with (tmp_path / "odesweep/kernels/rk4.py").open("a") as source:
+    with (tmp_path / "odesweep/kernels/steppers/taylor.py").open("a") as source:
         source.write("# changed\n")
     assert in_new_process("-x", cwd=tmp_path)[1]
 

@@ -11,7 +11,8 @@ from odesweep import Model, ResultWarning, load_model, simulate
 from odesweep.kernels.status import Status
 
 REFERENCE = json.loads((FIXTURES / "reference.json").read_text())["models"]
-SOLVERS = {"auto": {}, "fixed": {"method": "rk4", "dt": 0.25}}
+SOLVERS = {name: {"method": name} for name in ("auto", "dopri5", "rosenbrock")}
+SOLVERS["fixed"] = {"method": "rk4", "dt": 0.25}
 
 
 @pytest.fixture(params=SOLVERS)
@@ -44,7 +45,7 @@ def test_a_draw_does_not_depend_on_its_neighbours(solver):
 @pytest.mark.filterwarnings("ignore:.*failed the error test")
 def test_threads_give_the_same_bits(solver):
     draws = {"T_mean": np.linspace(15, 33, 301)}  # some cross the kinks of the temperature curves
-    model, settings = load_model("malaria-seasonal"), solver | ({"dt": 0.05} if solver else {})
+    model, settings = load_model("malaria-seasonal"), solver | ({"dt": 0.05} if "dt" in solver else {})
     runs = [simulate(model, draws, np.arange(0, 200, 7.3), threads=threads, **settings) for threads in (1, 2, 5)]
     for run in runs[1:]:
         np.testing.assert_array_equal(run["I_h"], runs[0]["I_h"])
@@ -91,6 +92,54 @@ def test_switches_at_the_ends_and_on_the_grid(solver):
     assert outputs[:, 0] == pytest.approx([3, 4, 2, 0])
 
 
+@pytest.mark.parametrize(
+    ("window", "width"),
+    [
+        ("a < c < a + 0.1", 0.1),
+        ("abs(c - a) < 0.05", 0.1),
+        ("(c - a)^2 < 0.01", 0.2),
+        ("max(0, 1 - 10 * abs(c - a))", 0.1),
+        ("floor(10 * (c - a)) == 0", 0.1),
+    ],
+)
+def test_a_window_in_a_state_counts_in_full(window, width, solver):
+    model = Model(parameters={"a": 1}, states={"c": 0, "x": 0}, equations={"c": "1", "x": window})
+    solved = solve(model, ["final(x)"], 30, {"a": np.linspace(1.1, 28, 50)}, **solver | {"rtol": 1e-7})
+    assert solved.outputs[0] == pytest.approx(width, rel=1e-5)
+
+
+def test_kinks_in_a_state_keep_the_tolerance(solver):
+    cap = np.linspace(1.5, 7, 300)
+    settings = solver | {"rtol": 1e-8}
+    solved = solve(one_state("min(x, cap)", cap=1), ["final(x)", "integral(x > cap)"], 3, {"cap": cap}, **settings)
+    assert solved.outputs[0] == pytest.approx(cap * (4 - np.log(cap)), rel=1e-7)
+    assert solved.outputs[1] == pytest.approx(3 - np.log(cap), rel=1e-7)
+
+
+def test_of_equal_waves_the_first_is_the_peak(solver):
+    model = Model(parameters={"w": 1}, states={"x": 0, "v": 1}, equations={"x": "w * v", "v": "-w * x"})
+    w = np.linspace(0.2, 0.5, 60)
+    assert solve(model, ["peak_time(x)"], 200, {"w": w}, **solver).outputs[0] == pytest.approx(np.pi / 2 / w, rel=1e-5)
+
+
+def test_first_times(solver):
+    k = np.linspace(0.1, 0.3, 40)
+    model = Model(parameters={"k": 1}, states={"x": 0, "v": 1}, equations={"x": "k * v", "v": "-k * x"})
+    exact = {
+        "first_time(x > 0.5)": np.arcsin(0.5) / k,
+        "first_time(x > 0.999)": np.arcsin(0.999) / k,  # holds only inside one long step
+        "first_time((x < 0) * (v > 0.5))": (2 * np.pi - np.arccos(0.5)) / k,
+        "first_time(max(v < 0, t >= 10))": np.minimum(np.pi / 2 / k, 10),
+        "first_time(min(2 * x, 1) >= 1)": np.arcsin(0.5) / k,  # on a plateau from then on
+        "first_time(v > 0)": 0 * k,
+        "first_time(x > 10 * k - 1)": np.where(k < 0.2, np.arcsin(np.clip(10 * k - 1, 0, 1)) / k, np.inf),
+    }
+    for outputs in list(exact)[:3], list(exact)[3:]:  # the first three leave the model smooth
+        solved = solve(model, outputs, 60, {"k": k}, **solver | {"rtol": 1e-8})
+        assert not solved.status.any()
+        np.testing.assert_allclose(solved.outputs, [exact[name] for name in outputs], rtol=2e-6, atol=1e-9)
+
+
 def test_a_condition_that_bounds_cannot_decide():
     assert solve(one_state("(t > t) + (t < 1)", 0), ["final(x)"], 3).outputs[0] == pytest.approx(1)
 
@@ -127,9 +176,9 @@ def test_a_late_start(solver):
 @pytest.mark.parametrize(
     ("rate", "status"),
     [
-        ("p * x^2", Status.STEP_TOO_SMALL),  # blows up at t = 1
-        ("p / (t - 1.1)", Status.STEP_TOO_SMALL),
-        ("p * 800 * x", Status.NOT_FINITE),
+        ("p * x^2", Status.BLOW_UP),  # blows up at t = 1
+        ("p / (t - 1.1)", Status.BLOW_UP),
+        ("p * 800 * x", Status.BLOW_UP),
         ("sqrt(1 - p * t)", Status.NOT_FINITE),
         ("max(0, log(1.5 - p * t))", Status.NOT_FINITE),  # max must not swallow the NaN
         ("0.01 / (x - p)", Status.BAD_START),
@@ -142,6 +191,11 @@ def test_a_failed_draw_is_marked_and_harms_no_other(rate, status, solver):
     assert run.status.tolist() == [0, status, 0]
     assert np.isnan(run["x"][1]).all()
     np.testing.assert_array_equal(run["x"][0], simulate(model, {"p": 0}, [0.5, 2], **solver)["x"][0])
+
+
+def test_a_rate_too_fast_for_any_explicit_step():
+    model = one_state("-where(t > 1, 1e18, 0) * x")
+    assert solve(model, ["final(x)"], 2, method="dopri5").status[0] == Status.STEP_TOO_SMALL
 
 
 def test_chattering_ends_at_the_limit_on_steps():
@@ -171,6 +225,7 @@ def test_a_compartment_that_dies_out_is_not_negative():
     assert solve("sir", ["final(I)"], 5000, {"gamma": np.linspace(0.2, 5, 40)}).negative.max() == -1
 
 
+@pytest.mark.filterwarnings("ignore:.*too small for atol")
 def test_a_model_too_large_to_inline():
     count = 60
     equations = {f"x{i}": f"k * ({f'x{i - 1}' if i else 0} - x{i}) * (1 + tanh(x{i})^2 * 0.1)" for i in range(count)}

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from odesweep.engine.arrays import check_same_order, real_numbers
 from odesweep.engine.document import Place
 from odesweep.engine.resources import thread_count
 from odesweep.engine.schema import validate
 from odesweep.errors import ResultWarning, listing
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.estimate import Regression, fewest_draws, output_warnings
 from odesweep.studies.prcc.settings import Settings, dummy_column, dummy_name
 
@@ -31,7 +32,8 @@ def prcc(
     undefined (NaN) or misleading gives a `ResultWarning`.
     """
     settings = validate(Settings, {"confidence": confidence, "dummy": dummy}, _CALL)
-    _check_labels(samples, y)
+    given = [column for table in (samples, y) for column in (table.values() if isinstance(table, dict) else [table])]
+    check_same_order(given, _CALL)
     parameters, _ = _columns(samples, _CALL / "samples", "x")
     outputs, several = _columns(y, _CALL / "y", "y")
     lengths = sorted({len(column) for column in (*parameters.values(), *outputs.values())})
@@ -65,34 +67,19 @@ def prcc(
     return pd.concat(tables, names=["output"]) if several else next(iter(tables.values()))
 
 
-def _check_labels(samples: Any, y: Any) -> None:
-    if all(isinstance(table, pd.DataFrame | pd.Series) for table in (samples, y)):
-        first, second = samples.index, y.index
-        if len(first) == len(second) and not first.equals(second) and first.isin(second).all():
-            raise _CALL.error("samples and y have their rows in different orders", "Pass y.loc[samples.index].")
-
-
 def _columns(table: Any, place: Place, prefix: str) -> tuple[dict[Any, Floats], bool]:
     """The columns by name, and whether they came as a table and not as one bare column."""
     if hasattr(table, "items") and not isinstance(table, pd.Series):
-        items, several = [(name, _floats(column, place / str(name))) for name, column in table.items()], True
-    elif (array := _floats(table, place)).ndim == 2:
+        items, several = [(name, real_numbers(column, place / str(name))) for name, column in table.items()], True
+    elif (array := real_numbers(table, place)).ndim == 2:
         items, several = [(f"{prefix}{j}", column) for j, column in enumerate(array.T)], True
     else:
         items, several = [(getattr(table, "name", None) or prefix, array)], False
-    if not items or any(column.ndim != 1 or not len(column) for _, column in items):
-        raise place.error("one value a draw is needed in each column", "Give a table with a row for each draw.")
+    for name, column in items or [(prefix, np.empty(0))]:
+        if column.ndim != 1 or not len(column):
+            raise (place / str(name)).error(
+                "one value a draw is needed", "Give a row for each draw, or leave this out."
+            )
     if len({str(name) for name, _ in items}) < len(items):
         raise place.error("two columns have the same name", "Rename one.")
     return dict(items), several
-
-
-def _floats(values: Any, place: Place) -> Floats:
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(np.float64), np.nan)
-        return np.asarray(values, np.float64)
-    except (TypeError, ValueError):
-        raise place.error("these are not real numbers", "Leave out the columns that hold text.") from None

@@ -12,7 +12,7 @@ from statistics import NormalDist
 import numpy as np
 
 from odesweep.errors import listing
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
 from odesweep.studies.prcc.shape import Shape
 
@@ -66,7 +66,7 @@ class Regression:
         self._shape = Shape(self._ranks)
 
     def estimate(self, values: Floats) -> Estimate:
-        """For one output, given its finite values."""
+        """For one output, given its values, which may be infinite."""
         if is_constant(values) or is_residue(values):
             return Estimate(np.full(len(self.names), np.nan), constant=True)
         ranks = centred_ranks(values)

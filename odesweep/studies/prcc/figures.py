@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width
 from odesweep.studies.findings import Plot, Subject
 
@@ -64,15 +64,18 @@ def tornado(name: str, ranked: pd.DataFrame, turning: Sequence[str], confidence:
 class _Scale:
     """An axis for some values: logarithmic if they span orders of magnitude, and cut into cells."""
 
-    def __init__(self, values: Floats, whole: bool) -> None:
-        sample = values[:: max(1, len(values) // 20_000)]
+    def __init__(self, values: Floats, whole: bool, geometric: bool = False) -> None:
+        finite = values[np.isfinite(values)]
+        sample = finite[:: max(1, len(finite) // 20_000)]
         low, middle, high = np.quantile(sample, [OUTLYING, 0.5, 1 - OUTLYING])
         if whole or len(values) <= MOST_DOTS or low == high:
-            low, high = values.min(), values.max()
-        self.log = bool(low > 0 and high > 100 * low and middle < high / 10)
+            low, high = finite.min(), finite.max()
+        self.log = bool(low > 0 and ((high > 100 * low and middle < high / 10) or (geometric and high > 5 * low)))
         with np.errstate(all="ignore"):
             self.values = np.log10(values) if self.log else values
-        self.limits = (np.log10(low), np.log10(high)) if self.log else (low, high)
+        low, high = (np.log10(low), np.log10(high)) if self.log else (low, high)
+        margin = 0 if whole else 0.04 * (high - low)  # so that values tied at an end do not hide on the frame
+        self.limits = low - margin, high + margin
 
     def cells(self) -> np.ndarray:
         """From 1 to CELLS, with one more at each end for what lies outside."""
@@ -82,14 +85,23 @@ class _Scale:
         place += 1
         return np.fmin(np.fmax(place, 0, out=place), CELLS + 1, out=place).astype(np.int16)
 
-    def mark(self, axis: Axis) -> None:
-        axis.set_major_locator(MaxNLocator(3 if axis.axis_name == "x" else 4, integer=self.log))  # type: ignore[attr-defined]
+    def mark(self, axis: Axis, count: int) -> None:
+        low, high = self.limits
+        decades = self.log and high - low > 2.1
+        locator: Locator = MaxNLocator(count, integer=self.log)
+        if self.log and not decades:
+            rounded = np.log10(
+                np.outer(10.0 ** np.arange(np.floor(low), high), [1, 3] if high - low > 1.1 else [1, 2, 5])
+            )
+            locator = FixedLocator([tick for tick in rounded.ravel() if low - 0.01 <= tick <= high + 0.01])
+        axis.set_major_locator(locator)
         raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
         digits = 4 + max(0, int(np.log10(np.abs(self.limits).max() / np.ptp(self.limits))))
 
         def label(value: float, _: object) -> str:
-            if self.log:
+            if decades:
                 return "10" + f"{round(value)}".translate(raised)
+            value = 10**value if self.log else value
             text = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
             return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
 
@@ -109,7 +121,8 @@ def scatter(
     shown = [parameter for parameter in parameters if parameter in chosen]
     prcc = dict(zip(ranked["parameter"], ranked["prcc"], strict=True))
     ensemble, dense = subject.ensemble, len(values) > MOST_DOTS
-    label = labelled(name, ensemble.outputs[name].attrs.get("units", ""))
+    unit, room = ensemble.outputs[name].attrs.get("units", ""), 26 if len(shown) <= PANELS_A_ROW else 54
+    label = shortened(name, room) + (f"\n({shortened(unit, room - 2)})" if unit and unit != "1" else "")
 
     def draw(figure: Figure) -> None:
         y = _Scale(subject.good(ensemble.outputs[name]), whole=False)
@@ -121,24 +134,27 @@ def scatter(
             row, column = divmod(index, columns)
             axes = add_axes(figure, 0.9 + 1.55 * column, 0.45 + 2.0 * (rows - 1 - row), 1.33, 1.3)
             dataset = ensemble.parameters[parameter]
-            x = _Scale(subject.good(dataset), whole=True)
+            x = _Scale(subject.good(dataset), whole=True, geometric=dataset.attrs["distribution"].startswith("log"))
             if dense:
                 _density(axes, x, y, y_cells)
             else:
                 _dots(axes, x, y)
-            x.mark(axes.xaxis)
-            y.mark(axes.yaxis)
+            x.mark(axes.xaxis, 3)
+            y.mark(axes.yaxis, 4)
             axes.tick_params(labelsize=7, labelleft=column == 0)
             axes.set_xlabel(labelled(parameter, dataset.attrs.get("units", ""), 24))
             axes.xaxis.set_label_coords(0.5, -0.19)
             axes.set_title(f"PRCC {_signed(prcc[parameter])}" + (" †" if parameter in turning else ""), size=8)
-        figure.text(0.2 / figure.get_figwidth(), 0.53, label, rotation=90, ha="center", va="center")
+        figure.text(
+            0.2 / figure.get_figwidth(), 0.535, label, multialignment="center", rotation=90, ha="center", va="center"
+        )
 
     which = "each parameter" if len(shown) == len(parameters) else f"{len(shown)} of the {len(parameters)} parameters"
     caption = f"{name} against {which}, for {len(values):,} draws. The line is the median."
     caption += (
         f" Darker cells hold more draws; the outer {100 * OUTLYING:g} % of {name} may be cut off." if dense else ""
     )
+    caption += " Infinite values count in the median, and are not drawn." if np.isinf(values).any() else ""
     return Plot(f"prcc-scatter-{name}", caption, draw)
 
 
@@ -159,7 +175,8 @@ def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:
     totals = counts.reshape(MEDIAN_BINS, -1).sum(axis=1)
     edges = np.linspace(*y.limits, CELLS + 1)
     medians = [
-        np.interp(total / 2, row, edges) if total >= 20 else np.nan for row, total in zip(below, totals, strict=True)
+        np.interp(total / 2, row, edges, np.nan, np.nan) if total >= 20 else np.nan
+        for row, total in zip(below, totals, strict=True)
     ]
     axes.plot(np.linspace(*x.limits, 2 * MEDIAN_BINS + 1)[1::2], medians, color=PALETTE[1], lw=1.2)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 
 Ranks = NDArray[np.int32]
 
@@ -14,7 +14,7 @@ _TINY, _FEW_BITS = 1e-6, 14
 
 
 def centred_ranks(values: Floats) -> Ranks:
-    """Twice each rank less its mean: whole numbers, so exact in half the memory. Values are finite."""
+    """Twice each rank less its mean: whole numbers, so exact in half the memory. No value is NaN."""
     count = len(values)
     order, doubtful = _near_order(values)
     places = np.arange(1 - count, count, 2, dtype=np.int32)
@@ -55,7 +55,7 @@ def _near_order(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def is_constant(values: Floats) -> bool:
     """Whether the values differ by no more than rounding."""
     low, high = float(values.min()), float(values.max())
-    return high - low <= ROUNDING * max(abs(low), abs(high))
+    return high == low or high - low <= ROUNDING * max(abs(low), abs(high)) < np.inf
 
 
 def is_residue(values: Floats) -> bool:

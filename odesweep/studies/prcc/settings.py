@@ -9,7 +9,7 @@ from odesweep.engine.plan import Plan
 from odesweep.engine.resources import available_memory, size_text
 from odesweep.engine.schema import Number, Section
 from odesweep.errors import counted
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.estimate import fewest_draws
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.ranks import Ranks
 
 # More draws than this add time and no power, since the turn must be large anyway.

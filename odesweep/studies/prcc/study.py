@@ -6,11 +6,13 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 
+from odesweep.engine.solver import RESOLVED
 from odesweep.errors import listing
-from odesweep.kernels.kernel import Floats
+from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.prcc import figures
 from odesweep.studies.prcc.estimate import Estimate, Regression, fewest_draws, output_warnings
+from odesweep.studies.prcc.ranks import is_constant
 from odesweep.studies.prcc.settings import Settings, dummy_column, dummy_name
 
 # Trajectories are read for all draws and as many times as fit in this.
@@ -19,6 +21,7 @@ SLAB_BYTES = 2**27
 POORLY_EXPLAINED = 0.3
 # Differences within this many tolerances may be the solver's own error.
 SOLVER_NOISE = 10
+MANY_DRAWS = 0.02
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -74,11 +77,8 @@ def _present(
     findings.warnings += output_warnings(name, estimate, len(table))
     if estimate.constant:
         return
-    stepping = subject.stepping
-    if subject.solved and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * np.abs(values).max()):
-        findings.warnings.append(
-            f"{name} varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
-        )
+    if subject.solved(name) and (doubt := _unresolved(subject, values)):
+        findings.warnings.append(f"{name} {doubt}")
     elif estimate.explained < POORLY_EXPLAINED and not estimate.not_monotonic:
         findings.warnings.append(
             f"Monotonic effects explain only {100 * estimate.explained:.0f} % of the variance in the ranks of "
@@ -101,8 +101,20 @@ def _present(
     findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True))
     findings.items.append(figures.tornado(name, ranked, estimate.not_monotonic, settings.confidence))
     stored = [parameter for parameter in ranked["parameter"] if parameter in subject.ensemble.parameters]
-    if stored:
+    finite = values[np.isfinite(values)]
+    if stored and len(finite) and not is_constant(finite):
         findings.items.append(figures.scatter(subject, name, values, stored, ranked, estimate.not_monotonic))
+
+
+def _unresolved(subject: Subject, values: Floats) -> str:
+    """Why the values' ranks may be those of the solver's error, or nothing if they are not."""
+    stepping, size = subject.stepping, np.abs(values)
+    faint = np.count_nonzero((size > 0) & (size < RESOLVED * stepping.atol)) / len(values)
+    if faint > MANY_DRAWS:
+        return f"is too near 0 in {100 * faint:.0f} % of draws, where its PRCC ranks the solver's error. Lower atol."
+    if size.max() < np.inf and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * size.max()):
+        return "varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
+    return ""
 
 
 def _over_time(
@@ -117,10 +129,18 @@ def _over_time(
     dataset, times = ensemble.trajectories[name], ensemble.time
     width = max(1, SLAB_BYTES // (8 * ensemble.draws))
     estimates: list[Estimate] = []
+    doubts: list[str] = []
+
+    def at_one_time(column: Floats) -> tuple[Estimate, str]:
+        estimate = regression.estimate(values := subject.good(column))
+        return estimate, "" if estimate.constant else _unresolved(subject, values)
+
     for first in range(0, len(times), width):
         subject.progress(f"PRCC of {name} over time", first, len(times))
         slab = dataset[:, first : first + width]
-        estimates += pool.map(lambda column: regression.estimate(subject.good(column)), slab.T)
+        for estimate, doubt in pool.map(at_one_time, slab.T):
+            estimates.append(estimate)
+            doubts.append(doubt)
         del slab  # or two would be held while the next is read
     subject.progress(f"PRCC of {name} over time", len(times), len(times))
     prcc = np.array([estimate.prcc for estimate in estimates])
@@ -131,12 +151,21 @@ def _over_time(
             f"At {undefined} of {len(times)} times {name} is constant or perfectly correlated with a parameter, "
             "so some of its PRCC is undefined there."
         )
-    turns = Counter(parameter for estimate in estimates for parameter in estimate.not_monotonic)
+    noisy = np.flatnonzero([bool(doubt) for doubt in doubts[1:]]) + 1
+    if len(noisy):
+        findings.warnings.append(
+            f"At {len(noisy)} of {len(times)} times {name} is not resolved, and the figure leaves them out. "
+            f"At time {times[noisy[-1]]:g} it {doubts[noisy[-1]]}"
+        )
+    resolved = [estimate for estimate, doubt in zip(estimates, doubts, strict=True) if not doubt]
+    turns = Counter(parameter for estimate in resolved for parameter in estimate.not_monotonic)
+    drawn = prcc.copy()
+    drawn[noisy] = np.nan
     if turns:
         where = listing(f"{parameter} (at {count} of {len(times)} times)" for parameter, count in turns.most_common())
         findings.warnings.append(f"{name} is not monotonic in {where}, so PRCC understates the effect there.")
-    if np.isfinite(prcc).any():
+    if np.isfinite(drawn).any():
         chance = float(np.tanh(regression.reach(settings.confidence)))
-        findings.items.append(figures.over_time(subject, name, regression.names, prcc, chance))
+        findings.items.append(figures.over_time(subject, name, regression.names, drawn, chance))
     index = {"time": np.repeat(times, len(regression.names)), "parameter": regression.names * len(times)}
     return pd.DataFrame({"trajectory": name, **index, **regression.statistics(prcc.ravel(), settings.confidence)})

@@ -1,0 +1,153 @@
+"""The models that the solver benchmarks time, written once for every peer.
+
+`rates(t, y, p, m)` uses only operators and the functions of `m`, so NumPy, JAX and heyoka can all trace it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import odesweep
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    model: odesweep.Model
+    rates: Callable
+    varied: tuple
+    spread: float
+    end: float
+    floor: float = 1.0  # errors are relative to a state's value, or to this if that is larger
+
+    def draws(self, count):
+        """The first draws are the same whatever the count."""
+        shares = np.random.default_rng(1).uniform(1 - self.spread, 1 + self.spread, (count, len(self.varied)))
+        return shares * [self.model.parameters[name] for name in self.varied]
+
+    def parameters(self, values):
+        return {**self.model.parameters, **dict(zip(self.varied, values, strict=True))}
+
+    @property
+    def initial(self):
+        return np.array(list(self.model.states.values()), float)
+
+
+def _vertical(t, y, p, m):
+    S_h, E_h, I_h, R_h, S_v, E_v, I_v = y
+    new_h = p["beta_h"] * p["phi"] * (I_v * S_h / (S_h + E_h + I_h + R_h))
+    new_v = p["beta_v"] * p["phi"] * (I_h * S_v / (S_v + E_v + I_v))
+    return [
+        p["Lambda_h"] + p["w"] * R_h - new_h - p["mu_h"] * S_h,
+        new_h - (p["alpha_1"] + p["mu_h"]) * E_h,
+        p["alpha_1"] * E_h + (p["psi"] / 2 - p["delta"] - p["rho"] - p["mu_h"]) * I_h,
+        p["delta"] * I_h - (p["w"] + p["mu_h"]) * R_h,
+        p["Lambda_v"] - new_v - p["mu_v"] * S_v,
+        new_v - (p["alpha_2"] + p["mu_v"]) * E_v,
+        p["alpha_2"] * E_v - p["mu_v"] * I_v,
+    ]
+
+
+def _seasonal(t, y, p, m):
+    """Without the model's max(), which these draws never reach. odesweep solves it with them."""
+    S_h, A_h, E_h, I_h, R_h, L_v, S_v, E_v, I_v = y
+    T = p["T_mean"] + p["T_amplitude"] * m.cos(2 * np.pi / 365 * (t - p["T_peak"]))
+    psi = p["psi_0"] * (1 + p["eta"] * m.cos(2 * np.pi / 365 * (t - p["phi"])))
+    a = 0.000203 * T * (T - 11.7) * m.sqrt(42.3 - T)
+    nu_v = 0.000111 * T * (T - 14.7) * m.sqrt(34.4 - T)
+    mu_v = -m.log(-0.000828 * T**2 + 0.0367 * T + 0.522)
+    N_v = S_v + E_v + I_v
+    lambda_h = p["beta_h"] * (a * I_v / (S_h + A_h + E_h + I_h + R_h))
+    from_S, from_A, new_v = lambda_h * S_h, p["sigma"] * (lambda_h * A_h), p["beta_v"] * (a * I_h / N_v * S_v)
+    return [
+        p["Lambda_h"] + p["alpha_1"] * R_h - from_S - (p["mu_h"] + p["m"]) * S_h + p["omega"] * A_h,
+        p["m"] * S_h - from_A - (p["mu_h"] + p["omega"]) * A_h,
+        from_S + from_A - (p["nu_h"] + p["mu_h"]) * E_h,
+        p["nu_h"] * E_h - (p["gamma"] + p["mu_h"] + p["delta_h"]) * I_h,
+        p["gamma"] * I_h - (p["mu_h"] + p["alpha_1"]) * R_h,
+        psi * N_v * (1 - L_v / p["K"]) - (p["nu_L"] + p["mu_L"]) * L_v,
+        p["nu_L"] * L_v - new_v - mu_v * S_v,
+        new_v - nu_v * E_v - mu_v * E_v,
+        nu_v * E_v - mu_v * I_v,
+    ]
+
+
+def _lorenz(t, state, p, m):
+    x, y, z = state
+    return [p["sigma"] * (y - x), x * (p["rho"] - z) - y, x * y - p["beta"] * z]
+
+
+def _robertson(t, y, p, m):
+    first, second, third = p["k1"] * y[0], p["k2"] * y[1] * y[1], p["k3"] * y[1] * y[2]
+    return [third - first, first - second - third, second]
+
+
+def contacts(groups):
+    age = np.arange(groups)
+    weights = 0.2 + np.exp(-np.abs(age[:, None] - age) / 4) * (1 + 0.5 * np.cos(age / 7))
+    return weights / weights.sum(axis=1).mean()
+
+
+def age_structured(groups):
+    """SEIR in age groups of 1,000 people, with a full contact matrix."""
+    states, definitions, equations = {}, {}, {}
+    for kind, start in {"S": 999, "E": 0, "I": 1, "R": 0}.items():
+        states |= {f"{kind}{i}": start for i in range(groups)}
+    for i, row in enumerate(contacts(groups)):
+        definitions[f"share{i}"] = f"I{i} / (S{i} + E{i} + I{i} + R{i})"
+        definitions[f"new{i}"] = f"beta * S{i} * ({' + '.join(f'{c} * share{j}' for j, c in enumerate(row))})"
+        equations[f"S{i}"] = f"omega * R{i} - new{i}"
+        equations[f"E{i}"] = f"new{i} - sigma * E{i}"
+        equations[f"I{i}"] = f"sigma * E{i} - gamma * I{i}"
+        equations[f"R{i}"] = f"gamma * I{i} - omega * R{i}"
+    parameters = {"beta": 0.4, "sigma": 0.2, "gamma": 0.14, "omega": 0.005}
+    return odesweep.Model(parameters=parameters, states=states, definitions=definitions, equations=equations)
+
+
+_CONTACTS = contacts(50)
+
+
+def _ages(t, y, p, m):
+    S, E, I, R = y.reshape(4, -1)
+    new = p["beta"] * S * (_CONTACTS @ (I / (S + E + I + R)))
+    waning, onset, recovery = p["omega"] * R, p["sigma"] * E, p["gamma"] * I
+    return m.concatenate([waning - new, new - onset, onset - recovery, recovery - waning])
+
+
+_vertical_model = odesweep.load_model("malaria-vertical")
+VERTICAL = Workload("malaria-vertical", _vertical_model, _vertical, tuple(_vertical_model.parameters)[:13], 0.5, 365)
+SEASONAL = Workload(
+    "malaria-seasonal",
+    odesweep.load_model("malaria-seasonal"),
+    _seasonal,
+    ("beta_h", "beta_v", "gamma", "m", "psi_0", "nu_L", "mu_L", "K", "eta", "T_amplitude"),
+    0.5,
+    5 * 365,
+)
+LORENZ = Workload(
+    "Lorenz",
+    odesweep.Model(
+        parameters={"sigma": 10, "rho": 28, "beta": 8 / 3},
+        states={"x": 1, "y": 1, "z": 1},
+        equations={"x": "sigma * (y - x)", "y": "x * (rho - z) - y", "z": "x * y - beta * z"},
+    ),
+    _lorenz,
+    ("sigma", "rho", "beta"),
+    0.1,
+    5,
+)
+ROBERTSON = Workload(
+    "Robertson",
+    odesweep.Model(
+        parameters={"k1": 0.04, "k2": 3e7, "k3": 1e4},
+        states={"a": 1, "b": 0, "c": 0},
+        equations={"a": "k3 * b * c - k1 * a", "b": "k1 * a - k2 * b^2 - k3 * b * c", "c": "k2 * b^2"},
+    ),
+    _robertson,
+    ("k1", "k2", "k3"),
+    0.5,
+    1e5,
+    floor=1e-8,
+)
+AGES = Workload("200 states", age_structured(50), _ages, ("beta", "sigma", "gamma", "omega"), 0.3, 365)
