@@ -16,6 +16,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/rk4.py
+	$(BIN)/python benchmarks/lanes.py
+	$(BIN)/python benchmarks/first_result.py
+	$(BIN)/python benchmarks/solvers.py docs/work-precision.png
 	$(BIN)/python benchmarks/whole_study.py
 
 .venv/installed: pyproject.toml
@@ -25,5 +28,5 @@ bench: .venv/installed-bench
 	touch $@
 
 .venv/installed-%: .venv/installed
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --only-binary heyoka --editable '.[$*]'
 	touch $@

@@ -79,7 +79,7 @@ def _diffrax_compiled(workload, times, name):
 def diffrax(workload, tolerance, times, name):
     """Under jit and vmap, in batches small enough to stay in the cache."""
     compiled = _diffrax_compiled(workload, tuple(times), name)
-    batch = 256 if len(workload.initial) < 50 else 32
+    batch = 256 if len(workload.initial) < 9 else 32
 
     def solve(draws):
         return np.concatenate([compiled(part, tolerance) for part in np.split(draws, len(draws) // batch)])

@@ -135,7 +135,9 @@ def _error_inside(block: Block) -> Lanes:
         dense.defect(block, fill(block, abs(probe - dense.PROBE)), misses)
         _solve(block, misses)
         for i in range(n):
-            worst = worse(worst, dense.share(block, i, misses[i] * rate) * (1 / RODAS_GAMMA if block.rough else BETWEEN_PROBES))
+            worst = worse(
+                worst, dense.share(block, i, misses[i] * rate) * (1 / RODAS_GAMMA if block.rough else BETWEEN_PROBES)
+            )
     return worst
 
 

@@ -1,0 +1,152 @@
+"""Work-precision of the error-controlled solvers against heyoka, Diffrax and SciPy, on one core.
+
+Each contender tries its options, with tolerances half a decade apart, and is then timed with the
+fastest setting that meets the error. The slow ones solve only the first draws, which can only lower
+their worst error. Usage: solvers.py [FIGURE].
+"""
+
+import os
+import sys
+import time
+import warnings
+from dataclasses import dataclass
+
+import contenders
+import measure
+import numpy as np
+from matplotlib.figure import Figure
+from workloads import AGES, LORENZ, ROBERTSON, SEASONAL, VERTICAL, Workload
+
+from odesweep.studies.figures import PALETTE
+
+SOLVERS = {
+    "odesweep": contenders.ours,
+    "heyoka": contenders.heyoka,
+    "Diffrax": contenders.diffrax,
+    "SciPy": contenders.scipy,
+}
+OPTIONS = {"odesweep": ["auto"], "heyoka": [4, 16, 64], "Diffrax": ["Tsit5", "Dopri8"], "SciPy": ["LSODA", "DOP853"]}
+FINAL = {"heyoka": 2.5, "Diffrax": 100, "SciPy": 1000}
+
+
+@dataclass
+class Case:
+    workload: Workload
+    draws: dict  # for each contender
+    targets: dict
+    reference: tuple = ("heyoka", 1e-15, 4)
+    daily: bool = False
+    options: tuple = ()
+
+    @property
+    def title(self):
+        return self.workload.name + (", daily" if self.daily else "")
+
+
+CASES = [
+    Case(VERTICAL, {"odesweep": 32768, "heyoka": 32768, "Diffrax": 512, "SciPy": 32}, FINAL),
+    Case(SEASONAL, {"odesweep": 512, "heyoka": 256, "Diffrax": 64, "SciPy": 4}, FINAL, options=(("SciPy", ["LSODA"]),)),
+    Case(LORENZ, {"odesweep": 32768, "heyoka": 16384, "Diffrax": 512, "SciPy": 32}, FINAL),
+    Case(VERTICAL, {"odesweep": 4096, "heyoka": 4096}, {"heyoka": 5}, daily=True),
+    Case(
+        ROBERTSON,
+        {"odesweep": 1024, "SciPy": 32},
+        {"SciPy": 100},
+        ("SciPy", 1e-13, "LSODA"),
+        options=(("SciPy", ["LSODA"]),),
+    ),
+    Case(AGES, {"odesweep": 256, "Diffrax": 64}, {"Diffrax": 10}, ("Diffrax", 1e-13, "Dopri8")),
+]
+
+
+class Trial:
+    """One contender with one setting."""
+
+    def __init__(self, case, name, tolerance, option):
+        self.name, self.tolerance, self.option = name, tolerance, option
+        times = np.arange(case.workload.end + 1.0) if case.daily else [case.workload.end]
+        self.solve = SOLVERS[name](case.workload, tolerance, times, option)
+        self.draws = case.workload.draws(case.draws[name])
+
+    def values(self, draws):
+        return getattr(self.solve, "by_state", np.array)(self.solve(draws))
+
+    def measure(self, true, floor):
+        true = true[:, : len(self.draws)]
+        self.error = np.max(np.abs(self.values(self.draws) - true) / np.maximum(np.abs(true), floor))
+        began = time.perf_counter()
+        self.solve(self.draws)
+        self.rate = len(self.draws) / (time.perf_counter() - began)
+        return self
+
+
+def tune(case, name, level, true, tried):
+    """For each option, the loosest tolerance that meets the level. Gives the fastest of them."""
+    passing = []
+    for option in dict(case.options).get(name, OPTIONS[name]):
+
+        def trial(exponent, option=option):
+            if (name, option, exponent) not in tried:
+                tried[name, option, exponent] = Trial(case, name, 10**exponent, option).measure(
+                    true, case.workload.floor
+                )
+            return tried[name, option, exponent]
+
+        exponent = round(np.log10(level))
+        while exponent < -2 and trial(exponent).error <= level and trial(exponent + 0.5).error <= level:
+            exponent += 0.5
+        while exponent > -13.5 and not trial(exponent).error <= level:
+            exponent -= 0.5
+        passing += [trial(exponent)] if trial(exponent).error <= level else []
+    seconds = measure.in_turns(
+        {each: lambda each=each: each.solve(each.draws) for each in passing}, 3 * (len(passing) > 1)
+    )
+    return min(passing, key=lambda each: seconds[each].min(initial=np.inf))
+
+
+def run(case):
+    true = Trial(case, *case.reference).values(case.workload.draws(max(case.draws.values())))
+    tried = {}
+    for level in 1e-6, 1e-9:
+        best = {name: tune(case, name, level, true, tried) for name in case.draws}
+        seconds = measure.in_turns({name: lambda each=each: each.solve(each.draws) for name, each in best.items()}, 15)
+        rates = {name: len(best[name].draws) / times for name, times in seconds.items()}
+        print(f"\n{case.title}, worst error at most {level:g}")
+        for name, each in best.items():
+            setting = f"{each.option}, tolerance {each.tolerance:.0e}"
+            print(f"  {name:9}{setting:28}error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
+        for name, target in case.targets.items():
+            measure.verdict(f"  against {name}", np.median(rates["odesweep"] / rates[name]), target)
+    return list(tried.values())
+
+
+def draw(results, path):
+    figure = Figure((9, 5.4), layout="constrained")
+    lines = {}
+    for axes, (case, trials) in zip(figure.subplots(2, 3, sharex=True).flat, results, strict=True):
+        for name, colour in zip(SOLVERS, PALETTE, strict=False):
+            points = sorted((each.error, each.rate) for each in trials if each.name == name and each.error < 1e-4)
+            # The best rate at each error or below, over all options.
+            if points:
+                errors, rates = np.transpose(points)
+                (lines[name],) = axes.loglog(errors, np.maximum.accumulate(rates), ".-", color=colour)
+        axes.set_title(case.title, size=10)
+        axes.grid(alpha=0.3)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
+    figure.supxlabel("worst relative error", size=10)
+    figure.supylabel("draws a second on one core", size=10)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    measure.describe_machine("heyoka", "diffrax", "jax")
+    if hasattr(os, "sched_setaffinity"):  # JAX sizes its pool from this
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    warnings.simplefilter("ignore")  # loose trial tolerances draw warnings, and are judged by their error
+    results = [(case, run(case)) for case in CASES]
+    if len(sys.argv) > 1:
+        draw(results, sys.argv[1])
+
+
+if __name__ == "__main__":
+    main()
