@@ -40,6 +40,7 @@ def test_a_declared_pi_wins():
         ("2a", "operator is missing"), ("a (1 - b)", "a * (...)"), ("ln(a)", "'log'"), ("(a + b", "never closed"),
         ("a + b)", "brackets match"), ("a +", "ends too early"), ("", "ends too early"), ("a % b", "mod(a, b)"),
         ("min(a)", "min(a, b, ...)"), ("sin", "is a function"), ("a and b", "for 'and'"), ("0,5", "with a point"),
+        ("log10(a)", "log(x) / log(10)"), ("np.exp(a)", "function alone"), ("a if b else 1", "where(condition"),
         ("1e999", "gives inf"), ("log(0 - 1)", "gives nan"), ("a / 0", "division by zero"), ("9^9^9", "gives inf"),
         ("__import__('os').system('true')", "unknown function"), ("a.real", "unexpected '.'"),
         ("(" * 5000 + "a" + ")" * 5000, "nested too deeply"), ("-" * 5000 + "a", "nested too deeply"),

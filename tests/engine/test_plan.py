@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import sir_study
+from helpers import one_state, sir_study
 
 from odesweep import InputError
 from odesweep.engine.plan import Time
@@ -28,6 +28,8 @@ from odesweep.studies.study import load_study
         ({"outputs": {"y": "at(I, 500)"}}, "outside the span"), ({"outputs": {"y": "at(I, t)"}}, "changes with time"),
         ({"outputs": {"y": "z", "z": "y"}}, "a cycle"), ({"outputs": {"../y": "1"}}, "cannot be a name"),
         ({"keep": {"trajectories": ["i"]}}, "Did you mean 'I'"), ({"keep": {"trajectories": "I"}}, "a list"),
+        ({"outputs": {"beta": "2 * gamma", "y": "beta"}}, "both in the model and in this section"),
+        ({"outputs": {"y": "first_time(I)"}}, "needs a condition"),
         ({"outputs": None, "keep": None}, "asks for nothing"), ({"solver": {"method": "rk4", "dt": -1}}, "solver.dt"),
     ],
 )  # fmt: skip
@@ -47,6 +49,13 @@ def test_doubts():
         sir_study(vary={"beta": {"normal": [0.3, 0.2]}, "gamma": {"spread": 0.1}}, outputs={"y": "beta"}, keep=None)
     )
     assert [message[:22] for message in plan.warnings] == ["beta is 0.3 in the mod", "gamma is varied, but n"]
+
+
+def test_a_lognormal_given_in_plain_units_and_a_test_for_one_instant_are_doubted():
+    assert "natural logarithm" in load_study(sir_study(vary={"beta": {"lognormal": [0.3, 0.1]}})).warnings[0]
+    assert not load_study(sir_study(vary={"beta": {"lognormal": [-1.2, 0.1]}})).warnings
+    assert "for an instant" in one_state("t == 5").system.doubts[0]
+    assert not one_state("floor(t) == 5").system.doubts
 
 
 def test_units_of_outputs():

@@ -42,6 +42,8 @@ def test_states_below_the_absolute_tolerance_warn():
     with pytest.warns(ResultWarning, match="Lower atol"):
         simulate(one_state("-x", 1e-12), times=[1])
     assert simulate(one_state("-x", 1e-12), times=[1], atol=1e-20)["x"] == pytest.approx(1e-12 / np.e, rel=1e-5, abs=0)
+    with pytest.warns(ResultWarning, match="At these times x is too small"):
+        simulate(one_state("-x"), times=[25])
 
 
 @pytest.mark.parametrize(
@@ -55,6 +57,8 @@ def test_states_below_the_absolute_tolerance_warn():
         ({"parameters": [1, 2]}, "names are needed"), ({"times": None}, "no times"), ({"times": [2, 1]}, "order"),
         ({"times": [-1]}, "before the start"), ({"method": "euler"}, "'rk4'"), ({"dt": 1}, "belongs to"),
         ({"method": "rk4", "dt": 1e-12}, "limit"), ({"rtol": 0}, "rtol"), ({"threads": 0}, "threads"),
+        ({"times": pd.date_range("2020-01-01", periods=3)}, "dates or durations"),
+        ({"parameters": {"k": pd.Series([1, 2]), "x0": pd.Series([1, 2], [1, 0])}}, "different orders"),
         ({"start": np.inf}, "not finite"), ({"model": "sir"}, "load_model"),
         ({"parameters": {"k": np.ones(10**6)}, "times": np.arange(10**6)}, "more than the memory"),
     ],

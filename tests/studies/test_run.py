@@ -11,6 +11,7 @@ from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble
 from odesweep.studies.catalog import entries
 from odesweep.studies.directory import claimed
 from odesweep.studies.prcc import study as prcc_study
+from odesweep.studies.run import analyse
 from odesweep.studies.study import load_study
 
 MARKUP = '<script>alert("$\\x{")</script>=1+1'
@@ -72,7 +73,7 @@ def test_failed_draws_are_counted_listed_and_left_out(tmp_path, no_figures):
     [
         ("final(S + I + R)", "y is constant"),
         ("final(S + I + R) - N", "y is constant"),
-        ("1000 + 1e-5 * beta * gamma + 0 * final(I)", "solver's error"),
+        ("1000 + 1e-5 * beta * gamma + 1e-30 * final(I)", "solver's error"),
         ("(beta - 0.4) * (gamma - 0.1)", "explain only"),
         ("log(beta - 0.31) * gamma", "Not finite in draws with status 5: y"),
     ],
@@ -81,6 +82,38 @@ def test_outputs_that_need_a_word(tmp_path, no_figures, output, message):
     with pytest.warns(ResultWarning) as caught:
         run_study(sir_study(outputs={"y": output}), tmp_path)
     assert any(message in str(each.message) for each in caught)
+
+
+def test_values_lost_below_atol_are_not_ranked_quietly(tmp_path, no_figures):
+    with pytest.warns(ResultWarning) as caught:
+        run_study(sir_study(time={"end": 600, "every": 100}, outputs={"y": "final(I)"}), tmp_path)
+    for text in "y is too near 0 in 100 % of draws", "times I is not resolved":
+        assert any(text in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("draws", [203, 4000], ids=["dots", "density"])
+def test_a_condition_that_never_holds_ranks_last(tmp_path, draws):
+    with pytest.warns(ResultWarning, match="when is infinite in"):
+        tables = run_study(sir_study(outputs={"top": "peak(I)", "when": "first_time(I > 400)"}), tmp_path, draws=draws)
+    with open_ensemble(tmp_path) as ensemble:
+        assert ensemble.ok.all()
+        when = ensemble.outputs["when"][:]
+        np.testing.assert_array_equal(np.isinf(when), ensemble.outputs["top"][:] <= 400)
+        expected = prcc(ensemble.parameters, np.minimum(when, 1e6))["prcc"]
+    np.testing.assert_allclose(tables["prcc"].query("output == 'when'")["prcc"], expected)
+    assert imread(tmp_path / "prcc-scatter-when.png").std() > 0.05
+
+
+def test_the_file_says_which_method_solved_each_draw(tmp_path, no_figures):
+    model = Model(parameters={"k": 1}, states={"x": 0}, equations={"x": "k * (2 + sin(t) - x)"})
+    vary = {"k": {"loguniform": [0.1, 1e7]}}
+    run_study(sir_study(model=model, vary=vary, outputs={"y": "final(x)"}, keep=None, prcc=None), tmp_path)
+    with open_ensemble(tmp_path) as ensemble:
+        k, method = ensemble.parameters["k"][:], ensemble.diagnostics["method"][:]
+        exact = 2 + k * (k * np.sin(120) - np.cos(120)) / (k**2 + 1)
+        np.testing.assert_allclose(ensemble.outputs["y"], exact, rtol=2e-5)
+    assert (set(method[k < 1]), set(method[k > 1e4])) == ({2}, {4})
+    assert "by rosenbrock" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_formula_of_parameters_needs_no_time(tmp_path, no_figures):
@@ -99,6 +132,17 @@ def test_nothing_is_overwritten_unasked(tmp_path, no_figures):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
     run_study(sir_study(prcc=None), tmp_path, overwrite=True)
     assert {path.name for path in tmp_path.glob("[!.]*")} == {"ensemble.h5", "notes.csv", "outputs.csv", "report.html"}
+
+
+def test_a_new_analysis_replaces_only_its_own_files(tmp_path, no_figures):
+    run_study(sir_study(), tmp_path)
+    analyse(tmp_path, 1, False, lambda *_: None)
+    (tmp_path / "prcc-mine.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"prcc-mine\.csv: a result is already there"):
+        analyse(tmp_path, 1, False, lambda *_: None)
+    (tmp_path / "other.h5").write_bytes((tmp_path / "ensemble.h5").read_bytes())
+    with pytest.raises(InputError, match="Move it elsewhere"):
+        analyse(tmp_path / "other.h5", 1, True, lambda *_: None)
 
 
 def test_directories_that_are_refused_before_any_computing(tmp_path, no_compiling):
