@@ -119,8 +119,11 @@ def _finish(block: Block) -> None:
     evaluate(block, "rates", block.t1, block.y1, block.f1)
     for i in range(n):
         worst = worse(worst, dense.share(block, i, block.stages[(STAGES - 1) * n + i] + 0.0 * block.f1[i]))
-    if block.rough or block.kept or block.samples or block.watch_rows:
-        worst = worse(worst, _error_inside(block))
+    looked_into = block.running & ((block.next_kept < block.t1) | (block.rough + block.watch_rows > 0))
+    for j in range(block.samples):
+        looked_into |= block.sample_times[j] < block.t1
+    if (block.rough or block.kept or block.samples or block.watch_rows) and any_of(looked_into):
+        worst = where(looked_into, worse(worst, _error_inside(block)), worst)
     block.error = where(block.t1 > block.t0, worst, 0.0)
 
 
