@@ -33,7 +33,7 @@ def lockstep(
     job = Job(draws, varied, varied_count, columns, grid, grid_size, kept, kept_stride, results)
     first = first_block(memory)
     start, end, dt = first.start, first.end, first.first_step
-    taken = 0
+    taken, strictness = 0, 1.0 / (6.0 * first.rtol)
     while taken < draws:
         for b in range(count):
             block = nth(first, b)
@@ -51,13 +51,13 @@ def lockstep(
             t0, t1 = t1, start + steps * dt
             last = any_of(t0 + STRETCH * dt >= end)
             t1 = end if last else t1
-            _step(first, count, job, t1, t1 - t0, steps == 1)
+            _step(first, count, job, t1, t1 - t0, strictness, steps == 1)
         for b in range(count):
             _finish(nth(first, b), job, steps)
 
 
 @compiled
-def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, is_first: bool) -> None:
+def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, strictness: Lanes, is_first: bool) -> None:
     for b in range(count):
         block = nth(first, b)
         block.t1 = t1
@@ -67,7 +67,7 @@ def _step(first: Block, count: int, job: Job, t1: Lanes, h: Lanes, is_first: boo
         rk4.middle_stage(block, h, block.stages, 1)
     for b in range(count):
         rk4.last_stage(nth(first, b), h)
-    weight = h / (6.0 * first.rtol)
+    weight = h * strictness
     f = scratch(first, "states")
     for b in range(count):
         block = nth(first, b)

@@ -29,7 +29,7 @@ LARGEST_FORCED_SERIES = 100_000
 
 def taylor_order(rtol: float) -> int:
     """The work for each unit of time is least near here. Even, so that near tolerances share a kernel."""
-    return min(2 * max(3, round(1.5 - 0.55 * math.log10(rtol))), 20)
+    return min(2 * max(3, round(1.6 - 0.58 * math.log10(rtol))), 20)
 
 
 def traits(method: Method, rtol: float) -> Traits:
