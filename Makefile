@@ -20,6 +20,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/first_result.py
 	$(BIN)/python benchmarks/solvers.py docs/work-precision.png
 	$(BIN)/python benchmarks/whole_study.py
+	$(BIN)/python benchmarks/batch.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11+ is needed: make PYTHON=python3.11")'

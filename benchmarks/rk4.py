@@ -4,7 +4,7 @@ import measure
 import numpy as np
 import rk4_peers as peers
 
-from odesweep.engine.chunks import chunk_size, run_chunks
+from odesweep.engine.chunks import solve_all
 from odesweep.kernels import cpu
 from odesweep.kernels.kernel import Kernel
 from odesweep.studies.study import load_study
@@ -41,10 +41,9 @@ def main():
         measure.verdict(f"against {name}, median round", np.median(costs[name] / costs["odesweep"]), target)
 
     def on_threads(threads):
-        parts = []
-        size = chunk_size(DRAWS, len(sample), threads)
-        run_chunks(kernel, solve, DRAWS, size, threads, lambda _, outputs: parts.append(outputs))
-        return np.hstack(parts)
+        parts = {}
+        solve_all(lambda chunk: parts.update({chunk.start: solve(chunk)}), DRAWS, len(sample), threads, kernel.cancel)
+        return np.hstack([parts[first] for first in sorted(parts)])
 
     np.testing.assert_array_equal(on_threads(1), on_threads(2))
     seconds = measure.in_turns({threads: lambda threads=threads: on_threads(threads) for threads in (1, 2)}, 21)

@@ -21,7 +21,7 @@ def no_figures(monkeypatch):
     """For tests of numbers: drawing would take most of their time."""
     from odesweep.studies import figures
 
-    monkeypatch.setattr(figures, "save", lambda plot, png, pdf: png.write_bytes(b""))
+    monkeypatch.setattr(figures, "render", lambda plot: (b"", b""))
 
 
 @pytest.fixture

@@ -1,20 +1,28 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 from scipy.integrate import solve_ivp
+from typer.testing import CliRunner
 
-from odesweep import Model, load_model
+from odesweep import Model, load_model, open_ensemble
+from odesweep.cli import app
 from odesweep.engine.document import Place
 from odesweep.engine.model import END, START
 from odesweep.engine.outputs import Outputs
+from odesweep.engine.parts import parts_in
 from odesweep.engine.problem import problem_for
 from odesweep.engine.schema import Quantity
 from odesweep.engine.solver import Solver
+from odesweep.engine.store import Store
+from odesweep.engine.workers import Team
 from odesweep.kernels import graph
 from odesweep.kernels.kernel import Kernel
+from odesweep.studies.study import load_study
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -61,6 +69,46 @@ def sir_study(**changes):
         "prcc": {},
     }
     return {key: value for key, value in (study | changes).items() if value is not None}
+
+
+def write(directory, study, threads=2, progress=lambda *_: None):
+    """The ensemble file alone, with no analysis."""
+    store = Store(load_study(study), directory, progress)
+    store.assemble(Team(threads))[0].replace(directory / "ensemble.h5")
+    store.remove_parts()
+    return directory / "ensemble.h5"
+
+
+def contents(path):
+    with open_ensemble(path) as ensemble:
+        groups = ensemble.parameters, ensemble.outputs, ensemble.trajectories, ensemble.diagnostics
+        return [{name: dataset[:] for name, dataset in group.items()} for group in groups] + [ensemble.status]
+
+
+def study_file(folder, name="study.toml", **changes):
+    (folder / name).write_text(tomli_w.dumps(sir_study(**changes)))
+    return folder / name
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def start(*arguments, launcher=(), **options):
+    """odesweep as a process that is not waited for."""
+    command = map(str, [*launcher, sys.executable, "-m", "odesweep", *arguments])
+    return subprocess.Popen(list(command), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def saved_draws(directory):
+    return sum(len(entry.draws) for part in parts_in(directory) for entry in part.entries)
+
+
+def wait_until(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
 
 
 def python(*arguments, env=None, **options):

@@ -5,14 +5,20 @@ Each command imports what it needs when it runs, so that `--help` answers at onc
 
 import atexit
 import gc
+import shlex
 import time
+from contextlib import AbstractContextManager, nullcontext
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import odesweep
 from odesweep.cli import terminal
+
+if TYPE_CHECKING:
+    from odesweep.engine.workers import Team
 
 app = typer.Typer(
     help="Run ensembles of an ODE model over many parameter draws, and analyse them.",
@@ -28,6 +34,15 @@ Threads = Annotated[
     int | None,
     typer.Option(metavar="N", help="Threads to use. Default: every core that this process may use."),
 ]
+Study = Annotated[str, typer.Argument(help="A study file, a catalog name, or an ensemble.h5 to repeat.")]
+Results = Annotated[Path, typer.Argument(metavar="DIR", help="The directory that the run wrote to.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="Draws, in place of the study's number.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results that are in DIR.")]
+
+
+class Executor(StrEnum):
+    threads = "threads"
+    mpi = "mpi"
 
 
 def _version(wanted: bool) -> None:
@@ -47,22 +62,96 @@ def _options(
 
 @app.command()
 def run(
-    study: Annotated[str, typer.Argument(help="A study file, a catalog name, or an ensemble.h5 to repeat.")],
+    study: Study,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The directory for the results.")],
-    draws: Annotated[int | None, typer.Option(metavar="N", help="Draws, in place of the study's number.")] = None,
+    draws: Draws = None,
     threads: Threads = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the results already in DIR.")] = False,
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Solve only part I of N, counted from 0.")] = None,
+    executor: Annotated[
+        Executor, typer.Option(help="With mpi, the ranks of mpiexec share the work.")
+    ] = Executor.threads,
+    overwrite: Overwrite = False,
 ) -> None:
-    """Run a study, and write its ensemble, tables, figures and report."""
-    began = time.monotonic()
-    with terminal.failures_explained():
+    """Run a study, and write its ensemble, tables, figures and report. Given again, it carries on."""
+    began, answered = time.monotonic(), True
+    with terminal.failures_explained(), _team(executor, threads) as team:
+        from odesweep.engine.parts import Shard
         from odesweep.studies import run as runner
         from odesweep.studies.study import load_study
 
-        plan = load_study(study, draws)
+        if team is None:
+            return
+        part, plan = None if shard is None else Shard.parse(shard), load_study(study, draws)
+        if part:
+            with terminal.progress() as progress:
+                survey = runner.run_shard(plan, out, part, team, overwrite, progress)
+            terminal.warn(*plan.warnings)
+            terminal.conclude_shard(part, survey, out, time.monotonic() - began)
+        else:
+            with terminal.progress() as progress:
+                outcome = runner.run(plan, out, team, overwrite, progress)
+            answered = terminal.conclude(outcome, time.monotonic() - began)
+    raise typer.Exit(0 if answered else 1)
+
+
+def _team(executor: Executor, threads: int | None) -> "AbstractContextManager[Team | None]":
+    from odesweep.engine import mpi
+    from odesweep.engine.resources import thread_count
+    from odesweep.engine.workers import Team
+
+    return (
+        mpi.ranks(threads, terminal.explain) if executor is Executor.mpi else nullcontext(Team(thread_count(threads)))
+    )
+
+
+@app.command()
+def status(directory: Results) -> None:
+    """Check what a run or its shards have saved, and say what is done, failed and missing."""
+    with terminal.failures_explained():
+        from odesweep.studies import shards
+
         with terminal.progress() as progress:
-            outcome = runner.run(plan, out, threads, overwrite, progress)
-        terminal.conclude(outcome, time.monotonic() - began)
+            lines = shards.status(directory, progress)
+        terminal.say(*lines)
+
+
+@app.command()
+def merge(directory: Results, threads: Threads = None, overwrite: Overwrite = False) -> None:
+    """Check the shards, join them into one ensemble.h5, and analyse it."""
+    began = time.monotonic()
+    with terminal.failures_explained():
+        from odesweep.studies import shards
+
+        with terminal.progress() as progress:
+            outcome = shards.merge(directory, threads, overwrite, progress)
+        raise typer.Exit(0 if terminal.conclude(outcome, time.monotonic() - began) else 1)
+
+
+@app.command()
+def slurm(
+    study: Study,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="For the results. Default: STUDY-results.")] = None,
+    shards: Annotated[int, typer.Option(metavar="N", help="Tasks in the job array.")] = 8,
+    cores: Annotated[int, typer.Option(metavar="N", help="Cores for each task, and for the merge.")] = 1,
+    limit: Annotated[str, typer.Option("--time", metavar="TIME", help="The time limit of each.")] = "01:00:00",
+    partition: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the cluster's.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: your usual one.")] = None,
+    mem: Annotated[str | None, typer.Option(metavar="SIZE", help="Memory for each. Default: an estimate.")] = None,
+    draws: Draws = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a Slurm job array that solves the study, and a job that then merges and analyses it."""
+    with terminal.failures_explained():
+        from odesweep.studies.slurm import write_scripts
+        from odesweep.studies.study import load_study
+
+        plan, options = (
+            load_study(study, draws),
+            {"time": limit, "partition": partition, "account": account, "mem": mem},
+        )
+        script = write_scripts(plan, out or Path(f"{Path(study).stem}-results"), shards, cores, options, overwrite)
+        terminal.warn(*plan.warnings)
+        terminal.say(f"Wrote the jobs in {script.parent}. Submit them with:", f"  {shlex.join(['bash', str(script)])}")
 
 
 @app.command()
@@ -74,11 +163,11 @@ def analyze(
     """Write the tables, figures and report again, from the ensemble file alone."""
     began = time.monotonic()
     with terminal.failures_explained():
-        from odesweep.studies.run import analyse
+        from odesweep.studies.analysis import analyse
 
         with terminal.progress() as progress:
             outcome = analyse(directory, threads, overwrite, progress)
-        terminal.conclude(outcome, time.monotonic() - began)
+        raise typer.Exit(0 if terminal.conclude(outcome, time.monotonic() - began) else 1)
 
 
 @app.command()
@@ -112,8 +201,6 @@ def list_catalog() -> None:
 def new(name: Annotated[Path, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")]) -> None:
     """Write a commented model and study to start from."""
     with terminal.failures_explained():
-        import shlex
-
         from odesweep.studies.starter import write_starter
 
         model, study = write_starter(name)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import shlex
 import signal
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
@@ -16,9 +18,10 @@ import typer
 from odesweep.errors import InputError, ResultWarning, counted
 
 if TYPE_CHECKING:
-    from odesweep.engine.store import Progress
+    from odesweep.engine.parts import Shard
+    from odesweep.engine.store import Progress, Survey
+    from odesweep.studies.analysis import Outcome
     from odesweep.studies.findings import Table
-    from odesweep.studies.run import Outcome
 
 HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
 # A log gets a line when a stage begins and ends, and between those one in this many seconds.
@@ -54,7 +57,7 @@ def failures_explained() -> Iterator[None]:
     except BrokenPipeError:
         raise  # typer ends quietly on this one
     except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
-        _write(sys.stderr, (f"Error: {_explanation(error)}",))
+        explain(error)
         if isinstance(error, KeyboardInterrupt):
             os._exit(1)  # the files are tidy by now, and a normal exit would wait for a compiling thread
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
@@ -62,12 +65,13 @@ def failures_explained() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _explanation(error: BaseException) -> str:
+def explain(error: BaseException) -> None:
+    message = str(error) if isinstance(error, InputError | OSError) else repr(error)
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted. If ensemble.h5 was finished, `odesweep analyze` completes the results."
+        message = "interrupted. The finished draws are saved, and the same command carries on."
     if isinstance(error, MemoryError):
-        return "out of memory. Use fewer draws or threads, or ask for more memory."
-    return str(error)
+        message = "out of memory. Use fewer draws or threads, or ask for more memory."
+    _write(sys.stderr, (f"Error: {message}",))
 
 
 @contextmanager
@@ -110,7 +114,8 @@ class _Log:
             self.stage, self.last = stage, now
 
 
-def conclude(outcome: Outcome, seconds: float) -> None:
+def conclude(outcome: Outcome, seconds: float) -> bool:
+    """Gives whether every question was answered."""
     from odesweep.studies.findings import Table
 
     items = [item for section in outcome.sections for item in section.items]
@@ -122,9 +127,21 @@ def conclude(outcome: Outcome, seconds: float) -> None:
     say("")
     warn(*outcome.warnings)
     report = outcome.directory / "report.html"
-    say(f"{counted(outcome.draws, 'draw')}, {outcome.failed:,} failed, in {seconds:.1f} s. Open {report}")
-    if not all(section.complete for section in outcome.sections):
-        raise typer.Exit(1)
+    say(f"{_tally(outcome.draws, outcome.failed, outcome.resumed, seconds)} Open {report}")
+    return all(section.complete for section in outcome.sections)
+
+
+def conclude_shard(shard: Shard, survey: Survey | None, out: Path, seconds: float) -> None:
+    if survey is None:
+        say(f"{out} already holds the whole ensemble. `odesweep run` without --shard analyses it.")
+        return
+    say(f"Shard {shard.number}/{shard.of}: {_tally(survey.done, survey.failed, survey.resumed, seconds)}")
+    say(f"When all shards are done: {shlex.join(['odesweep', 'merge', str(out)])}")
+
+
+def _tally(draws: int, failed: int, resumed: int, seconds: float) -> str:
+    earlier = f" ({resumed:,} were already there)" if resumed else ""
+    return f"{counted(draws, 'draw')}{earlier}, {failed:,} failed, in {seconds:.1f} s."
 
 
 def _lines(table: Table) -> list[str]:

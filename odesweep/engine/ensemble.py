@@ -12,10 +12,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.engine.document import Place, parse_document
-from odesweep.engine.draft import draft_of
+from odesweep.engine.document import parse_document
+from odesweep.engine.layout import DIAGNOSTICS, FILE_NAME, FORMAT_VERSION, GROUPS, dataset_name
 from odesweep.engine.model import Model, model_from
-from odesweep.engine.store import DIAGNOSTICS, FILE_NAME, FORMAT_VERSION, dataset_name
+from odesweep.engine.parts import parts_in
+from odesweep.engine.recipe import Recipe
 from odesweep.errors import InputError, suggest
 from odesweep.kernels.launch import Floats
 
@@ -55,9 +56,7 @@ class Ensemble:
         self._file, self.path = file, path
         self.attrs: dict[str, Any] = dict(file.attrs)
         self.draws = len(file["status"])
-        self.parameters, self.outputs, self.trajectories, self.diagnostics = (
-            Datasets(file[name]) for name in ("parameters", "outputs", "trajectories", "diagnostics")
-        )
+        self.parameters, self.outputs, self.trajectories, self.diagnostics = (Datasets(file[name]) for name in GROUPS)
 
     @cached_property
     def time(self) -> Floats:
@@ -73,7 +72,7 @@ class Ensemble:
 
     @cached_property
     def model(self) -> Model:
-        return model_from(*stored_document(self, "model"))
+        return model_from(*parse_document(self.attrs["model"], f"{self.path} (its model)"))
 
     def close(self) -> None:
         self._file.close()
@@ -88,8 +87,8 @@ class Ensemble:
         return f"<Ensemble {str(self.path)!r}: {self.draws} draws>"
 
 
-def stored_document(ensemble: Ensemble, name: str) -> tuple[dict[str, Any], Place]:
-    return parse_document(ensemble.attrs[name], f"{ensemble.path} (its {name})")
+def stored_recipe(ensemble: Ensemble) -> Recipe:
+    return Recipe(ensemble.attrs["model"], ensemble.attrs["study"])
 
 
 def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
@@ -98,11 +97,11 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
     if path.is_dir():
         path /= FILE_NAME
     if not path.exists():
-        unfinished = draft_of(path).exists()
-        remedy = "Its run is still going, or was killed." if unfinished else "Name the directory that a run wrote to."
+        unfinished = "Its run is unfinished, or its shards are not merged: see `odesweep status`."
+        remedy = unfinished if parts_in(path.parent) else "Name the directory that a run wrote to."
         raise InputError(f"{path}: there is no such file.\n{remedy}")
     try:
-        file = h5py.File(path, "r")
+        file = _open(path)
     except PermissionError:
         raise InputError(f"{path}: permission denied.\nAsk for read access to it.") from None
     except OSError as error:
@@ -117,6 +116,14 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
             raise InputError(f"{path}: the file is damaged ({error}).\n{_AGAIN}") from None
         raise
     return ensemble
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        # Some cluster file systems have no locks. This is no first choice: all readers in a process must agree.
+        return h5py.File(path, "r", locking=False)
 
 
 def _check_version(file: h5py.File, path: Path) -> None:

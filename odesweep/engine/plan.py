@@ -61,6 +61,8 @@ class Design(Section):
 
 class Keep(Section):
     trajectories: list[Text] = []
+    precision: Literal["float64", "float32"] = "float64"
+    compression: Literal["none", "gzip"] = "none"
 
 
 class StudyFile(Section):
@@ -159,6 +161,9 @@ class Plan:
                 remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
                 raise place.error(f"the model has no state or definition {key!r}", remedy)
             kept.append(name)
+        if kept and self.file.keep.precision == "float32" and self.stepping.atol < np.finfo(np.float32).tiny:
+            problem = f"float32 cannot hold values as small as atol, {self.stepping.atol:g}"
+            raise (self.place / "keep" / "precision").error(problem, 'Use "float64".')
         if kept and self.file.time is None:
             raise place.error("trajectories need a time span", "Add a [time] section with an end.")
         return list(dict.fromkeys(kept))

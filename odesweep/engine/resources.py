@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,12 +20,26 @@ def thread_count(requested: int | None) -> int:
     return int(requested)
 
 
+def allowed_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def available_cores(root: Path = Path("/")) -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    # Slurm need not bind a job to its cores, so the affinity may not show the allocation.
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
-    if slurm.isdecimal():
-        limits.append(int(slurm))
+    return min(len(allowed_cores()), _granted(("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"), root))
+
+
+def share_of_node(ranks: Sequence[set[int]], root: Path = Path("/")) -> int:
+    """This process's cores, given those allowed to each rank on its node. Ranks bound apart share nothing."""
+    own = allowed_cores()
+    rivals = sum(bool(own & cores) for cores in ranks)
+    granted = _granted(("SLURM_CPUS_ON_NODE",), root) // len(ranks)
+    return max(1, min(len(own) // max(rivals, 1), granted, available_cores(root)))
+
+
+def _granted(variables: Sequence[str], root: Path) -> int:
+    """Slurm need not bind a job to its cores, nor a container, so the affinity may not show the allocation."""
+    slurm = next(filter(None, map(os.environ.get, variables)), "")
+    limits = [int(slurm) if slurm.isdecimal() else 2**31]
     for group in _control_groups("cpu", root):
         for files in ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"):
             with suppress(OSError, ValueError):  # no such file, or a quota of "max"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odesweep.engine.arrays import check_same_order, real_numbers
-from odesweep.engine.chunks import chunk_size, compile_kernel, run_chunks
+from odesweep.engine.chunks import interruptibly, solve_all
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.health import troubles
@@ -19,6 +19,7 @@ from odesweep.engine.schema import Invalid, finite_number, validate
 from odesweep.engine.solver import ATOL, RESOLVED, Solver
 from odesweep.errors import ResultWarning, listing, suggest
 from odesweep.kernels import graph
+from odesweep.kernels.kernel import Kernel
 from odesweep.kernels.launch import Floats, Values
 
 MOST_TIMES = 10_000_000
@@ -99,7 +100,7 @@ def simulate(
     problem = problem_for(system, given)
     problem.kept = list(problem.rates)
     check_method(problem, stepping, _CALL)
-    kernel = compile_kernel(problem, stepping)
+    kernel = interruptibly(Kernel, problem, stepping)
     states = np.empty((len(system.rates), draws, len(grid)))
     status, retries, negative = (
         np.empty(draws, np.uint8),
@@ -113,7 +114,7 @@ def simulate(
         solved = kernel.solve(inputs, len(chunk), grid, states[:, part])
         status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
 
-    run_chunks(kernel, solve, draws, chunk_size(draws, cells, threads), threads, lambda *_: None)
+    solve_all(solve, draws, cells, threads, kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
     for message in system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping):
         warnings.warn(message, ResultWarning, stacklevel=2)

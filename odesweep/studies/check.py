@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from odesweep.engine.document import Place, read_document
+from odesweep.engine.layout import Layout
 from odesweep.engine.model import START, Model, System
 from odesweep.engine.plan import Plan
 from odesweep.engine.problem import check_start
 from odesweep.engine.resources import size_text
 from odesweep.engine.solver import describe
-from odesweep.engine.store import file_size
 from odesweep.errors import counted, listing
 from odesweep.kernels import graph
 from odesweep.studies.catalog import locate, read_model
@@ -48,9 +48,9 @@ def _model_lines(model: Model) -> list[str]:
 
 
 def _study_lines(plan: Plan) -> list[str]:
-    stepping = plan.stepping
+    stepping, size = plan.stepping, size_text(plan.draws * Layout(plan).bytes_a_draw)
     lines = {
-        "design": f"{counted(plan.draws, 'draw')}, seed {plan.seed}, about {size_text(file_size(plan))} on disk",
+        "design": f"{counted(plan.draws, 'draw')}, seed {plan.seed}, about {size} on disk",
         **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
         "outputs": listing(plan.file.outputs, 40),

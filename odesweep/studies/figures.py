@@ -1,7 +1,7 @@
-"""The look of every figure, and saving one as PNG and PDF."""
+"""The look of every figure, and rendering one as PNG and PDF."""
 
+import io
 import warnings
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -35,17 +35,20 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def save(plot: Plot, png: Path, pdf: Path) -> None:
+def render(plot: Plot) -> tuple[bytes, bytes]:
+    """As PNG and as PDF."""
+    png, pdf = io.BytesIO(), io.BytesIO()
     defaults = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
     with mpl.rc_context(defaults | _STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # it shows as a box
         figure = Figure()
         plot.draw(figure)
-        figure.savefig(png, dpi=DPI, pil_kwargs={"compress_level": 3})
+        figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
         # Text as outlines: journals refuse Type 3 fonts, and embedding a TrueType one triples the time.
         for text in figure.findobj(Text):
             text.set_path_effects([Normal()])
-        figure.savefig(pdf, dpi=DPI, metadata={"CreationDate": None})
+        figure.savefig(pdf, format="pdf", dpi=DPI, metadata={"CreationDate": None})
+    return png.getvalue(), pdf.getvalue()
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from odesweep.engine.ensemble import Ensemble
+from odesweep.engine.layout import SLAB_BYTES
 from odesweep.engine.plan import StudyFile
 from odesweep.engine.store import Progress
 from odesweep.kernels.launch import Floats, Stepping
@@ -16,6 +18,8 @@ from odesweep.kernels.launch import Floats, Stepping
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,22 @@ class Subject:
         """False for a formula of the parameters, which has no error from the solver."""
         return bool(self.ensemble.outputs[output].attrs["solved"])
 
+    def over_time(self, name: str, what: str, compute: Callable[[Floats], T], pool: Executor) -> list[T]:
+        """`compute` of a trajectory's good values at each time. Only a few times are in memory at once."""
+        dataset = self.ensemble.trajectories[name]
+        results: list[T] = []
+        times, tile = dataset.shape[1], dataset.chunks[1] if dataset.chunks else 1
+        fits = max(1, SLAB_BYTES // (8 * self.ensemble.draws))
+        width = fits - fits % tile or fits
+        for first in range(0, times, width):
+            self.progress(f"{what} of {name} over time", first, times)
+            results += pool.map(lambda column: compute(self.good(column)), dataset[:, first : first + width].T)
+        self.progress(f"{what} of {name} over time", times, times)
+        return results
+
     def good(self, column: Any) -> Floats:
         """A column's values for the draws that succeeded."""
-        values, ok = np.ascontiguousarray(column[:]), self.ensemble.ok
+        values, ok = np.ascontiguousarray(column[:], np.float64), self.ensemble.ok
         return values if ok.all() else values[ok]
 
 

@@ -10,12 +10,12 @@ from odesweep.engine.solver import describe
 from odesweep.errors import counted, listing
 from odesweep.kernels.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
+from odesweep.studies.bands import spread
 from odesweep.studies.findings import Findings, Subject, Table
 
 MOST_LISTED_FAILURES = 10_000
 # Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
 CLUSTERED = 4
-_QUANTILES = {"min": 0, "q025": 0.025, "median": 0.5, "q975": 0.975, "max": 1}
 
 
 def what_was_run(subject: Subject) -> Findings:
@@ -108,12 +108,8 @@ def outputs(subject: Subject) -> Findings:
                 f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
                 "They rank as equal, beyond all others."
             )
-        with np.errstate(all="ignore"):
-            moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-        levels = np.quantile(np.sort(values), list(_QUANTILES.values()), method="nearest" if never else "linear")
-        quantiles = dict(zip(_QUANTILES, levels, strict=True))
-        records.append({"output": name, "draws": len(values), **moments, **quantiles})
-        numbers = moments["mean"], quantiles["median"], quantiles["q025"], quantiles["q975"]
+        records.append({"output": name, "draws": len(values), **spread(values)})
+        numbers = (records[-1][key] for key in ("mean", "median", "q025", "q975"))
         rows.append((name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", "")))
     findings.csv["outputs"] = pd.DataFrame(records)
     header = ("output", "formula", "mean", "median", "2.5 %", "97.5 %", "unit")

@@ -16,14 +16,14 @@ def write_results(
 ) -> None:
     for section in sections:
         for name, table in section.csv.items():
-            table.to_csv(directory.new_file(name, ".csv"), index=False, lineterminator="\n", encoding="utf-8")
+            directory.write(name, ".csv", table.to_csv(index=False, lineterminator="\n").encode())
     plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
     images = {}
     for done, plot in enumerate(plots):
         subject.progress("Drawing figures", done, len(plots))
-        png = directory.new_file(plot.name, ".png")
-        figures.save(plot, png, directory.new_file(plot.name, ".pdf"))
-        data = png.read_bytes()
+        data, pdf = figures.render(plot)
+        png = directory.write(plot.name, ".png", data)
+        directory.write(plot.name, ".pdf", pdf)
         inches = int.from_bytes(data[16:20]) / figures.DPI  # a PNG's header starts with its width
         images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
     subject.progress("Drawing figures", len(plots), len(plots))
@@ -36,4 +36,4 @@ def write_results(
         warnings=warnings,
         images=images,
     )
-    directory.new_file(*REPORT).write_text(page, "utf-8")
+    directory.write(*REPORT, page.encode())

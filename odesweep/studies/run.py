@@ -1,37 +1,31 @@
-"""Runs a study into a directory, and analyses a stored ensemble."""
+"""Runs a study into a directory, or one shard of it, carrying on from whatever is there."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from threadpoolctl import threadpool_limits
-
-from odesweep.engine.ensemble import open_ensemble, stored_document
-from odesweep.engine.plan import Plan, StudyFile
+from odesweep.engine.draft import write_whole
+from odesweep.engine.ensemble import open_ensemble, stored_recipe
+from odesweep.engine.parts import WHOLE, Shard
+from odesweep.engine.plan import Plan
+from odesweep.engine.recipe import Recipe
 from odesweep.engine.resources import thread_count
-from odesweep.engine.store import FILE_NAME, Progress, check_space, write_ensemble
-from odesweep.errors import InputError, ResultWarning
-from odesweep.studies.directory import Directory, claimed
-from odesweep.studies.findings import Findings, Subject
-from odesweep.studies.study import Reference, analysis_module, load_study, stored_study, wanted_analyses
+from odesweep.engine.store import Progress, Store, Survey
+from odesweep.engine.workers import Team
+from odesweep.errors import InputError, ResultWarning, listing
+from odesweep.studies.analysis import Outcome, analyse_in, stems
+from odesweep.studies.directory import REPLACE, Directory, claimed, prepared
+from odesweep.studies.study import Reference, check_memory, load_study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-@dataclass(frozen=True)
-class Outcome:
-    directory: Path
-    draws: int
-    failed: int
-    sections: Sequence[Findings]
-    warnings: Sequence[str]
+MOST_CHANGES_SHOWN = 8
 
 
 def run_study(
@@ -41,64 +35,91 @@ def run_study(
     draws: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
+    executor: Executor | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Do what `odesweep run` does, and give the tables by the names of their CSV files.
 
     `study` is a catalog name, a path, or a mapping with a study file's sections, whose "model" may be
-    a `Model`. Failed draws and doubtful results give a `ResultWarning`.
+    a `Model`. With a `concurrent.futures` executor, its workers solve the draws. Failed draws and doubtful
+    results give a `ResultWarning`.
     """
-    outcome = run(load_study(study, draws), Path(out).expanduser(), threads, overwrite, lambda *_: None)
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError("executor: a concurrent.futures.Executor is needed.\nFor Dask, pass client.get_executor().")
+    team = Team(thread_count(threads)) if executor is None else Team.on(executor, thread_count(threads))
+    outcome = run(load_study(study, draws), Path(out).expanduser(), team, overwrite, lambda *_: None)
     for message in outcome.warnings:
         warnings.warn(message, ResultWarning, stacklevel=2)
     return {name: table.reset_index(drop=True) for section in outcome.sections for name, table in section.csv.items()}
 
 
-def run(plan: Plan, out: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
-    threads = thread_count(threads)
-    check_space(plan, out)
+def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) -> Outcome:
+    store = Store(plan, out, progress)
+    check_memory(plan.file, plan.place)
+    if not out.exists():
+        store.check_space(WHOLE)
     with claimed(out) as directory:
+        stored, survey = admit(store, directory, overwrite), None
+        # Replacing is for finished results. A run that was killed while analysing carries on.
+        if not stored or (overwrite and directory.report.exists()):
+            store.check_space(WHOLE)
+            survey = complete(store, directory, team)
+        store.remove_parts()
+        if stored and not survey and (stored.study != store.recipe.study or directory.later_study.exists()):
+            write_whole(directory.later_study, store.recipe.study.encode())
+        outcome = analyse_in(directory, directory.ensemble, team.threads, progress)
+    if stored and not survey and (labels := store.recipe.changes(stored, directory.ensemble, labels=True)):
+        note = f"The ensemble stays as it was stored, although {listing(labels)}. --overwrite solves it again."
+        outcome = replace(outcome, warnings=[*outcome.warnings, note])
+    return replace(outcome, resumed=survey.resumed if survey else plan.draws)
+
+
+def run_shard(plan: Plan, out: Path, shard: Shard, team: Team, overwrite: bool, progress: Progress) -> Survey | None:
+    """None if the directory already holds the whole ensemble."""
+    store = Store(plan, out, progress)
+    if admit(store, Directory(out), overwrite):
+        return None
+    store.check_space(shard)
+    prepared(out)
+    return store.solve_shard(shard, team)
+
+
+def admit(store: Store, directory: Directory, overwrite: bool) -> Recipe | None:
+    """Refuse or clear what is in the study's way. Gives the finished ensemble's recipe, if it is this study's."""
+    stored = None
+    if directory.ensemble.exists():
+        try:
+            with open_ensemble(directory.ensemble) as ensemble:
+                recipe = stored_recipe(ensemble)
+            if changes := store.recipe.changes(recipe, directory.ensemble):
+                raise different(directory.ensemble, changes, f"Undo the change to carry on. {REPLACE}")
+            stored = recipe
+        except InputError:
+            if not overwrite:
+                raise
+    for part, changes in store.strangers():
         if not overwrite:
-            directory.refuse_results(_stems(plan.file))
-        write_ensemble(plan, directory.ensemble, threads, progress)
-        directory.clear_derived()
-        return _analyse(directory.ensemble, directory, threads, progress)
+            raise different(part.path, changes, f"Undo the change to carry on. {REPLACE}")
+        part.remove()
+    if not overwrite:
+        directory.refuse_results(stems(store.plan.file), spare_own=directory.ensemble.exists())
+    return stored
 
 
-def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
-    threads = thread_count(threads)
-    with open_ensemble(path) as ensemble:
-        path, study = ensemble.path, stored_study(*stored_document(ensemble, "study"))
-    if path.name != FILE_NAME and path.with_name(FILE_NAME).exists():
-        raise InputError(f"{path}: its results would replace those of the {FILE_NAME} beside it.\nMove it elsewhere.")
-    with claimed(path.parent) as directory:
-        if not overwrite:
-            directory.refuse_results(_stems(study), spare_own=True)
-        return _analyse(path, directory, threads, progress)
+def different(where: Path, changes: list[str], remedy: str) -> InputError:
+    lines = "".join(f"    {change}\n" for change in changes[:MOST_CHANGES_SHOWN])
+    lines += f"    and {len(changes) - MOST_CHANGES_SHOWN} more\n" * (len(changes) > MOST_CHANGES_SHOWN)
+    return InputError(f"{where}: this holds the draws of a different study.\n{lines}{remedy}")
 
 
-def _stems(study: StudyFile) -> list[str]:
-    """How the names of the study's tables and figures begin."""
-    return ["outputs", "failed", *wanted_analyses(study)]
-
-
-def _analyse(path: Path, directory: Directory, threads: int, progress: Progress) -> Outcome:
-    progress("Analysing", 0, 0)
-    # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
-    from odesweep.studies import overview
-    from odesweep.studies.report import write_results
-
-    with open_ensemble(path) as ensemble:
-        sections, place = stored_document(ensemble, "study")
-        study = stored_study(sections, place)
-        subject = Subject(ensemble, study, study.stepping(place), progress)
-        findings = [overview.draws(subject), overview.outputs(subject)]
-        # One BLAS thread, so that sums do not depend on the number of threads.
-        with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
-            for name, settings in wanted_analyses(study).items():
-                findings.append(analysis_module(name, "study").analyse(subject, settings, pool))
-        findings.append(overview.what_was_run(subject))
-        messages = ensemble.attrs["warnings"].splitlines()
-        messages += [message for section in findings for message in section.warnings]
-        directory.clear_derived()
-        write_results(subject, findings, messages, directory)
-        return Outcome(directory.path, ensemble.draws, int((~ensemble.ok).sum()), findings, messages)
+def complete(store: Store, directory: Directory, team: Team, solve: bool = True) -> Survey:
+    """Put the ensemble file in its place, unless the survey has gaps."""
+    try:
+        finished, survey = store.assemble(team, solve)
+        if finished:
+            directory.publish(finished)
+    except FileNotFoundError:
+        raise OSError(
+            f"{directory.path}: another run took over this one's draws, or they were deleted.\n"
+            "`odesweep status` shows what is there, and the same command carries on."
+        ) from None
+    return survey

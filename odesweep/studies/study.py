@@ -11,15 +11,18 @@ from typing import Any
 from pydantic import create_model
 
 from odesweep.engine.document import Place, read_document
-from odesweep.engine.ensemble import open_ensemble, stored_document
+from odesweep.engine.ensemble import open_ensemble, stored_recipe
+from odesweep.engine.layout import FILE_NAME
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.plan import Plan, StudyFile
+from odesweep.engine.resources import available_memory, size_text
 from odesweep.engine.schema import validate
-from odesweep.engine.store import FILE_NAME
 from odesweep.studies.catalog import locate, read_model
 
-# Each is a package here, with its section's schema and `check` in `settings`, and `analyse` in `study`.
+# Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
 ANALYSES = ("prcc",)
+# For each draw: a few columns at a time, and their sorted copies.
+OVERVIEW_BYTES = 50
 
 Reference = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -46,8 +49,7 @@ def load_study(reference: Reference, draws: int | None = None) -> Plan:
     path = locate(reference, ("studies", "models"), Path(), Place("the study"))
     if path.suffix == ".h5" or (path / FILE_NAME).exists():
         with open_ensemble(path) as ensemble:
-            sections, place = stored_document(ensemble, "study")
-            return plan_study(sections | {"model": ensemble.model}, place, Path(), draws)
+            return plan_study(*stored_recipe(ensemble).sections(ensemble.path), Path(), draws)
     sections, place = read_document(path)
     return plan_study({"name": path.stem} | sections, place, path.parent, draws)
 
@@ -66,8 +68,20 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     return plan
 
 
+def analysis_memory(file: StudyFile) -> int:
+    """Roughly the most bytes that any analysis of the study needs."""
+    needs = [analysis_module(name, "settings").memory(file, each) for name, each in wanted_analyses(file).items()]
+    return max([OVERVIEW_BYTES * file.design.draws, *needs])
+
+
+def check_memory(file: StudyFile, place: Place) -> None:
+    if (needed := analysis_memory(file)) > available_memory():
+        problem = f"analysing {file.design.draws:,} draws needs {size_text(needed)}, more than the memory"
+        raise (place / "design" / "draws").error(problem, "Use fewer draws, or analyse them where there is more.")
+
+
 def stored_study(sections: dict[str, Any], place: Place) -> StudyFile:
-    return validate(_schema(), sections | {"model": None}, place)
+    return validate(_schema(), sections, place)
 
 
 def _model(reference: Any, place: Place, folder: Path) -> Model:

@@ -5,22 +5,9 @@ import subprocess
 import sys
 
 import pytest
-import tomli_w
-from helpers import odesweep, python, sir_study
-from typer.testing import CliRunner
-
-from odesweep.cli import app
+from helpers import invoke, odesweep, python, study_file
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals and terminals")
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-
-
-def study_file(folder, **changes):
-    (folder / "study.toml").write_text(tomli_w.dumps(sir_study(**changes)))
-    return folder / "study.toml"
 
 
 def test_help_imports_nothing_heavy():
@@ -68,6 +55,13 @@ def test_list():
         (["check", "stud.toml"], "Did you mean 'study.toml'?"),
         (["check", "."], "cannot be read"),
         (["analyze", "out"], "no such file"),
+        (["status", "out"], "no draws are saved"),
+        (["merge", "out"], "no draws are saved"),
+        *((["run", "sir-prcc", "--out", "out", "--shard", text], "I from 0") for text in ("4/4", "1", "0/0", "a/b")),
+        (["run", "sir-prcc", "--out", "out", "--executor", "dask"], "mpi"),
+        (["slurm", "sir-prcc", "--out", "out", "--partition", "a\nrm x"], "--partition"),
+        (["slurm", "sir-prcc", "--out", "out", "--time", "2h"], "02:00:00"),
+        (["slurm", "sir-prcc", "--out", "out", "--shards", "0"], "shards"),
     ],
 )
 def test_bad_input_exits_with_2(tmp_path, monkeypatch, arguments, message, no_compiling):
@@ -118,17 +112,4 @@ def test_an_interrupt_stops_the_kernel_and_leaves_no_ensemble(tmp_path, number):
         finally:
             child.kill()
         assert child.stderr.read().startswith("Error: interrupted")
-    assert not list((tmp_path / "out").glob("ensemble*"))
-
-
-@posix_only
-def test_a_write_that_fails_is_explained(tmp_path):
-    import resource
-
-    study = study_file(tmp_path, design={"draws": 100_000})
-    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))  # noqa: E731
-    done = odesweep("run", study, "--out", tmp_path / "out", preexec_fn=limit)
-    assert done.returncode == 1
-    assert "ensemble.h5: could not be written" in done.stderr
-    assert "Traceback" not in done.stderr
     assert not list((tmp_path / "out").glob("ensemble*"))

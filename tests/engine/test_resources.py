@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from odesweep.engine import resources
 from odesweep.engine.resources import available_cores, available_memory
 
 
@@ -49,3 +50,19 @@ def test_slurm(machine, monkeypatch, tmp_path):
 
 def test_memory(machine):
     assert available_memory(machine("0::/job", {"job/memory.max": "1000000", "memory.max": "max"})) == 1e6
+
+
+@pytest.mark.parametrize(
+    ("own", "ranks", "slurm", "share"),
+    [
+        (range(8), [range(8)] * 4, None, 2),
+        (range(8), [range(8)] * 16, None, 1),
+        (range(4), [range(4), range(4, 8)], None, 4),
+        (range(4), [range(4), range(4), range(4, 8), range(4, 8)], None, 2),
+        (range(64), [range(64)] * 2, "6", 3),
+    ],
+)
+def test_ranks_share_their_node(monkeypatch, tmp_path, own, ranks, slurm, share):
+    monkeypatch.setattr(resources, "allowed_cores", lambda: set(own))
+    monkeypatch.setattr(os, "environ", {"SLURM_CPUS_ON_NODE": slurm} if slurm else {})
+    assert resources.share_of_node(list(map(set, ranks)), tmp_path) == share

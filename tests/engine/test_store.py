@@ -1,4 +1,4 @@
-import errno
+import io
 import json
 import shutil
 import tracemalloc
@@ -7,29 +7,21 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from helpers import FIXTURES, sir_study
+from helpers import FIXTURES, contents, one_state, sir_study, write
+from hypothesis import given
+from hypothesis import strategies as st
 
 from odesweep import InputError, Model, load_model, open_ensemble, simulate
-from odesweep.engine import chunks
-from odesweep.engine.store import FORMAT_VERSION, write_ensemble
-from odesweep.studies.run import analyse
+from odesweep.engine import chunks, layout
+from odesweep.engine.draft import Sketch
+from odesweep.engine.layout import FORMAT_VERSION
+from odesweep.studies.analysis import analyse
 from odesweep.studies.study import load_study
-
-
-def write(path, study, threads=2, progress=lambda *_: None):
-    write_ensemble(load_study(study), path, threads, progress)
-    return path
-
-
-def contents(path):
-    with open_ensemble(path) as ensemble:
-        groups = ensemble.parameters, ensemble.outputs, ensemble.trajectories, ensemble.diagnostics
-        return [{name: dataset[:] for name, dataset in group.items()} for group in groups]
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    return write(tmp_path_factory.mktemp("store") / "ensemble.h5", sir_study())
+    return write(tmp_path_factory.mktemp("store"), sir_study())
 
 
 def test_each_row_is_its_draw(stored):
@@ -59,42 +51,64 @@ def test_names_that_are_also_dimensions(tmp_path, engine):
     model = Model(parameters={"time": 1, "β": 1}, states={"draw": 1}, equations={"draw": "-time * β * draw"})
     vary = {"time": {"spread": 0.1}, "β": {"spread": 0.1}}
     study = sir_study(model=model, vary=vary, outputs={"status": "time"}, keep={"trajectories": ["draw"]})
-    parameters, _, trajectories, _ = contents(path := write(tmp_path / "e.h5", study))
+    parameters, _, trajectories, *_ = contents(path := write(tmp_path, study))
     assert (list(parameters), list(trajectories)) == (["time", "β"], ["draw"])
     with xarray.open_datatree(path, engine=engine) as tree:
         np.testing.assert_array_equal(tree["parameters"]["time-values"], tree["outputs"]["status"])
 
 
 def test_threads_and_a_repeat_from_the_file_give_the_same_bits(stored, tmp_path):
-    np.testing.assert_equal(contents(write(tmp_path / "one.h5", sir_study(), threads=1)), contents(stored))
-    np.testing.assert_equal(contents(write(tmp_path / "again.h5", stored)), contents(stored))
-    other = contents(write(tmp_path / "other.h5", sir_study(design={"draws": 203, "seed": 0})))
+    np.testing.assert_equal(contents(write(tmp_path, sir_study(), threads=1)), contents(stored))
+    np.testing.assert_equal(contents(write(tmp_path / "again", stored)), contents(stored))
+    other = contents(write(tmp_path, sir_study(design={"draws": 203, "seed": 0})))
     assert not np.isin(other[0]["beta"], contents(stored)[0]["beta"]).any()
 
 
 def test_trajectories_stream_through_a_fixed_buffer(tmp_path, stored, monkeypatch):
     monkeypatch.setattr(chunks, "BYTES_IN_FLIGHT", 2**21)
-    plan = load_study(sir_study(time={"end": 120, "every": 0.1}, design={"draws": 10_000}))
+    study = sir_study(model=load_model("sir"), time={"end": 120, "every": 0.1}, design={"draws": 10_000})
     tracemalloc.start()
-    write_ensemble(plan, path := tmp_path / "e.h5", 2, lambda *_: None)
+    path = write(tmp_path, study)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert path.stat().st_size > 90e6
     assert peak < 8e6
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "full")])
-def test_a_run_that_fails_leaves_the_old_file_alone(stored, tmp_path, failure):
-    def progress(stage, done, total):
-        if done > 50:
-            raise failure
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("compression", ["none", "gzip"])
+def test_tiles_of_any_precision_hold_each_value_in_its_place(tmp_path, monkeypatch, precision, compression):
+    monkeypatch.setattr(layout, "_TILE_VALUES", 1000)  # several tiles each way, none of them full at the edge
+    monkeypatch.setattr(layout, "_SMALLEST_WRITE", 1)
+    keep = {"trajectories": ["I", "R"], "precision": precision, "compression": compression}
+    with open_ensemble(write(tmp_path, sir_study(time={"end": 100, "every": 1}, keep=keep, outputs=None))) as ensemble:
+        run = simulate(ensemble.model, ensemble.parameters, ensemble.time)
+        for name, dataset in ensemble.trajectories.items():
+            np.testing.assert_array_equal(dataset, run[name].astype(precision), strict=True)
+            assert (dataset.chunks, dataset.compression or "none") == ((51, 15), compression)
+            assert (dataset.id.get_storage_size() < 0.95 * dataset.nbytes) == (compression == "gzip")
+    with xarray.open_datatree(tmp_path / "ensemble.h5", engine="netcdf4") as tree:
+        assert tree["trajectories"]["R"].sel(draw=202, time=100) == run["R"][-1, -1].astype(precision)
 
-    path = tmp_path / "ensemble.h5"
-    shutil.copy(stored, path)
-    with pytest.raises(type(failure)):
-        write(path, sir_study(design={"draws": 5000}), progress=progress)
-    assert list(tmp_path.iterdir()) == [path]
-    assert path.read_bytes() == stored.read_bytes()
+
+def test_what_float32_cannot_hold_is_a_failure(tmp_path):
+    keep, vary = {"trajectories": ["x"], "precision": "float32"}, {"k": {"uniform": [0.5, 1]}}
+    study = sir_study(model=one_state("k * x", k=1), vary=vary, outputs=None, keep=keep)
+    parameters, *_, status = contents(write(tmp_path, study))
+    np.testing.assert_array_equal(status, 5 * (120 * parameters["k"] > np.log(3.4028235e38)))
+    with pytest.raises(InputError, match="float32 cannot hold"):
+        load_study(study | {"solver": {"atol": 1e-50}})
+
+
+@given(st.lists(st.tuples(st.integers(0, 20_000), st.binary(min_size=1, max_size=50), st.integers(1, 200)), max_size=8))
+def test_a_sketch_reads_back_like_a_file(writes):
+    sketch, real = Sketch(), io.BytesIO(bytes(40_000))
+    for offset, data, repeats in writes:
+        for file in sketch, real:
+            file.seek(offset)
+            file.write(data * repeats)
+    sketch.seek(77)
+    assert sketch.read(35_000) == real.getvalue()[77:35_077]
 
 
 def test_files_that_cannot_be_opened(stored, tmp_path):
@@ -121,11 +135,11 @@ def test_files_that_cannot_be_opened(stored, tmp_path):
 def test_every_format_version_opens_whole_and_repeats(version, tmp_path, no_figures):
     path = tmp_path / "ensemble.h5"
     shutil.copy(FIXTURES / f"ensemble-v{version}.h5", path)
-    parameters, outputs, trajectories, _ = contents(path)
+    parameters, outputs, trajectories, *_ = contents(path)
     r0 = parameters["beta"] / parameters["gamma"]
     assert outputs["top"] == pytest.approx(1000 - 1000 / r0 * (1 + np.log(0.999 * r0)), rel=1e-5)
     assert trajectories["I"].shape == (24, 7)
     assert analyse(path, 1, False, lambda *_: None).failed == 0
-    repeated = contents(write(tmp_path / "again.h5", path))
+    repeated = contents(write(tmp_path / "again", path))
     np.testing.assert_allclose(repeated[0]["beta"], parameters["beta"], rtol=1e-15)
     np.testing.assert_allclose(repeated[2]["I"], trajectories["I"], rtol=1e-4)

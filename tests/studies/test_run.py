@@ -8,10 +8,10 @@ from helpers import sir_study
 from matplotlib.image import imread
 
 from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble, prcc, run_study
+from odesweep.studies import findings
+from odesweep.studies.analysis import analyse
 from odesweep.studies.catalog import entries
 from odesweep.studies.directory import claimed
-from odesweep.studies.prcc import study as prcc_study
-from odesweep.studies.run import analyse
 from odesweep.studies.study import load_study
 
 MARKUP = '<script>alert("$\\x{")</script>=1+1'
@@ -19,14 +19,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:I is not monotonic")
 
 
 def test_the_tables_are_the_prcc_of_the_stored_draws(tmp_path, no_figures, monkeypatch):
-    monkeypatch.setattr(prcc_study, "SLAB_BYTES", 3 * 8 * 203)
+    monkeypatch.setattr(findings, "SLAB_BYTES", 3 * 8 * 203)
     tables = run_study(sir_study(), tmp_path)
-    written = pd.read_csv(tmp_path / "prcc.csv", float_precision="round_trip")
+    written = pd.read_csv(tmp_path / "prcc.csv")
     assert ",".join(written) == "output,parameter,prcc,p_value,low,high"
     pd.testing.assert_frame_equal(written, tables["prcc"])
     with open_ensemble(tmp_path) as ensemble:
         pd.testing.assert_frame_equal(prcc(ensemble.parameters, ensemble.outputs).reset_index(), written)
         last = prcc(ensemble.parameters, ensemble.trajectories["I"][:, -1])
+        band = np.quantile(ensemble.trajectories["I"], [0.025, 0.5, 0.75], axis=0)
+        np.testing.assert_allclose(tables["trajectories"][["q025", "median", "q75"]].T, band, rtol=1e-14)
         assert tables["outputs"]["median"][0] == np.median(ensemble.outputs["top"])
     over_time = tables["prcc-time"].set_index(["time", "parameter"])
     np.testing.assert_array_equal(over_time.loc[120.0, "prcc"], last["prcc"])
@@ -38,14 +40,14 @@ def test_the_tables_are_the_prcc_of_the_stored_draws(tmp_path, no_figures, monke
 def test_figures_and_a_report_in_which_text_stays_text(tmp_path, draws):
     sections = load_model("sir").system.sections() | {"name": MARKUP, "time_unit": "$\\x{$"}
     sections["parameters"]["beta"] |= {"unit": "$\\x{$", "about": MARKUP}
-    outputs = {"_y": "peak(I)", "_Y": {"value": "exp(final(R) / 10)", "unit": MARKUP}}
+    outputs = {"_y": "peak(I)", "two": "peak(I) > 400", "_Y": {"value": "exp(final(R) / 10)", "unit": MARKUP}}
     run_study(sir_study(model=Model(**sections), about=MARKUP, outputs=outputs), tmp_path, draws=draws)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert MARKUP in html.unescape(page)
     assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;"}
     images = list(tmp_path.glob("*.png"))
-    assert len({image.name.casefold() for image in images}) == page.count("<img") == 5
+    assert len({image.name.casefold() for image in images}) == page.count("<img") == 8
     for image in images:
         assert imread(image).std() > 0.05
         assert image.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
@@ -130,7 +132,7 @@ def test_nothing_is_overwritten_unasked(tmp_path, no_figures):
     with pytest.raises(InputError, match="--overwrite"):
         run_study(sir_study(), tmp_path, draws=50)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    run_study(sir_study(prcc=None), tmp_path, overwrite=True)
+    run_study(sir_study(prcc=None, keep=None), tmp_path, overwrite=True)
     assert {path.name for path in tmp_path.glob("[!.]*")} == {"ensemble.h5", "notes.csv", "outputs.csv", "report.html"}
 
 
@@ -154,7 +156,7 @@ def test_directories_that_are_refused_before_any_computing(tmp_path, no_compilin
     with claimed(tmp_path / "busy"), pytest.raises(InputError, match="another run"):
         run_study(sir_study(), tmp_path / "busy")
     with pytest.raises(InputError, match=r"draws need .* TB, and .* free"):
-        run_study(sir_study(time={"end": 1e5, "every": 1}, prcc=None), tmp_path / "large", draws=10**9)
+        run_study(sir_study(time={"end": 1e5, "every": 1}, prcc=None), tmp_path / "large", draws=10**7)
     assert not (tmp_path / "large").exists()
 
 

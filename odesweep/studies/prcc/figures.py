@@ -121,6 +121,7 @@ def scatter(
     shown = [parameter for parameter in parameters if parameter in chosen]
     prcc = dict(zip(ranked["parameter"], ranked["prcc"], strict=True))
     ensemble, dense = subject.ensemble, len(values) > MOST_DOTS
+    two_valued = bool(np.isfinite(values).all() and ((values == values.min()) | (values == values.max())).all())
     unit, room = ensemble.outputs[name].attrs.get("units", ""), 26 if len(shown) <= PANELS_A_ROW else 54
     label = shortened(name, room) + (f"\n({shortened(unit, room - 2)})" if unit and unit != "1" else "")
 
@@ -135,7 +136,9 @@ def scatter(
             axes = add_axes(figure, 0.9 + 1.55 * column, 0.45 + 2.0 * (rows - 1 - row), 1.33, 1.3)
             dataset = ensemble.parameters[parameter]
             x = _Scale(subject.good(dataset), whole=True, geometric=dataset.attrs["distribution"].startswith("log"))
-            if dense:
+            if two_valued:
+                _means(axes, x, y)
+            elif dense:
                 _density(axes, x, y, y_cells)
             else:
                 _dots(axes, x, y)
@@ -150,7 +153,10 @@ def scatter(
         )
 
     which = "each parameter" if len(shown) == len(parameters) else f"{len(shown)} of the {len(parameters)} parameters"
-    caption = f"{name} against {which}, for {len(values):,} draws. The line is the median."
+    caption = f"{name} against {which}, for {len(values):,} draws. "
+    if two_valued:
+        return Plot(f"prcc-scatter-{name}", f"{caption}It takes two values, and the line is its mean.", draw)
+    caption += "The line is the median."
     caption += (
         f" Darker cells hold more draws; the outer {100 * OUTLYING:g} % of {name} may be cut off." if dense else ""
     )
@@ -162,6 +168,12 @@ def _dots(axes: Axes, x: _Scale, y: _Scale) -> None:
     axes.plot(x.values, y.values, "o", color=PALETTE[0], alpha=0.45, markersize=1.8, markeredgewidth=0)
     groups = np.array_split(np.argsort(x.values), int(np.clip(len(x.values) // 80, 2, MEDIAN_BINS)))
     axes.plot(*([np.median(scale.values[group]) for group in groups] for scale in (x, y)), color=PALETTE[1], lw=1.2)
+
+
+def _means(axes: Axes, x: _Scale, y: _Scale) -> None:
+    groups = np.array_split(np.argsort(x.values), int(np.clip(len(x.values) // 80, 2, MEDIAN_BINS)))
+    axes.plot(*([scale.values[group].mean() for group in groups] for scale in (x, y)), ".-", color=PALETTE[1], lw=1.2)
+    axes.set(xlim=x.limits, ylim=y.limits)
 
 
 def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:

@@ -5,8 +5,7 @@ from collections.abc import Container
 from pydantic import Field, StrictBool
 
 from odesweep.engine.design import latin_hypercube
-from odesweep.engine.plan import Plan
-from odesweep.engine.resources import available_memory, size_text
+from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.schema import Number, Section
 from odesweep.errors import counted
 from odesweep.kernels.launch import Floats
@@ -23,10 +22,10 @@ def check(plan: Plan, settings: Settings) -> None:
     if plan.draws < fewest_draws(parameters):
         remedy = f"Use at least {fewest_draws(parameters)}; some hundreds give useful intervals."
         raise place.error(f"too few draws for PRCC of {counted(parameters, 'parameter')}: {plan.draws}", remedy)
-    needed = plan.draws * (4 * parameters + 100)  # the ranks, and the columns being sorted
-    if needed > available_memory():
-        problem = f"PRCC of {plan.draws:,} draws needs {size_text(needed)}, more than the memory"
-        raise place.error(problem, "Use fewer draws, or a machine with more memory.")
+
+
+def memory(file: StudyFile, settings: Settings) -> int:
+    return file.design.draws * (4 * (len(file.vary) + settings.dummy) + 100)  # the ranks, and the columns being sorted
 
 
 def dummy_name(taken: Container[str]) -> str:

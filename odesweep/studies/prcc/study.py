@@ -15,8 +15,6 @@ from odesweep.studies.prcc.estimate import Estimate, Regression, fewest_draws, o
 from odesweep.studies.prcc.ranks import is_constant
 from odesweep.studies.prcc.settings import Settings, dummy_column, dummy_name
 
-# Trajectories are read for all draws and as many times as fit in this.
-SLAB_BYTES = 2**27
 # Below this share of explained rank variance, most of what drives an output is not in its PRCC.
 POORLY_EXPLAINED = 0.3
 # Differences within this many tolerances may be the solver's own error.
@@ -106,7 +104,7 @@ def _present(
         findings.items.append(figures.scatter(subject, name, values, stored, ranked, estimate.not_monotonic))
 
 
-def _unresolved(subject: Subject, values: Floats) -> str:
+def _unresolved(subject: Subject, values: Floats, spacing: float = 0.0) -> str:
     """Why the values' ranks may be those of the solver's error, or nothing if they are not."""
     stepping, size = subject.stepping, np.abs(values)
     faint = np.count_nonzero((size > 0) & (size < RESOLVED * stepping.atol)) / len(values)
@@ -114,6 +112,8 @@ def _unresolved(subject: Subject, values: Floats) -> str:
         return f"is too near 0 in {100 * faint:.0f} % of draws, where its PRCC ranks the solver's error. Lower atol."
     if size.max() < np.inf and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * size.max()):
         return "varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
+    if spacing and np.ptp(values) < SOLVER_NOISE * spacing * size.max():
+        return 'varies too little for float32 to rank it. Use precision = "float64".'
     return ""
 
 
@@ -125,24 +125,13 @@ def _over_time(
     pool: Executor,
     findings: Findings,
 ) -> pd.DataFrame:
-    ensemble = subject.ensemble
-    dataset, times = ensemble.trajectories[name], ensemble.time
-    width = max(1, SLAB_BYTES // (8 * ensemble.draws))
-    estimates: list[Estimate] = []
-    doubts: list[str] = []
+    times, spacing = subject.ensemble.time, float(np.finfo(subject.ensemble.trajectories[name].dtype).eps)
 
-    def at_one_time(column: Floats) -> tuple[Estimate, str]:
-        estimate = regression.estimate(values := subject.good(column))
-        return estimate, "" if estimate.constant else _unresolved(subject, values)
+    def at_one_time(values: Floats) -> tuple[Estimate, str]:
+        estimate = regression.estimate(values)
+        return estimate, "" if estimate.constant else _unresolved(subject, values, spacing)
 
-    for first in range(0, len(times), width):
-        subject.progress(f"PRCC of {name} over time", first, len(times))
-        slab = dataset[:, first : first + width]
-        for estimate, doubt in pool.map(at_one_time, slab.T):
-            estimates.append(estimate)
-            doubts.append(doubt)
-        del slab  # or two would be held while the next is read
-    subject.progress(f"PRCC of {name} over time", len(times), len(times))
+    estimates, doubts = zip(*subject.over_time(name, "PRCC", at_one_time, pool), strict=True)
     prcc = np.array([estimate.prcc for estimate in estimates])
 
     # At the start a trajectory is constant, or its own initial value, as a matter of course.

@@ -1,0 +1,100 @@
+"""Turns chunks of a study's draws into packed pieces: on this process's threads, or on any executor."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+
+import numpy as np
+
+import odesweep
+from odesweep.engine.chunks import Crew, interruptibly, local_crew, window_for
+from odesweep.engine.layout import DIAGNOSTICS, Layout, dataset_name
+from odesweep.engine.parts import Piece, checksum
+from odesweep.engine.plan import Plan
+from odesweep.engine.recipe import Recipe
+from odesweep.kernels import cpu
+from odesweep.kernels.kernel import Kernel
+from odesweep.kernels.status import Status
+
+# The most tasks to queue on an executor whose size is unknown.
+WIDEST_WINDOW = 1024
+
+_lock = threading.Lock()
+
+
+@functools.cache
+def maker() -> tuple[str, str]:
+    """What the bits of a result depend on, besides the study."""
+    versions = [f"{name} {version(name)}" for name in ("numba", "llvmlite", "numpy", "scipy")]
+    return cpu.target()[0], ", ".join([f"odesweep {odesweep.__version__}", *versions])
+
+
+class Worker:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.layout, self.kernel = plan, Layout(plan), Kernel(plan.problem, plan.stepping)
+
+    def solve(self, chunk: range) -> Piece:
+        plan, began = self.plan, time.perf_counter()
+        sample = plan.sample(chunk)
+        solved = self.kernel.solve({**plan.fixed, **sample}, len(chunk), plan.grid if plan.kept else plan.grid[:0])
+        with np.errstate(over="ignore"):
+            kept = solved.kept.astype(plan.file.keep.precision, copy=False)
+        if kept is not solved.kept:
+            solved.status[(solved.status == Status.OK) & np.isinf(kept).any(axis=(0, 2))] = Status.UNDEFINED_OUTPUT
+        groups = {
+            "parameters": sample.items(),
+            "outputs": zip(plan.file.outputs, solved.outputs, strict=True),
+            "trajectories": zip(plan.kept, kept, strict=True),
+            "diagnostics": ((name, getattr(solved, name)) for name in DIAGNOSTICS),
+        }
+        values = {f"{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items}
+        data = self.layout.pack(values | {"draw": np.arange(chunk.start, chunk.stop), "status": solved.status})
+        return Piece(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
+
+
+@functools.lru_cache(4)
+def _worker(recipe: Recipe) -> Worker:
+    return Worker(recipe.plan())
+
+
+def worker_for(recipe: Recipe) -> Worker:
+    with _lock:
+        return _worker(recipe)
+
+
+def solve_elsewhere(recipe: Recipe, chunks: list[range]) -> list[Piece]:
+    """The task for an executor. The study travels as text, so its workers need none of our files."""
+    return list(map(worker_for(recipe).solve, chunks))
+
+
+@dataclass(frozen=True)
+class Team:
+    """Who solves the draws: this process's threads, another crew, or both."""
+
+    threads: int
+    local: bool = True
+    remote: Callable[[Recipe], Crew] | None = None
+
+    @classmethod
+    def on(cls, executor: Executor, threads: int) -> "Team":
+        def crew(recipe: Recipe) -> Crew:
+            return Crew(
+                lambda batch: executor.submit(solve_elsewhere, recipe, batch), window_for(threads), widest=WIDEST_WINDOW
+            )
+
+        return cls(threads, False, crew)
+
+    @contextmanager
+    def crews(self, plan: Plan) -> Iterator[list[Crew]]:
+        remote = [self.remote(Recipe.of(plan))] if self.remote else []
+        if not self.local:
+            yield remote
+            return
+        worker = interruptibly(Worker, plan)
+        with local_crew(worker.solve, self.threads, worker.kernel.cancel) as crew:
+            yield [crew, *remote]

@@ -1,0 +1,60 @@
+"""How values are spread over the draws, and so the kept trajectories as bands over time."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.kernels.launch import Floats
+from odesweep.studies.figures import PALETTE, add_axes, labelled
+from odesweep.studies.findings import Findings, Plot, Subject
+
+QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
+MOST_FIGURES = 12
+
+
+def spread(values: Floats) -> dict[str, float]:
+    """Quantiles are interpolated linearly, unless some values are infinite."""
+    ordered, places = np.sort(values), np.array(list(QUANTILES.values())) * (len(values) - 1)
+    with np.errstate(all="ignore"):
+        moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
+    if np.isinf(ordered[[0, -1]]).any():
+        levels = ordered[np.rint(places).astype(int)]
+    else:
+        low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+        levels = low + (high - low) * (places % 1)
+    return moments | dict(zip(QUANTILES, levels, strict=True))
+
+
+def trajectories(subject: Subject, pool: Executor) -> Findings:
+    ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
+    for name in ensemble.trajectories if ensemble.ok.any() else ():
+        table = pd.DataFrame(subject.over_time(name, "Spread", spread, pool))
+        tables.append(pd.DataFrame({"trajectory": name, "time": ensemble.time, **table}))
+        if len(tables) <= MOST_FIGURES:
+            findings.items.append(_fan(subject, name, tables[-1]))
+    if tables:
+        findings.csv["trajectories"] = pd.concat(tables)
+    if len(tables) > MOST_FIGURES:
+        findings.text.append(f"The first {MOST_FIGURES} of {len(tables)} are drawn.")
+    return findings
+
+
+def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(5.2, 2.9)
+        axes, time = add_axes(figure, 0.8, 0.45, 4.25, 2.15), table["time"]
+        outer = axes.fill_between(time, table["q025"], table["q975"], color="#D3E5F3", linewidth=0)
+        inner = axes.fill_between(time, table["q25"], table["q75"], color="#8FBFE0", linewidth=0)
+        (median,) = axes.plot(time, table["median"], color=PALETTE[0], linewidth=1.3)
+        (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1)
+        axes.set_xlim(time.iloc[0], time.iloc[-1])
+        axes.set_xlabel(labelled("Time", subject.ensemble.model.system.file.time_unit))
+        axes.set_ylabel(labelled(name, subject.ensemble.trajectories[name].attrs.get("units", "")))
+        labels = "median", "mean", "middle 50 %", "middle 95 %"
+        axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
+
+    return Plot(
+        f"trajectories-{name}", f"{name} over the draws, at each time. No single draw need follow a line.", draw
+    )

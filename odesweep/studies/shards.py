@@ -1,0 +1,119 @@
+"""Says what a directory holds of a study, and merges its shards."""
+
+import shlex
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from odesweep.engine.ensemble import open_ensemble
+from odesweep.engine.parts import FOLDER, WHOLE, Part, Shard, parts_in
+from odesweep.engine.resources import thread_count
+from odesweep.engine.store import Progress, Store, Survey
+from odesweep.engine.workers import Team
+from odesweep.errors import InputError, counted, listing
+from odesweep.kernels.status import EXPLANATIONS
+from odesweep.studies import slurm
+from odesweep.studies.analysis import Outcome, analyse, analyse_in
+from odesweep.studies.directory import Directory, claimed
+from odesweep.studies.run import admit, complete, different
+from odesweep.studies.study import plan_study
+
+_NOTHING = "no draws are saved there.\nName the directory that `odesweep run` wrote to, once it has started."
+
+
+def status(path: Path, progress: Progress) -> list[str]:
+    directory, lines = Directory(path), []
+    if directory.ensemble.exists():
+        with open_ensemble(path) as ensemble:
+            lines.append(f"{directory.ensemble} is whole.")
+            lines += _counts(ensemble.draws, dict(enumerate(np.bincount(ensemble.status))), ensemble.attrs["cpu"])
+        lines.append(f"Open {directory.report}" if directory.report.exists() else _command("analyze", path))
+    if (found := _study_in(path, progress)) is None:
+        if not lines:
+            raise InputError(f"{path}: {_NOTHING}")
+        return lines
+    store, shards = found
+    survey = store.survey(range(store.plan.draws))
+    lines.append(f"{path / FOLDER} holds the unfinished ensemble of {store.plan.file.name}.")
+    lines += _counts(store.plan.draws, survey.statuses, listing(sorted({cpu for cpu, _ in survey.makers})))
+    lines += [f"  {part.path.name} is of another study: {listing(why, 3)}" for part, why in store.strangers()]
+    return lines + (_to_rerun(survey, shards, path) if survey.gaps else [_command("merge", path)])
+
+
+def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
+    team = Team(thread_count(threads))
+    if (found := _study_in(path, progress)) is None:
+        if not Directory(path).ensemble.exists():
+            raise InputError(f"{path}: {_NOTHING}")
+        return analyse(path, threads, overwrite, progress)
+    store, shards = found
+    with claimed(path) as directory:
+        if strangers := store.strangers():
+            names = listing(part.path.name for part, _ in strangers)
+            remedy = f"The other shards agree. Delete {names} from {path / FOLDER}, and run that work again."
+            raise different(strangers[0][0].path, strangers[0][1], remedy)
+        if not admit(store, directory, overwrite) or (overwrite and directory.report.exists()):
+            if store.claims_all():
+                store.check_space(WHOLE)
+                survey = complete(store, directory, team, solve=False)
+            else:
+                survey = store.survey(range(store.plan.draws))
+            if survey.gaps:
+                problem = f"{path}: {store.plan.draws - survey.done:,} of {store.plan.draws:,} draws are missing."
+                raise InputError("\n".join([problem, *_to_rerun(survey, shards, path), "Then merge again."]))
+        store.remove_parts()
+        return analyse_in(directory, directory.ensemble, team.threads, progress)
+
+
+def _study_in(path: Path, progress: Progress) -> tuple[Store, int] | None:
+    """The study with the most saved draws, as its latest run gave it, and its number of shards."""
+    studies: dict[str, list[Part]] = {}
+    for part in parts_in(path):
+        if part.header:
+            studies.setdefault(part.digest, []).append(part)
+    if not studies:
+        return None
+    parts = max(studies.values(), key=lambda parts: sum(len(entry.draws) for part in parts for entry in part.entries))
+    parts.sort(key=lambda part: -part.header["began"])
+    plan = plan_study(*parts[0].recipe.sections(parts[0].path), Path())
+    return Store(plan, path, progress), next((part.shard.of for part in parts if part.shard.of > 1), 1)
+
+
+def _counts(draws: int, statuses: dict[int, int], cpus: str) -> list[str]:
+    done = sum(statuses.values())
+    failed = done - statuses.get(0, 0)
+    lines = [f"  {counted(draws, 'draw')}: {done:,} done, {failed:,} of them failed, {draws - done:,} missing"]
+    lines += [
+        f"  {statuses[code]:,} with status {code.value}: {what}"
+        for code, (what, _) in EXPLANATIONS.items()
+        if statuses.get(code)
+    ]
+    return lines + [f"  solved on {cpus}"] * bool(done)
+
+
+def _command(verb: str, path: Path) -> str:
+    return f"Next: {shlex.join(['odesweep', verb, str(path)])}"
+
+
+def _to_rerun(survey: Survey, shards: int, path: Path) -> list[str]:
+    lines = [f"  damaged or cut short: {listing(sorted(survey.damaged))}"] * bool(survey.damaged)
+    if shards == 1:
+        return [*lines, "Unless its run is still going, give the same `odesweep run` again, and it carries on."]
+    starts = [Shard(i, shards).draws(len(survey.draws)).start for i in range(shards)]
+    ends = [[bisect_right(starts, gap[end]) - 1 for end in (0, -1)] for gap in survey.gaps]
+    numbers = sorted({i for first, last in ends for i in range(first, last + 1)})
+    lines.append(
+        f"Shards to run, unless still going: {_spans(numbers)} of {shards}, as in --shard {numbers[0]}/{shards}."
+    )
+    if (script := path / slurm.FOLDER / slurm.SUBMIT).exists():
+        lines.append(f"On Slurm: {shlex.join(['bash', str(script), _spans(numbers)])}")
+    return lines
+
+
+def _spans(numbers: Sequence[int]) -> str:
+    """As Slurm writes an array: 0,3-5."""
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
