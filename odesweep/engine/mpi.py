@@ -1,5 +1,6 @@
 """The ranks of an MPI job as a team. Rank 0 writes the results, and solves draws like the rest."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -50,6 +51,10 @@ def ranks(threads: int | None, report: Callable[[BaseException], None]) -> Itera
         yield Team(_threads)
         return
 
+    if world.rank:
+        # A large message moves only while its sender polls, which by default it does once a millisecond.
+        os.environ.setdefault("MPI4PY_FUTURES_BACKOFF", "2e-5")
+
     def crew(recipe: Recipe) -> Crew:
         return Crew(partial(executor.submit, _solve_on_rank, recipe), 2 * (world.size - 1), CHUNKS_A_TASK * most)
 
@@ -60,7 +65,7 @@ def ranks(threads: int | None, report: Callable[[BaseException], None]) -> Itera
         world.Abort(1)
 
     try:
-        manager: Any = MPICommExecutor(world)
+        manager: Any = MPICommExecutor(world, use_pkl5=True)  # arrays travel without being copied into a pickle
         with manager as executor:
             try:
                 yield Team(_threads, remote=crew) if executor else None
