@@ -53,9 +53,8 @@ def trajectories(folder):
         for compression in "none", "gzip":
             keep = DAILY["keep"] | {"precision": precision, "compression": compression}
             seconds, _ = run(folder, "--draws", 100_000, **DAILY | {"keep": keep})
-            print(
-                f"{precision}, {compression}: {(folder / 'out/ensemble.h5').stat().st_size / 1e6:.0f} MB, {seconds:.1f} s"
-            )
+            megabytes = (folder / "out/ensemble.h5").stat().st_size / 1e6
+            print(f"{precision}, {compression}: {megabytes:.0f} MB, {seconds:.1f} s")
 
 
 def checkpoints(folder, draws, **changes):

@@ -37,6 +37,14 @@ def _library() -> Any:
     return MPI
 
 
+def _keep_apart(neighbours: list[set[int]], rank: int) -> None:
+    """Unbound ranks that fill their node take their own cores: a receiver spins, and must not do so on the sender's."""
+    cores = sorted(neighbours[rank])
+    fills = len(cores) == _threads * len(neighbours) and all(other == neighbours[rank] for other in neighbours)
+    if fills and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores[rank * _threads : (rank + 1) * _threads])
+
+
 @contextmanager
 def ranks(threads: int | None, report: Callable[[BaseException], None]) -> Iterator[Team | None]:
     """Gives the team on rank 0. The other ranks serve it until it leaves, and then get None."""
@@ -45,12 +53,15 @@ def ranks(threads: int | None, report: Callable[[BaseException], None]) -> Itera
     from mpi4py.futures import MPICommExecutor
 
     world, ending = mpi.COMM_WORLD, None
-    _threads = requested or share_of_node(world.Split_type(mpi.COMM_TYPE_SHARED).allgather(allowed_cores()))
+    node = world.Split_type(mpi.COMM_TYPE_SHARED)
+    neighbours = node.allgather(allowed_cores())
+    _threads = requested or share_of_node(neighbours)
     most = world.allreduce(_threads, mpi.MAX)
     if world.size == 1:
         yield Team(_threads)
         return
 
+    _keep_apart(neighbours, node.rank)
     if world.rank:
         # A large message moves only while its sender polls, which by default it does once a millisecond.
         os.environ.setdefault("MPI4PY_FUTURES_BACKOFF", "2e-5")
