@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -29,6 +29,7 @@ class Crew:
     window: int  # tasks to keep submitted
     batch: int = 1
     widest: int = 0  # where the number of workers is unknown, the window may grow to this
+    receive: Callable[[Any], Any] = field(default=lambda result: result)  # fetches what a result only announces
 
 
 def window_for(threads: int) -> int:
@@ -80,12 +81,13 @@ def run_chunks(crews: Sequence[Crew], chunks: Iterator[range], use: Callable[[An
         feed()
         while any(pending):
             idle, future = finished.empty(), finished.get()
+            receive = next(crew.receive for crew, tasks in zip(crews, pending, strict=True) if future in tasks)
             for crew, tasks in zip(crews, pending, strict=True):
                 tasks.discard(future)
                 if crew.widest:  # grow while this thread waits for results, and shrink while they wait for it
                     crew.window = min(crew.widest, max(2, crew.window + (1 if idle else -1)))
             for result in future.result():
-                use(result)
+                use(receive(result))
             feed()
     finally:
         for future in set().union(*pending):
