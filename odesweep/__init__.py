@@ -15,28 +15,46 @@ if TYPE_CHECKING:
     from odesweep.studies.catalog import load_model
     from odesweep.studies.prcc.api import prcc
     from odesweep.studies.run import run_study
+    from odesweep.studies.equilibria.api import eigenvalues
+    from odesweep.studies.equilibria.api import equilibrium
+    from odesweep.studies.sensitivity.api import gradient
+    from odesweep.studies.sensitivity.api import sensitivity
+    from odesweep.studies.r0.api import r0
+    from odesweep.studies.threshold.api import threshold
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Model",
     "ResultWarning",
+    "eigenvalues",
+    "equilibrium",
+    "gradient",
     "load_model",
     "open_ensemble",
     "prcc",
+    "r0",
     "run_study",
+    "sensitivity",
     "simulate",
+    "threshold",
 ]
 
 _HOMES = {
     "InputError": "errors",
     "Model": "engine.model",
     "ResultWarning": "errors",
+    "eigenvalues": "studies.equilibria.api",
+    "equilibrium": "studies.equilibria.api",
+    "gradient": "studies.sensitivity.api",
     "load_model": "studies.catalog",
     "open_ensemble": "engine.ensemble",
     "prcc": "studies.prcc.api",
+    "r0": "studies.r0.api",
     "run_study": "studies.run",
+    "sensitivity": "studies.sensitivity.api",
     "simulate": "engine.simulate",
+    "threshold": "studies.threshold.api",
 }
 
 

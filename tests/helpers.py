@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -118,3 +119,19 @@ def python(*arguments, env=None, **options):
 
 def odesweep(*arguments, **options):
     return python("-m", "odesweep", *arguments, **options)
+
+
+def reference():
+    return json.loads((FIXTURES / "reference.json").read_text())["models"]
+
+
+def epidemic(equations, states, new, infected=None, definitions=None, **parameters):
+    infection = {"compartments": infected or list(new), "new": new}
+    return Model(parameters=parameters, states=states, equations=equations, definitions=definitions, infection=infection)
+
+
+def saturated_treatment(**changes):
+    """SIS in a closed population. Its bifurcation is backward if tau alpha N > gamma + tau."""
+    flow = "beta * S * I / N - gamma * I - tau * I / (1 + alpha * I)"
+    values = {"beta": 0.5, "gamma": 0.1, "tau": 0.6, "alpha": 0.02, "N": 1000} | changes
+    return epidemic({"S": f"-({flow})", "I": flow}, {"S": "N - I", "I": 1}, {"I": "beta * S * I / N"}, **values)

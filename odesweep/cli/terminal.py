@@ -145,7 +145,7 @@ def _tally(draws: int, failed: int, resumed: int, seconds: float) -> str:
 
 
 def _lines(table: Table) -> list[str]:
-    rows = [table.header, *table.rows[:HEADLINE_ROWS]]
+    rows = [table.header] * bool(table.header) + list(table.rows[:HEADLINE_ROWS])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [table.title]
     for row in rows:

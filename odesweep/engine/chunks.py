@@ -8,6 +8,10 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
+
+from odesweep.kernels.launch import Values, chosen
+
 # For the results of all chunks in flight together.
 BYTES_IN_FLIGHT = 2**26
 # And with those that other processes may send before they can be written.
@@ -113,6 +117,35 @@ def solve_all(
     chunks = (range(draws)[first : first + size] for first in range(0, draws, size))
     with local_crew(solve, threads, cancel) as crew:
         run_chunks([crew], chunks, lambda _: None)
+
+
+def gathered(
+    compute: Callable[[Values, int], Sequence[Any]],
+    values: Values,
+    draws: int,
+    largest: int,
+    threads: int,
+    cancel: Callable[[], None] = lambda: None,
+    done: Callable[[int], None] = lambda _: None,
+) -> list[Any]:
+    """The arrays that `compute(values, draws)` gives for each chunk, joined along their last axis, the draws."""
+    size, results, count = min(largest, -(-draws // threads)), list[Any](), 0
+
+    def solve(chunk: range) -> tuple[slice, Sequence[Any]]:
+        with np.errstate(all="ignore"):  # a draw that fails is NaN, and has a status
+            return (part := slice(chunk.start, chunk.stop)), compute(chosen(values, part), len(chunk))
+
+    def use(result: tuple[slice, Sequence[Any]]) -> None:
+        nonlocal count
+        part, arrays = result
+        results[:] = results or [np.empty((*each.shape[:-1], draws), each.dtype) for each in arrays]
+        for whole, each in zip(results, arrays, strict=True):
+            whole[..., part] = each
+        done(count := count + part.stop - part.start)
+
+    with local_crew(solve, threads, cancel) as crew:
+        run_chunks([crew], (range(draws)[first : first + size] for first in range(0, draws, size)), use)
+    return results
 
 
 def interruptibly(build: Callable[..., T], *arguments: Any) -> T:

@@ -10,6 +10,22 @@ from odesweep.kernels.launch import Stepping
 from odesweep.kernels.status import EXPLANATIONS, Status
 
 
+def share(count: int, draws: int) -> str:
+    return f"{count:,} of {draws:,} draws ({100 * count / draws:.3g} %)"
+
+
+def failures(status: NDArray[np.uint8]) -> list[str]:
+    return [
+        f"{share(count, len(status))} failed with status {code.value}: {what}. {remedy}"
+        for code, (what, remedy) in EXPLANATIONS.items()
+        if (count := int(np.count_nonzero(status == code)))
+    ]
+
+
+def reason(code: int) -> str:
+    return ". ".join(EXPLANATIONS[Status(code)])
+
+
 def troubles(
     status: NDArray[np.uint8],
     retries: NDArray[np.int32],
@@ -19,23 +35,16 @@ def troubles(
 ) -> list[str]:
     """A message for each kind of trouble, with the number of draws that had it."""
 
-    def share(count: int) -> str:
-        return f"{count:,} of {len(status):,} draws ({100 * count / len(status):.3g} %)"
-
-    messages = []
-    for code, (what, remedy) in EXPLANATIONS.items():
-        if count := int(np.count_nonzero(status == code)):
-            messages.append(f"{share(count)} failed with status {code.value}: {what}. {remedy}")
-    ok = status == Status.OK
+    messages, ok = failures(status), status == Status.OK
     if stepping.dt and (count := int(np.count_nonzero(ok & (retries > 0)))):
         messages.append(
-            f"{share(count)} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "
+            f"{share(count, len(status))} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "
             "steps where they needed them. Lower dt, or leave it out, to avoid the retries."
         )
     if len(which := negative[ok & (negative >= 0)]):
         names = listing(states[index] for index in np.unique(which))
         messages.append(
-            f"In {share(len(which))} a compartment went clearly negative: {names}. "
+            f"In {share(len(which), len(status))} a compartment went clearly negative: {names}. "
             "Check that each outflow vanishes when its compartment is empty, and that no rate or "
             "initial value is negative."
         )

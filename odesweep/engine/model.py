@@ -35,6 +35,11 @@ MOST_OPERATIONS = 100_000
 START, END = graph.parameter("start time"), graph.parameter("end time")
 
 
+def nudge(name: str) -> Node:
+    """An input that is zero, and is added to an initial value's formula to differentiate by that value."""
+    return graph.parameter(f"nudge of {name}")
+
+
 class Parameter(Quantity):
     value: Number
 
@@ -135,7 +140,7 @@ class System:
         self.inputs: dict[str, Quantity | Control] = {**file.parameters, **file.controls, **file.states}
         self.defaults = {name: entry.value for name, entry in self.inputs.items() if not isinstance(entry.value, str)}
         self.initial(())
-        self._check_infection()
+        self.infected, self.new = self._infection()
         if len(graph.walk(self.rates.values())) > MOST_OPERATIONS:
             problem = f"more than the limit of {MOST_OPERATIONS:,} operations"
             raise (place / "equations").error(problem, "Use fewer groups, or drop the terms that are zero.")
@@ -144,9 +149,10 @@ class System:
         """Plain data from which the same model can be built."""
         return self.file.model_dump(exclude_defaults=True)
 
-    def initial(self, given: Collection[str]) -> dict[str, Node]:
+    def initial(self, given: Collection[str], nudged: bool = False) -> dict[str, Node]:
         """Each state's initial value in terms of the inputs. Those in `given` ignore their formula."""
         formulas = {name: node for name, node in self._initial.items() if name not in given}
+        formulas = {name: node + nudge(name) if nudged else node for name, node in formulas.items()}
         if not formulas:
             return {name: graph.parameter(name) for name in self.file.states}
         needs = {
@@ -216,17 +222,18 @@ class System:
                 raise (self.place / "states" / name).error(f"the state {name} has no equation", remedy)
         return {name: rates[name] for name in self.file.states}
 
-    def _check_infection(self) -> None:
+    def _infection(self) -> tuple[list[str], dict[str, Node]]:
         if (infection := self.file.infection) is None:
-            return
-        place = self.place / "infection"
+            return [], {}
+        place, new = self.place / "infection", {}
         infected = [self._state(name, place / "compartments") for name in infection.compartments]
         if len(set(infected)) < len(infected):
             raise (place / "compartments").error("a compartment is listed twice", "Remove one.")
         for name, text in infection.new.items():
             if self._state(name, place / "new" / name) not in infected:
                 raise (place / "new" / name).error(f"{name} is not an infected compartment", "Add it to compartments.")
-            parse(str(text), self.names, place / "new" / name)
+            new[self._state(name, place)] = parse(str(text), self.names, place / "new" / name)
+        return infected, new
 
 
 def value_of(node: Node, values: Mapping[str, Any]) -> Any:

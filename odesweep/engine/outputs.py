@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import FUNCTIONS, Function, Misuse, parse_all
+from odesweep.engine.infection import R0, at_equilibrium
 from odesweep.engine.model import END, START, System, value_of
 from odesweep.engine.schema import Quantity
 from odesweep.kernels import graph
@@ -35,14 +36,19 @@ class Outputs:
             "mean": self._function("x", lambda x: problem.integral(x) / (END - START)),
             "first_time": self._function("condition", self._first_time, lambda _: time_unit),
             "at": self._function("x, time", self._at),
+            "endemic": self._steady("endemic"),
+            "disease_free": self._steady("disease-free"),
         }
-        nodes = parse_all({name: str(entry.value) for name, entry in entries.items()}, system.names, place, functions)
+        texts = {name: str(entry.value) for name, entry in entries.items()}
+        names = ({"R0": R0} if texts.get("R0", "R0").strip() == "R0" else {}) | system.names
+        nodes = parse_all(texts, names, place, functions)
         for name, node in nodes.items():
             if any(not part.args and not part.static for part in graph.walk([node], self._reductions)):
                 remedy = "Put what changes inside final(...), peak, peak_time, integral, mean, at or first_time."
                 raise (place / name).error("this changes with time, and an output is one number a draw", remedy)
             if node.stateful and END.name not in fixed:
-                raise (place / name).error("this output needs a time span", "Add a [time] section with an end.")
+                remedy = "Add a [time] section with an end. In a call, pass end=..."
+                raise (place / name).error("this output needs a time span", remedy)
         self.units = {name: entries[name].unit or self._units.get(node, "") for name, node in nodes.items()}
         self.solved = {name for name, node in nodes.items() if node.stateful}
         problem.outputs = graph.substitute(list(nodes.values()), self._reductions)
@@ -57,6 +63,16 @@ class Outputs:
             return leaf
 
         return Function(usage, build)
+
+    def _steady(self, kind: str) -> Function:
+        def build(x: Node) -> Node:
+            if x.timed or any(node in self._reductions for node in graph.walk([x])):
+                raise Misuse("an equilibrium has no time", "Give a formula of states and parameters.")
+            (result,) = graph.substitute([x], {graph.state(name): at_equilibrium(kind, name) for name in self._system.rates})
+            self._units[result] = self._units.get(x, "")
+            return result
+
+        return Function("x", build)
 
     def _first_time(self, condition: Node) -> Node:
         try:

@@ -13,6 +13,7 @@ from odesweep.engine.design import MOST_DRAWS, latin_hypercube
 from odesweep.engine.distributions import Distribution, Range, distribution
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
+from odesweep.engine.infection import Derived, Infection, infection_of
 from odesweep.engine.model import END, START, Model, value_of
 from odesweep.engine.outputs import Outputs
 from odesweep.engine.problem import check_method, check_start, problem_for, small_values
@@ -73,7 +74,7 @@ class StudyFile(Section):
     model: Any
     set: dict[Text, Number] = {}
     time: Time | None = None
-    vary: dict[Text, Range] = Field(min_length=1)
+    vary: dict[Text, Range] = {}
     design: Design = Field(default_factory=Design)
     outputs: dict[Name, Quantity] = {}
     keep: Keep = Field(default_factory=Keep)
@@ -98,17 +99,16 @@ class Plan:
         self.varied = self._distributions(baseline)
         self.fixed = {name: value for name, value in baseline.items() if name not in self.varied}
 
-        given = {*self.changes, *self.varied}
+        self.given = given = {*self.changes, *self.varied}
         self.problem = problem_for(system, given)
         outputs = Outputs(file.outputs, system, self.problem, self.fixed, place / "outputs")
         self.output_units, self.solved_outputs = outputs.units, outputs.solved
         self.kept = self._kept()
         self.problem.kept = [system.names[name] for name in self.kept]
-        if not (file.outputs or self.kept):
-            raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", or [keep].')
         self.grid = file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
 
-        self.warnings = system.doubts + self._doubts(baseline)
+        self.derived = Derived(system, self.problem.roots(), given, self.fixed, place / "outputs")
+        self.warnings = system.doubts + self.derived.doubts + self._doubts(baseline)
         if outputs.solved or self.kept:
             random = np.random.default_rng(0)
             trial = {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
@@ -118,7 +118,18 @@ class Plan:
         else:
             self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0
         check_method(self.problem, self.stepping, place / "solver")
-        self.warnings += self._unused()
+        self.warnings += self._unused() if file.outputs or self.kept else []
+
+    @property
+    def baseline(self) -> dict[str, float]:
+        """Every input at the model's value, or at the one in [set]."""
+        system, span = self.model.system, {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed}
+        values = system.defaults | self.changes | span
+        initial = system.initial(self.changes)
+        return values | {name: float(value_of(initial[name], values)) for name in self.varied if name not in values}
+
+    def infection(self, section: str) -> Infection:
+        return infection_of(self.model.system, self.given, self.fixed, self.place / section)
 
     def sample(self, chunk: range) -> dict[str, Floats]:
         return {
@@ -185,7 +196,7 @@ class Plan:
         ]
 
     def _unused(self) -> list[str]:
-        used = {leaf.name for leaf in graph.walk(self.problem.roots()) if leaf.op == "parameter"}
+        used = {leaf.name for leaf in graph.walk(self.problem.roots() + self.derived.roots) if leaf.op == "parameter"}
         return [
             f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used
         ]

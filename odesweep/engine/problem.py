@@ -17,10 +17,10 @@ from odesweep.kernels.problem import Problem
 from odesweep.kernels.program import equations_of
 
 
-def problem_for(system: System, given: Collection[str]) -> Problem:
+def problem_for(system: System, given: Collection[str], nudged: bool = False) -> Problem:
     """`given` names the inputs that the user sets, among them any initial values."""
     return Problem(
-        initial={graph.state(name): node for name, node in system.initial(given).items()},
+        initial={graph.state(name): node for name, node in system.initial(given, nudged).items()},
         rates={graph.state(name): node for name, node in system.rates.items()},
         compartments=len(system.rates) if system.file.infection else 0,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from odesweep.engine.arguments import Call, warn
 from odesweep.engine.arrays import check_same_order, real_numbers
 from odesweep.engine.chunks import interruptibly, solve_all
 from odesweep.engine.document import Place
@@ -20,11 +21,7 @@ from odesweep.engine.solver import ATOL, RESOLVED, Solver
 from odesweep.errors import ResultWarning, listing, suggest
 from odesweep.kernels import graph
 from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.launch import Floats, Values
-
-MOST_TIMES = 10_000_000
-
-_CALL = Place("simulate()")
+from odesweep.kernels.launch import Floats, Values, chosen
 
 
 class Simulation:
@@ -80,26 +77,17 @@ def simulate(
     or to arrays with one value a draw. A DataFrame works. The other keywords are those of a study's
     [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
     """
-    if not isinstance(model, Model):
-        raise (_CALL / "model").error("a Model is needed", "Get one from load_model(name or path), or Model(...).")
-    system, threads = model.system, thread_count(threads)
-    given, draws = _given(system, parameters)
-    try:
-        start = finite_number(start)
-    except Invalid as invalid:
-        raise (_CALL / "start").error(invalid.problem, invalid.remedy) from None
-    grid = _times(times, start)
+    call = Call("simulate", model, parameters, threads)
+    system, given, draws, start = call.system, call.given, call.draws, call.number("start", start)
+    grid = call.times(times, start)
     settings = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
-    stepping = validate(Solver, settings, _CALL).stepping(start, float(grid[-1]), _CALL)
-    values = {**system.defaults, **given, START.name: start}
-    cells = len(system.rates) * len(grid)
-    if 8 * cells * draws > available_memory():
-        shortage = f"the result needs {size_text(8 * cells * draws)}, more than the memory"
-        raise _CALL.error(shortage, "Ask for fewer draws or times, or use run_study, which streams to disk.")
+    stepping = validate(Solver, settings, call.place).stepping(start, float(grid[-1]), call.place)
+    values, cells = call.values | {START.name: start}, len(system.rates) * len(grid)
+    call.check_memory(cells)
 
     problem = problem_for(system, given)
     problem.kept = list(problem.rates)
-    check_method(problem, stepping, _CALL)
+    check_method(problem, stepping, call.place)
     kernel = interruptibly(Kernel, problem, stepping)
     states = np.empty((len(system.rates), draws, len(grid)))
     status, retries, negative = (
@@ -110,14 +98,12 @@ def simulate(
 
     def solve(chunk: range) -> None:
         part = slice(chunk.start, chunk.stop)
-        inputs = {name: value[part] if isinstance(value, np.ndarray) else value for name, value in values.items()}
-        solved = kernel.solve(inputs, len(chunk), grid, states[:, part])
+        solved = kernel.solve(chosen(values, part), len(chunk), grid, states[:, part])
         status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
 
-    solve_all(solve, draws, cells, threads, kernel.cancel)
+    solve_all(solve, draws, cells, call.threads, kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
-    for message in system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping):
-        warnings.warn(message, ResultWarning, stacklevel=2)
+    warn(system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping))
     return Simulation(system, values, grid, states, status)
 
 
@@ -130,52 +116,3 @@ def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: floa
         and 0 < abs(values[status == 0]).max(initial=0) < RESOLVED * atol
     ]
     return [f"At these times {listing(faint)} is too small for atol = {atol:g} to resolve. Lower atol."] * bool(faint)
-
-
-def _numbers(value: Any, place: Place) -> Floats:
-    array = np.array(real_numbers(value, place))  # a copy, so that the caller may change theirs
-    if array.ndim > 1 or not array.size:
-        raise place.error(f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty.")
-    if not np.isfinite(array).all():
-        bad = np.flatnonzero(~np.isfinite(array))
-        raise place.error(
-            f"value {bad[0]} is {array.flat[bad[0]]}", "Remove or replace the values that are not finite."
-        )
-    return array
-
-
-def _given(system: System, parameters: Any) -> tuple[Mapping[str, float | Floats], int]:
-    if parameters is not None and not hasattr(parameters, "items"):
-        raise (_CALL / "parameters").error("names are needed", "Give a dict or a DataFrame; give times as times=...")
-    given: dict[str, float | Floats] = {}
-    lengths: dict[int, str] = {}
-    items = [] if parameters is None else list(parameters.items())
-    check_same_order((value for _, value in items), _CALL / "parameters")
-    for key, value in items:
-        place = _CALL / "parameters" / str(key)
-        name, array = system.settable(str(key), place), _numbers(value, place)
-        if name in given:
-            raise place.error(f"{name} is given twice", "Remove one.")
-        if name in system.file.controls:
-            system.check_range(name, array.min(), array.max(), place)
-        given[name] = array if array.ndim else float(array)
-        if array.ndim:
-            lengths.setdefault(len(array), name)
-        if len(lengths) > 1:
-            sizes = " but ".join(f"{other} has {length} values" for length, other in lengths.items())
-            raise place.error(sizes, "Give each array one value a draw, and a plain number for what is fixed.")
-    return given, next(iter(lengths), 1)
-
-
-def _times(times: ArrayLike | None, start: float) -> Floats:
-    place = _CALL / "times"
-    if times is None:
-        raise place.error("no times were given", "Pass times=[...], such as times=range(366).")
-    grid = np.atleast_1d(_numbers(times, place))
-    if len(grid) > MOST_TIMES:
-        raise place.error(f"more than the limit of {MOST_TIMES:,} times", "Ask for fewer.")
-    if (np.diff(grid) < 0).any():
-        raise place.error("the times are not in increasing order", "Sort them.")
-    if grid[0] < start:
-        raise place.error(f"time {grid[0]:g} is before the start, {start:g}", "Pass an earlier start=...")
-    return grid

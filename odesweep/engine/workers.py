@@ -41,7 +41,10 @@ class Worker:
     def solve(self, chunk: range) -> Piece:
         plan, began = self.plan, time.perf_counter()
         sample = plan.sample(chunk)
-        solved = self.kernel.solve({**plan.fixed, **sample}, len(chunk), plan.grid if plan.kept else plan.grid[:0])
+        derived, codes = plan.derived.values(values := {**plan.fixed, **sample}, len(chunk))
+        solved = self.kernel.solve(values | derived, len(chunk), plan.grid if plan.kept else plan.grid[:0])
+        if len(failed := np.flatnonzero(codes)):
+            solved.status[failed], solved.outputs[:, failed], solved.kept[:, failed] = codes[failed], np.nan, np.nan
         with np.errstate(over="ignore"):
             kept = solved.kept.astype(plan.file.keep.precision, copy=False)
         if kept is not solved.kept:
@@ -52,8 +55,8 @@ class Worker:
             "trajectories": zip(plan.kept, kept, strict=True),
             "diagnostics": ((name, getattr(solved, name)) for name in DIAGNOSTICS),
         }
-        values = {f"{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items}
-        data = self.layout.pack(values | {"draw": np.arange(chunk.start, chunk.stop), "status": solved.status})
+        columns = {f"{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items}
+        data = self.layout.pack(columns | {"draw": np.arange(chunk.start, chunk.stop), "status": solved.status})
         return Piece(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
 
 

@@ -177,20 +177,25 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
     return [new[root] for root in roots]
 
 
-def evaluate(roots: Sequence[Node], leaves: Mapping[Node, Any]) -> list[Any]:
-    """The values of the roots by NumPy, given a number or an array for each leaf."""
-    order = walk(roots, leaves)
-    last_use = {arg: node for node in order for arg in node.args}
-    wanted = set(roots)
-    values = dict(leaves)
-    with np.errstate(all="ignore"):
-        for node in order:
-            if node.op == "number":
-                values[node] = np.float64(node.value)
-                continue
-            values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
-            # Each value may be as large as a whole ensemble.
-            for arg in set(node.args) - wanted:
-                if last_use[arg] is node:
+def evaluator(roots: Sequence[Node], known: Container[Node] = ()) -> Callable[[Mapping[Node, Any]], list[Any]]:
+    """A function that gives the values of the roots by NumPy, from a number or an array for each leaf."""
+    order = walk(roots, known)
+    numbers = {node: np.float64(node.value) for node in order if node.op == "number"}
+    last_use, wanted = {arg: node for node in order for arg in node.args}, set(roots)
+    # Each value may be as large as a whole ensemble, so it is dropped after its last use.
+    steps = [(node, [arg for arg in set(node.args) - wanted if last_use[arg] is node]) for node in order if node.args]
+
+    def run(leaves: Mapping[Node, Any]) -> list[Any]:
+        values = {**numbers, **leaves}
+        with np.errstate(all="ignore"):
+            for node, spent in steps:
+                values[node] = OPERATIONS[node.op](*[values[arg] for arg in node.args])
+                for arg in spent:
                     del values[arg]
-    return [values[root] for root in roots]
+        return [values[root] for root in roots]
+
+    return run
+
+
+def evaluate(roots: Sequence[Node], leaves: Mapping[Node, Any]) -> list[Any]:
+    return evaluator(roots, leaves)(leaves)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels import methods
-from odesweep.kernels.launch import Floats, Launcher, Stepping, Values
+from odesweep.kernels.launch import Floats, Launcher, Stepping, Values, chosen
 from odesweep.kernels.methods import Method
 from odesweep.kernels.problem import Problem
 from odesweep.kernels.program import equations_of
@@ -29,10 +29,10 @@ class Solved:
 class Kernel:
     """Compiles the first method at once, and the others when a draw needs them."""
 
-    def __init__(self, problem: Problem, stepping: Stepping) -> None:
+    def __init__(self, problem: Problem, stepping: Stepping, cancelled: NDArray[np.int64] | None = None) -> None:
         self._equations, self._stepping = equations_of(problem), stepping
         self._endless = np.array(problem.may_be_infinite(), bool)[:, None]
-        self._cancelled = np.zeros(1, np.int64)
+        self._cancelled = np.zeros(1, np.int64) if cancelled is None else cancelled
         self._launchers: dict[tuple[str, Method], Launcher] = {}
         self._route = self._plan()
         self._launcher(*self._route[0][0])
@@ -53,11 +53,8 @@ class Kernel:
         method = np.full(draws, first[1], np.uint8)
         for solver, statuses in later if results[0].any() else ():
             if len(again := np.flatnonzero(np.isin(results[0], statuses))):
-                chosen = {
-                    name: value[again] if isinstance(value, np.ndarray) else value for name, value in values.items()
-                }
                 redone = np.empty((shape[0], len(again), shape[2]))
-                results[:, again] = self._launcher(*solver).run(chosen, grid, redone, self._cancelled)
+                results[:, again] = self._launcher(*solver).run(chosen(values, again), grid, redone, self._cancelled)
                 kept[:, again], method[again] = redone, solver[1]
         status, outputs = results[0].astype(np.uint8), results[4:]
         if len(failed := np.flatnonzero((status != Status.OK) & (status != Status.UNDEFINED_OUTPUT))):

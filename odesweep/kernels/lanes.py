@@ -254,6 +254,13 @@ def rows_from(_: Any, rows: RowsType, first: Any) -> Any:
     return rows(rows, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]], inbounds=True)
 
 
+@intrinsic
+def as_rows(_: Any, data: Any, like: OfWidth) -> Any:
+    """An aligned array's data."""
+    pointer = vector(like.width).as_pointer()
+    return RowsType(like.width)(data, like), lambda context, builder, _, args: builder.bitcast(args[0], pointer)
+
+
 def _addresses(builder: ir.IRBuilder, data: ir.Value, offset: ir.Value, index: ir.Value) -> list[ir.Value]:
     # Indices are doubles like every other lane value; 32-bit conversion is one instruction everywhere.
     width = index.type.count

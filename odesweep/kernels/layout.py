@@ -52,6 +52,7 @@ ARRAYS = {
     "rivals": "peak_rows",  # the height of an earlier wave, which a later one must clearly pass
     "sample_times": "samples",
     "found": "found_count",  # final states, then a value and a time for each watched expression, then each sample
+    "adjoint": "adjoint_rows",  # the output's slope by each state, and then by each constant
 }
 # The two ends of a step. Moving on swaps their places, so nothing is copied.
 BEHIND, AHEAD = ("t0", "y0", "f0", "before"), ("t1", "y1", "f1", "after")

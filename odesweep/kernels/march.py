@@ -2,7 +2,7 @@
 
 import math
 
-from odesweep.kernels import kinks, reducers, stiffness, watching
+from odesweep.kernels import kinks, reducers, resets, stiffness, watching
 from odesweep.kernels.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
 from odesweep.kernels.job import Job, load, unload
 from odesweep.kernels.lanes import (
@@ -99,6 +99,8 @@ def _settle(block: Block, job: Job) -> None:
         accepted = _adapt(block, accepted)
     reducers.observe(block, job, accepted)
     reducers.note_negative(block, accepted)
+    if block.sides and block.rough:
+        resets.apply(block, accepted, block.t0, block.y0, block.t1)
     arrived = accepted & (block.t1 >= block.stop)
     if any_of(running & (~accepted | arrived | (block.attempts >= block.review))):
         _interrupt(block, accepted, arrived)
@@ -119,6 +121,8 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
         block.after[j] = where(accepted, block.after[j], block.before[j])
     block.running &= ~ended
     block.fresh = arrived & block.running
+    if block.sides:
+        resets.apply(block, block.fresh, block.t1, block.y1, block.resume)
     block.t1 = where(block.fresh, block.resume, where(accepted, block.t1, block.t0))
     due = block.running & (block.attempts >= block.review)
     if any_of(due):

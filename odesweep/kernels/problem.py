@@ -28,6 +28,10 @@ class Problem:
     peaks: dict[Node, tuple[Node, Node]] = field(default_factory=dict)
     levels: dict[Node, tuple[Node, Node]] = field(default_factory=dict)
     samples: dict[tuple[Node, Node], Node] = field(default_factory=dict)
+    # When a side changes, each state grows by its reset. Those read each side's new value from its leaf.
+    sides: dict[Node, Node] = field(default_factory=dict)
+    resets: list[Node] = field(default_factory=list)
+    recording: bool = False  # keep the times of the steps in place of values
 
     def __hash__(self) -> int:
         return hash((*self.rates.values(), *self.outputs))

@@ -88,6 +88,12 @@ equations_of = lru_cache(_REMEMBERED)(Equations)
 
 @lru_cache(_REMEMBERED)
 def build_program(equations: Equations, method: Method, traits: Traits) -> Program:
+    return assemble(equations, method, traits, {}, {})
+
+
+def assemble(
+    equations: Equations, method: Method, traits: Traits, more: Mapping[str, Routine], more_facts: Mapping[str, int]
+) -> Program:
     problem, states, rates = equations.problem, equations.states, equations.rates
     watches = [*problem.peaks.items(), *problem.levels.items()]
     watched = [x for x, _ in watches]
@@ -105,6 +111,9 @@ def build_program(equations: Equations, method: Method, traits: Traits) -> Progr
         "sample_times": Routine((), tuple(time for _, time in problem.samples)),
         "kept": Routine(states, tuple(problem.kept)),
         "outputs": Routine((*states, *found), tuple(problem.outputs)),
+        "sides": Routine(states, tuple(problem.sides)),
+        "resets": Routine((*states, *problem.sides.values()), tuple(problem.resets)),
+        **more,
     }
     count = len(states)
     if method is Method.TAYLOR:
@@ -116,7 +125,7 @@ def build_program(equations: Equations, method: Method, traits: Traits) -> Progr
     matrices = {
         name: find_matrices(routine.results)
         for name, routine in routines.items()
-        if name in ("rates", "jacobian", "series")
+        if name in ("rates", "jacobian", "series", "pullback")
     }
     hoisted = tuple(
         dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
@@ -148,6 +157,11 @@ def build_program(equations: Equations, method: Method, traits: Traits) -> Progr
         "kept": len(problem.kept),
         "kept_constants": len(for_kept),
         "outputs": len(problem.outputs),
+        "sides": len(problem.sides),
+        "reset_reads": count + len(problem.sides),
+        "recording": problem.recording,
+        "adjoint_rows": 0,
+        **more_facts,
     }
     return Program(method, routines, matrices, facts)
 

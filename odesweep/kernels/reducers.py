@@ -34,6 +34,18 @@ def observe(block: Block, job: Job, accepted: Mask) -> None:
     _take_samples(block, accepted)
     if block.kept and any_of(accepted & (block.next_kept <= block.t1)):
         _keep(block, job, accepted & (block.next_kept <= block.t1))
+    if block.recording:
+        _record(block, job, accepted)
+
+
+@compiled
+def _record(block: Block, job: Job, accepted: Mask) -> None:
+    """Write the step's ends into `kept`, by time and then draw. The hop over a switch counts as a step."""
+    place, fits = block.column * job.draws + block.draw, accepted & (block.column + 1.0 < job.grid_size)
+    if block.switched:
+        scatter(job.kept, 0, place, block.t0, fits)
+    scatter(job.kept, job.draws, place, block.t1, fits)
+    block.column += where(accepted, where(block.t1 >= block.stop, fill(block, 2.0), 1.0), 0.0)
 
 
 @compiled

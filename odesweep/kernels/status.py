@@ -11,6 +11,10 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 4
     UNDEFINED_OUTPUT = 5
     BLOW_UP = 6
+    NO_DISEASE_FREE = 7
+    NO_NEXT_GENERATION = 8
+    NO_ENDEMIC = 9
+    NO_DERIVATIVE = 10
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
@@ -42,5 +46,22 @@ EXPLANATIONS = {
     Status.UNDEFINED_OUTPUT: (
         "the equations were solved, but an output or a kept value is not finite",
         "Look for a division by zero, a log of zero, or an at() outside the time span.",
+    ),
+    Status.NO_DISEASE_FREE: (
+        "there is no disease-free equilibrium, and so no R0",
+        "Set any inflow of infected to 0, and check that the uninfected population settles to a size.",
+    ),
+    Status.NO_NEXT_GENERATION: (
+        "the conditions of the next-generation method do not hold, so R0 is undefined",
+        "Check that [infection] has every new infection, that no rate is negative, that infection dies out "
+        "without new cases, and that the disease-free population is stable and not empty.",
+    ),
+    Status.NO_ENDEMIC: (
+        "no endemic equilibrium was found",
+        "There is usually none where R0 < 1, or where nothing renews the susceptible.",
+    ),
+    Status.NO_DERIVATIVE: (
+        "the output has a value, but a derivative is infinite or undefined",
+        "Look for a root of zero, a tie, a peak on a plateau, or a condition that never holds.",
     ),
 }

@@ -21,8 +21,7 @@ def switch_tests(roots: Sequence[Node]) -> tuple[Node, ...]:
 
     Empty for a model with no switch in time.
     """
-    branches = [branch for node in walk(roots) if (branch := _branch(node)) is not None]
-    branches = [branch for branch in dict.fromkeys(branches) if branch.timed and not branch.stateful]
+    branches = [branch for branch in branches_of(roots) if not branch.stateful]
     if not branches:
         return ()
     bounds: dict[Node, Bounds] = {TIME: (TIME, LATER)}
@@ -41,11 +40,9 @@ def thresholds(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> tuple[Node,
     They are the piece that it is on, its signed distance from switching, that distance's slope, and
     the size of what is compared.
     """
-    branches = dict.fromkeys(branch for node in walk(roots) if node.stateful and (branch := _branch(node)))
     rows: list[Node] = []
-    for branch in branches:
-        a = branch.args[0]
-        b = apply("floor", a + 0.5) if branch.op == "floor" else branch.args[1]
+    for branch in (each for each in branches_of(roots) if each.stateful):
+        a, b = compared(branch)
         rows += [branch, a - b, ZERO, apply("abs", a) + apply("abs", b)]
     rows[2::4] = tangents(rows[1::4], seeds)
     return tuple(rows)
@@ -54,6 +51,17 @@ def thresholds(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> tuple[Node,
 def is_forced(roots: Sequence[Node]) -> bool:
     """Whether time enters other than through a jump, so that it matters between switches too."""
     return TIME in walk(roots, {node for node in walk(roots) if node.op in JUMPS and not node.stateful})
+
+
+def branches_of(roots: Sequence[Node]) -> list[Node]:
+    """A node for each jump or kink that can come during a draw, the inner ones first."""
+    return list(dict.fromkeys(branch for node in walk(roots) if (branch := _branch(node)) and not branch.static))
+
+
+def compared(branch: Node) -> tuple[Node, Node]:
+    """The two values that are equal where the branch changes."""
+    a = branch.args[0]
+    return a, apply("floor", a + 0.5) if branch.op == "floor" else branch.args[1]
 
 
 def _branch(node: Node) -> Node | None:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from odesweep.engine.ensemble import Ensemble, open_ensemble, stored_recipe
 from odesweep.engine.layout import FILE_NAME
-from odesweep.engine.plan import StudyFile
+from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.resources import thread_count
 from odesweep.engine.store import Progress
 from odesweep.engine.text import read_text
@@ -33,7 +33,7 @@ def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress
     threads = thread_count(threads)
     with open_ensemble(path) as ensemble:
         path = ensemble.path
-        study = _subject(ensemble, Directory(path.parent), progress).study
+        study = _subject(ensemble, Directory(path.parent), progress, threads).study
     if path.name != FILE_NAME and path.with_name(FILE_NAME).exists():
         raise InputError(f"{path}: its results would replace those of the {FILE_NAME} beside it.\nMove it elsewhere.")
     with claimed(path.parent) as directory:
@@ -47,7 +47,7 @@ def stems(study: StudyFile) -> list[str]:
     return ["outputs", "failed", "trajectories", *wanted_analyses(study)]
 
 
-def _subject(ensemble: Ensemble, directory: Directory, progress: Progress) -> Subject:
+def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threads: int) -> Subject:
     recipe = stored_recipe(ensemble)
     if directory.later_study.exists():
         later = recipe._replace(study=read_text(directory.later_study))
@@ -55,7 +55,7 @@ def _subject(ensemble: Ensemble, directory: Directory, progress: Progress) -> Su
     sections, place = recipe.sections(ensemble.path)
     study = stored_study(sections, place)
     check_memory(study, place)
-    return Subject(ensemble, study, study.stepping(place), progress)
+    return Subject(ensemble, Plan(study, sections["model"], place), progress, threads)
 
 
 def analyse_in(directory: Directory, path: Path, threads: int, progress: Progress) -> Outcome:
@@ -65,7 +65,7 @@ def analyse_in(directory: Directory, path: Path, threads: int, progress: Progres
     from odesweep.studies.report import write_results
 
     with open_ensemble(path) as ensemble:
-        subject = _subject(ensemble, directory, progress)
+        subject = _subject(ensemble, directory, progress, threads)
         findings = [overview.draws(subject), overview.outputs(subject)]
         # One BLAS thread, so that sums do not depend on the number of threads.
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):

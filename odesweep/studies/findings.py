@@ -2,32 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from odesweep.engine.ensemble import Ensemble
 from odesweep.engine.layout import SLAB_BYTES
-from odesweep.engine.plan import StudyFile
+from odesweep.engine.plan import Plan, StudyFile
+from odesweep.engine.schema import Section, Whole
 from odesweep.engine.store import Progress
-from odesweep.kernels.launch import Floats, Stepping
+from odesweep.kernels.launch import Floats, Stepping, Values
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+MOST_LISTED_DRAWS = 10_000
+
+
+class OverDraws(Section):
+    """The settings of an analysis that computes something anew for each draw."""
+
+    draws: Whole | None = Field(default=None, ge=1)
+
+    def count(self, file: StudyFile) -> int:
+        return min(self.draws or file.design.draws, file.design.draws)
+
+
+def per_draw(columns: Mapping[str, Any], **labels: str) -> pd.DataFrame:
+    """A table of the first draws. The columns may have any names."""
+    import pandas as pd
+
+    table = pd.DataFrame({name: values[:MOST_LISTED_DRAWS] for name, values in columns.items()})
+    for name, values in reversed((labels | {"draw": table.index}).items()):
+        table.insert(0, f"{name} " if name in columns else name, values)
+    return table
 
 
 @dataclass(frozen=True)
 class Subject:
     ensemble: Ensemble
-    study: StudyFile
-    stepping: Stepping
+    plan: Plan
     progress: Progress
+    threads: int
+
+    @property
+    def study(self) -> StudyFile:
+        return self.plan.file
+
+    @property
+    def stepping(self) -> Stepping:
+        return self.plan.stepping
+
+    def values(self, settings: OverDraws) -> tuple[Values, int]:
+        """Every input for the draws that an analysis takes, failed or not, and their number."""
+        draws = settings.count(self.study)
+        return {**self.plan.fixed, **{name: each[:draws] for name, each in self.ensemble.parameters.items()}}, draws
 
     def solved(self, output: str) -> bool:
         """False for a formula of the parameters, which has no error from the solver."""

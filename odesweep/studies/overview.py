@@ -25,7 +25,7 @@ def what_was_run(subject: Subject) -> Findings:
     facts = {
         "Model": model.name + (f": {model.about}" if model.about else ""),
         "Source": model.source,
-        "Design": f"Latin hypercube, {counted(ensemble.draws, 'draw')}, seed {study.design.seed}",
+        "Design": f"Latin hypercube, {counted(ensemble.draws, 'draw')}, seed {study.design.seed}" if study.vary else "",
         "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}" if study.time else "",
         "Solver": describe(subject.stepping) if study.time else "",
         "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),

@@ -20,7 +20,7 @@ from odesweep.engine.schema import validate
 from odesweep.studies.catalog import locate, read_model
 
 # Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
-ANALYSES = ("prcc",)
+ANALYSES = ("r0", "equilibria", "threshold", "sensitivity", "prcc")
 # For each draw: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50
 
@@ -59,12 +59,18 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         remedy = "Run a study that names it. `odesweep new NAME` writes one to start from."
         raise place.error("this is a model, where a study is needed", remedy)
     file = validate(_schema(), sections, place)
+    if not file.vary:
+        if (draws or ("draws" in file.design.model_fields_set and file.design.draws)) > 1:
+            raise place.error("there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws.")
+        draws = 1 if draws is None else draws
     if draws is not None:
         design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))
         file = file.model_copy(update={"design": design})
     plan = Plan(file, _model(file.model, place / "model", folder), place)
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
+    if not (file.outputs or plan.kept or wanted_analyses(file)):
+        raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
     return plan
 
 

@@ -18,6 +18,10 @@ class Settings(Section):
 
 
 def check(plan: Plan, settings: Settings) -> None:
+    if not plan.varied:
+        raise (plan.place / "prcc").error("PRCC needs parameters that vary", "Add a [vary] section.")
+    if not (plan.file.outputs or plan.kept):
+        raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
     parameters, place = len(plan.varied) + settings.dummy, plan.place / "design" / "draws"
     if plan.draws < fewest_draws(parameters):
         remedy = f"Use at least {fewest_draws(parameters)}; some hundreds give useful intervals."

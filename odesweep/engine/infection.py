@@ -1,0 +1,173 @@
+"""A model's equilibria and R0 for any number of draws, and as inputs that outputs can use."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.engine.chunks import gathered
+from odesweep.engine.document import Place
+from odesweep.engine.model import START, System, nudge
+from odesweep.errors import listing
+from odesweep.kernels import graph
+from odesweep.kernels.graph import ZERO, Node
+from odesweep.kernels.launch import Floats, Values
+from odesweep.kernels.status import Status
+from odesweep.kernels.steady.equilibria import Equilibria
+from odesweep.kernels.steady.field import Point, folded
+from odesweep.kernels.steady.generation import NextGeneration
+
+R0 = graph.parameter("the R0")
+KINDS = {"disease-free": Status.NO_DISEASE_FREE, "endemic": Status.NO_ENDEMIC}
+# The most numbers in a chunk's Jacobians, so that they stay in the cache.
+CHUNK_VALUES = 2**18
+# Stands in for an input that is zero, where the shape of the model is read.
+TYPICAL = 0.01
+
+
+def at_equilibrium(kind: str, name: str) -> Node:
+    return graph.parameter(f"{kind} {name}")
+
+
+def infection_of(system: System, given: Collection[str], fixed: Mapping[str, float], place: Place) -> "Infection":
+    """`fixed` has the inputs that all draws share. Those that are zero may take the time out of a forced model."""
+    if system.file.infection is None:
+        remedy = "Add one to the model, with the infected compartments and the new infections."
+        raise place.error(f"R0 and equilibria need an [infection] section, and {system.file.name} has none", remedy)
+    nodes, zeros = [*system.rates.values(), *system.new.values()], {}
+    if any(node.timed for node in nodes):
+        parts = [node for node in graph.walk(nodes) if node.op == "parameter" and fixed.get(node.name) == 0]
+        zeros = dict.fromkeys(parts, ZERO)
+        if any(node.timed for node in folded(nodes, zeros)):
+            timed = [name for name in (*system.file.definitions, *system.rates) if _timed(system, name, zeros)]
+            raise place.error(
+                f"the model depends on time, through {listing(timed, 4)}, so it has no equilibrium and no plain R0",
+                "Set the strength of the forcing to 0, or put a parameter in the place of t.",
+            )
+        for leaf in parts:  # the others stay, so that they have derivatives
+            if not any(node.timed for node in folded(nodes, fewer := {k: ZERO for k in zeros if k is not leaf})):
+                zeros = fewer
+    return _infection(system, frozenset(given).intersection(system.rates), tuple(zeros))
+
+
+def _timed(system: System, name: str, zeros: Mapping[Node, Node]) -> bool:
+    return folded([system.rates.get(name, system.names[name])], zeros)[0].timed
+
+
+class Infection:
+    def __init__(self, system: System, given: Collection[str], silenced: Sequence[Node]) -> None:
+        self.system, self.silenced = system, silenced
+        initial, zeros = system.initial(given, nudged=True), dict.fromkeys(silenced, ZERO)
+        rates, new = (
+            dict(zip(map(graph.state, nodes), folded(list(nodes.values()), zeros), strict=True))
+            for nodes in (system.rates, system.new)
+        )
+        self._neutral = {START: 0.0, **{nudge(name): 0.0 for name in system.rates}}
+        typical = {name: (each.min + each.max) / 2 for name, each in system.file.controls.items()}
+        typical = {name: typical.get(name, value) or TYPICAL for name, value in system.defaults.items()}
+        typical |= {name: 0.0 for name in system.rates if system.defaults.get(name, 0.0) == 0}
+        self.equilibria = Equilibria(
+            {graph.state(name): node for name, node in initial.items()},
+            rates,
+            [graph.state(name) for name in system.infected],
+            new,
+            self.point(typical),
+        )
+
+    @cached_property
+    def generation(self) -> NextGeneration:
+        return NextGeneration(self.equilibria)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        with np.errstate(all="ignore"):
+            names = [leaf.name for leaf in self.generation.misplaced()]
+        return [
+            f"The equation of {listing(names)} still has infection in it once [infection] new is taken out. "
+            "R0 is then right only in being above or below 1. Make new the same term as in the equation."
+        ] * bool(names)
+
+    def point(self, values: Values) -> Point:
+        return self._neutral | {graph.parameter(name): value for name, value in values.items()}
+
+    def over_draws(self, compute: Any, values: Values, draws: int, threads: int, width: int = 0) -> list[Any]:
+        """`compute(point, draws)` gives arrays whose last axis is the draws. `width` counts any inputs that it varies."""
+        n = len(self.system.rates)
+        size = max(1, CHUNK_VALUES // (n * (n + width)))
+        return gathered(lambda some, count: compute(self.point(some), count), values, draws, size, threads)
+
+    def r0(self, values: Values, draws: int, threads: int) -> list[Any]:
+        """It, and a status."""
+        return self.over_draws(lambda *chunk: self.generation.solve(*chunk)[:2], values, draws, threads)
+
+    def equilibrium(self, kind: str, values: Values, draws: int, threads: int) -> tuple[Floats, NDArray[np.uint8]]:
+        (y,) = self.over_draws(lambda *chunk: [self.equilibria.solve(kind == "endemic", *chunk)], values, draws, threads)
+        return y, np.where(np.isnan(y[0]), KINDS[kind], Status.OK).astype(np.uint8)
+
+    def stability(self, kind: str, values: Values, draws: int, threads: int) -> list[Any]:
+        """The equilibrium, and its eigenvalues."""
+
+        def compute(point: Point, count: int) -> tuple[Any, ...]:
+            y = self.equilibria.solve(kind == "endemic", point, count)
+            return y, self.equilibria.eigenvalues(point, y)
+
+        return self.over_draws(compute, values, draws, threads)
+
+
+@lru_cache(16)
+def _infection(system: System, given: frozenset[str], silenced: tuple[Node, ...]) -> Infection:
+    with np.errstate(all="ignore"):
+        return Infection(system, given, silenced)
+
+
+class Derived:
+    """The R0 and the equilibria that some expressions use, as `leaves` that are computed before solving."""
+
+    def __init__(
+        self, system: System, roots: Sequence[Node], given: Collection[str], fixed: Mapping[str, float], place: Place
+    ) -> None:
+        used = set(graph.walk(roots))
+        leaves = {kind: [at_equilibrium(kind, name) for name in system.rates] for kind in KINDS}
+        self._rows = {kind: {i: leaf for i, leaf in enumerate(each) if leaf in used} for kind, each in leaves.items()}
+        self._r0 = R0 in used
+        self.leaves = [R0] * self._r0 + [leaf for rows in self._rows.values() for leaf in rows.values()]
+        self.roots: list[Node] = []  # what they depend on
+        self.doubts: list[str] = []
+        if self.leaves:
+            self._infection = infection_of(system, given, fixed, place)
+            self.roots = [*system.rates.values(), *system.new.values(), *system.initial(given).values()]
+            self.doubts = self._infection.doubts if self._r0 else []
+
+    def values(self, values: Values, draws: int) -> tuple[dict[str, Floats], NDArray[np.uint8]]:
+        """Each leaf's values by its name, and a status."""
+        result, status = {}, np.zeros(draws, np.uint8)
+        if self._r0:
+            result[R0.name], status = self._infection.r0(values, draws, 1)
+        for kind, rows in self._rows.items():
+            if rows:
+                y, codes = self._infection.equilibrium(kind, values, draws, 1)
+                result |= {leaf.name: y[i] for i, leaf in rows.items()}
+                status = np.where(status, status, codes)
+        return result, status
+
+    def slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        """By leaf, input and draw. `scales` has a size for each input and draw."""
+        infection, model = self._infection, self._infection.equilibria
+        sizes = {f"size {j}": row for j, row in enumerate(scales)}
+
+        def compute(point: Point, draws: int) -> list[Floats]:
+            own, parts = np.array([point[graph.parameter(name)] for name in sizes]), []
+            if self._r0:
+                solved = infection.generation.solve(point, draws)
+                parts.append(infection.generation.gradient(point, solved, inputs, own))
+            for kind, rows in self._rows.items():
+                if rows:
+                    y, wanted = model.solve(kind == "endemic", point, draws), np.isin(range(len(model.states)), list(rows))
+                    parts.extend(model.slopes(kind == "endemic", point, y, inputs, own, wanted)[wanted])
+            return [np.array(parts)]
+
+        (result,) = infection.over_draws(compute, {**values, **sizes}, scales.shape[1], 1, len(inputs))
+        result[:, [leaf in infection.silenced for leaf in inputs]] = np.nan  # with any of it there is no equilibrium
+        return result

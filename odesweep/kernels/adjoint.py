@@ -1,0 +1,183 @@
+"""RK4 on a given mesh for each draw, and then its exact transpose backwards.
+
+The forward pass puts each step's times and stage points on a tape. A run that is longer than the tape is
+cut into segments, and each but the last is solved again from a checkpoint when the sweep reaches it.
+Lanes with fewer steps than their neighbours end with steps of no length, which change nothing.
+"""
+
+from odesweep.kernels import resets
+from odesweep.kernels.block import Block, evaluate, first_block, nth, scratch
+from odesweep.kernels.job import Job, load
+from odesweep.kernels.lanes import (
+    Lanes,
+    Pointer,
+    Rows,
+    any_of,
+    as_rows,
+    compiled,
+    is_set,
+    read_run,
+    rows_from,
+    scatter,
+    where,
+)
+
+
+@compiled
+def adjoint(
+    memory: Pointer,
+    count: int,
+    draws: int,
+    varied: Pointer,
+    varied_count: int,
+    columns: Pointer,
+    mesh: Pointer,
+    lengths: Pointer,
+    parts: int,
+    tape_memory: Pointer,
+    segment: int,
+    checkpoint_memory: Pointer,
+    results: Pointer,
+    cancelled: Pointer,
+) -> None:
+    """`mesh` is by time and then draw. Each of a draw's `lengths` intervals is taken in `parts` equal steps."""
+    job = Job(draws, varied, varied_count, columns, mesh, 0, mesh, 0, results)
+    first = first_block(memory)
+    tape, checkpoints = as_rows(tape_memory, first), as_rows(checkpoint_memory, first)
+    taken, n = 0, first.states
+    while taken < draws:
+        begin, steps = taken, 1
+        for b in range(count):
+            taken = load(nth(first, b), job, taken)
+        for draw in range(begin, taken):
+            steps = max(steps, parts * lengths[draw])
+        last = (steps - 1) // segment
+        for turn in range(2 * last + 1):  # up to the last segment, and down again
+            if is_set(cancelled):
+                return
+            index = last - abs(last - turn)
+            for b in range(count):
+                block, saved = nth(first, b), rows_from(checkpoints, (index * count + b) * (n + 1))
+                if turn <= last:
+                    _copy(block.y0, rows_from(saved, 1), n)
+                    saved[0] = block.t0
+                else:
+                    _copy(rows_from(saved, 1), block.y0, n)
+                    block.t0 = saved[0]
+            length = min(segment, steps - index * segment)
+            interval, part = index * segment // parts, index * segment % parts
+            for k in range(length):
+                part += 1
+                for b in range(count):
+                    block, place = nth(first, b), interval * draws + begin + b * first.width
+                    left, right = read_run(mesh, place, block), read_run(mesh, place + draws, block)
+                    block.t1 = right if part == parts else left + part / parts * (right - left)
+                interval, part = (interval + 1, 0) if part == parts else (interval, part)
+                _forward(first, count, rows_from(tape, k * count * first.tape_rows))
+            for b in range(count if turn == last else 0):
+                _seed(nth(first, b), job)
+            for k in range(length if turn >= last else 0):
+                _backward(first, count, rows_from(tape, (length - 1 - k) * count * first.tape_rows))
+        for b in range(count):
+            _finish(nth(first, b), job)
+
+
+@compiled
+def _copy(source: Rows, target: Rows, count: int) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@compiled
+def _forward(first: Block, count: int, tape: Rows) -> None:
+    """A block's record has t0, t1 and the four stage points. Meanwhile y1 has the weighted sum of the slopes."""
+    n, k = first.states, scratch(first, "states")
+    for b in range(count):
+        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
+        record[0], record[1], h = block.t0, block.t1, block.t1 - block.t0
+        evaluate(block, "rates", block.t0, block.y0, k)
+        for i in range(n):
+            y = block.y0[i]
+            record[2 + i], record[2 + n + i], block.y1[i] = y, y + 0.5 * h * k[i], k[i]
+    _middle(first, count, tape, 1, 0.5)
+    _middle(first, count, tape, 2, 1.0)
+    for b in range(count):
+        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
+        evaluate(block, "rates", block.t1, rows_from(record, 2 + 3 * n), k)
+        sixth = (block.t1 - block.t0) * (1 / 6)
+        for i in range(n):
+            block.y0[i] += sixth * (block.y1[i] + k[i])
+        block.t0 = block.t1
+
+
+@compiled
+def _middle(first: Block, count: int, tape: Rows, stage: int, reach: float) -> None:
+    n, k = first.states, scratch(first, "states")
+    for b in range(count):
+        block, point = nth(first, b), rows_from(tape, b * first.tape_rows + 2 + stage * n)
+        h = block.t1 - block.t0
+        evaluate(block, "rates", block.t0 + 0.5 * h, point, k)
+        for i in range(n):
+            point[n + i] = block.y0[i] + reach * h * k[i]
+            block.y1[i] += 2.0 * k[i]
+
+
+@compiled
+def _backward(first: Block, count: int, tape: Rows) -> None:
+    for b in range(count if first.sides else 0):
+        _over_switch(nth(first, b), rows_from(tape, b * first.tape_rows))
+    _pull(first, count, tape, 3, 1 / 6, 0.0)
+    _pull(first, count, tape, 2, 1 / 3, 1.0)
+    _pull(first, count, tape, 1, 1 / 3, 0.5)
+    _pull(first, count, tape, 0, 1 / 6, 0.5)
+
+
+@compiled
+def _pull(first: Block, count: int, tape: Rows, stage: int, weight: float, reach: float) -> None:
+    """Through one stage. f0 has the slope by the later stage's point, and f1 the adjoint at t0 so far."""
+    n, reads, pulled = first.states, scratch(first, "pullback_reads"), scratch(first, "pullback_rows")
+    for b in range(count):
+        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
+        h = record[1] - record[0]
+        t: Lanes = record[1] if stage == 3 else record[0] if stage == 0 else record[0] + 0.5 * h
+        for i in range(n):
+            reads[i], reads[n + i] = record[2 + stage * n + i], weight * h * block.adjoint[i]
+            if stage < 3:
+                reads[n + i] += reach * h * block.f0[i]
+        evaluate(block, "pullback", t, reads, pulled)
+        for i in range(n):
+            total = (block.adjoint[i] if stage == 3 else block.f1[i]) + pulled[i]
+            if stage:
+                block.f0[i], block.f1[i] = pulled[i], total
+            else:
+                block.adjoint[i] = total
+        for j in range(n, block.pullback_rows):
+            block.adjoint[j] += pulled[j]
+
+
+@compiled
+def _over_switch(block: Block, record: Rows) -> None:
+    reads, pulled, y = scratch(block, "switch_reads"), scratch(block, "adjoint_rows"), rows_from(record, 2)
+    mask = resets.crossed(block, record[0], y, record[1], y, reads)
+    if any_of(mask):
+        _copy(block.adjoint, rows_from(reads, block.reset_reads), block.states)
+        evaluate(block, "switch pullback", record[0], reads, pulled)
+        for j in range(block.adjoint_rows):
+            block.adjoint[j] += where(mask, pulled[j], 0.0)
+
+
+@compiled
+def _seed(block: Block, job: Job) -> None:
+    value = scratch(block, 1)
+    evaluate(block, "outputs", block.end, block.y0, value)
+    scatter(job.results, 0, block.draw, value[0], block.loaded)
+    evaluate(block, "seed", block.end, block.y0, block.adjoint)
+
+
+@compiled
+def _finish(block: Block, job: Job) -> None:
+    gradient = scratch(block, "gradient_rows")
+    evaluate(block, "gradient", block.start, block.adjoint, gradient)
+    for j in range(block.gradient_rows):
+        scatter(job.results, (1 + j) * job.draws, block.draw, gradient[j], block.loaded)
+    block.loaded = block.running = block.running & False

@@ -1,0 +1,68 @@
+"""Forward sensitivities: the equations beside their derivative by one input, with a lane for each draw and input.
+
+They are an ordinary problem, so every method solves them, and the error test covers them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.derivatives import tangents
+from odesweep.kernels.graph import ZERO, Node, apply, parameter, state
+from odesweep.kernels.kernel import Kernel
+from odesweep.kernels.launch import Floats, Stepping, Values, chosen
+from odesweep.kernels.problem import Problem
+from odesweep.kernels.sensitivities.saltation import saltation
+from odesweep.kernels.status import Status
+
+# The input that a lane changes, and how fast. At the input's own size a sensitivity is in its state's units.
+_WHICH, _SCALE = parameter("which input"), parameter("its scale")
+
+
+class Slopes(NamedTuple):
+    value: Floats  # by draw, and by time for a trajectory
+    gradient: Floats  # by input, and then likewise
+    status: NDArray[np.uint8]
+
+
+class Forward:
+    """The problem has only states, and one output or one kept value."""
+
+    def __init__(
+        self, problem: Problem, inputs: Sequence[Node], stepping: Stepping, cancelled: NDArray[np.int64]
+    ) -> None:
+        changes = {leaf: state(f"change in {leaf.name}") for leaf in problem.rates}
+        seeds = changes | {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
+
+        def with_changes(nodes: dict[Node, Node]) -> dict[Node, Node]:
+            return nodes | dict(zip(changes.values(), tangents([nodes[leaf] for leaf in changes], seeds), strict=True))
+
+        sides, distances, kicks = saltation(problem.rates, inputs)
+        shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
+        resets = [sum((kick[i] * shift for kick, shift in shifts), ZERO) for i in range(len(changes))]
+        both = Problem(
+            with_changes(problem.initial),
+            with_changes(problem.rates),
+            problem.outputs + tangents(problem.outputs, seeds),
+            problem.kept + tangents(problem.kept, seeds),
+            sides=sides,
+            resets=[ZERO] * len(changes) + resets,
+        )
+        self._kernel = Kernel(both, stepping, cancelled)
+
+    def solve(self, values: Values, scales: Floats, grid: Floats) -> Slopes:
+        """`scales` has a size for each input and draw."""
+        count, draws = scales.shape
+        lanes = chosen(values, np.tile(np.arange(draws), count))
+        lanes |= {_WHICH.name: np.repeat(np.arange(count, dtype=float), draws), _SCALE.name: scales.ravel()}
+        solved = self._kernel.solve(lanes, count * draws, grid)
+        value, change = (solved.kept if len(grid) else solved.outputs[..., None]).reshape(2, count, draws, -1)
+        codes = solved.status.reshape(count, draws)
+        good, every = codes == Status.OK, np.arange(draws)
+        status = np.where(good.all(0), Status.OK, np.where(good.any(0), Status.NO_DERIVATIVE, codes[0]))
+        value = value[good.argmax(0), every]
+        status[(status == Status.UNDEFINED_OUTPUT) & np.isfinite(value).all(1)] = Status.NO_DERIVATIVE
+        gradient = np.where(good[..., None], change / scales[..., None], np.nan)
+        return Slopes(*(each if len(grid) else each[..., 0] for each in (value, gradient)), status.astype(np.uint8))  # type: ignore[call-arg]

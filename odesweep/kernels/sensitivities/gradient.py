@@ -1,0 +1,129 @@
+"""An output's gradient for each draw, with the steps chosen and checked.
+
+Error-controlled RK4 gives each draw a mesh. The adjoint runs on it, and again with each step halved, until two
+gradients agree. Forward sensitivities take over the draws that are stiff or never agree, and the models
+with a jump that depends on a state.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.graph import JUMPS, Node, walk
+from odesweep.kernels.kernel import Kernel
+from odesweep.kernels.launch import Floats, Launcher, Stepping, Values, chosen
+from odesweep.kernels.methods import Method
+from odesweep.kernels.problem import Problem
+from odesweep.kernels.program import equations_of
+from odesweep.kernels.sensitivities.forward import Forward, Slopes
+from odesweep.kernels.sensitivities.sweep import Sweep
+from odesweep.kernels.sensitivities.terminal import Terminal
+from odesweep.kernels.status import Status
+
+# The mesh may be this much looser than the tolerance: its test is of order 3, and its steps are then halved.
+LOOSER, LOOSEST = 100, 1e-3
+# Halving the steps of a smooth problem divides the error by 16, so the change is 15 errors. This leaves a margin.
+CHANGE_AN_ERROR = 8
+MOST_HALVINGS, MOST_HALVINGS_AT_KINKS = 4, 2
+SHORTEST_MESH, MESH_BYTES = 256, 2**25
+# A moment is taken this share of the time early, so that it is clear of a switch at the same time.
+EARLY = 2.0**-42
+# A peak or a crossing is differentiated only if the result is within this many tolerances of the solver's own.
+SAME_EVENT = 1000
+_NO_GRID = np.empty(0)
+
+
+class Gradient:
+    """Of the problem's one output. `span` has the leaves for the start and the end."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        inputs: Sequence[Node],
+        span: tuple[Node, Node],
+        stepping: Stepping,
+        forward: bool,
+        cancelled: NDArray[np.int64],
+    ) -> None:
+        self._inputs, self._stepping, self._cancelled = inputs, stepping, cancelled
+        terminal = Terminal(problem, *span)
+        self._problem, self._moments = terminal.problem, list(terminal.moments)
+        if self._moments:
+            outputs = [*problem.outputs, *terminal.moments.values()]
+            self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
+        self._sweep = None
+        if forward or any(node.op in JUMPS and node.stateful for node in walk(self._problem.rates.values())):
+            return
+        self._sweep, equations = Sweep(self._problem, inputs, stepping), equations_of(self._problem)
+        self._rough = equations.rough
+        looser = max(1, min(LOOSER, LOOSEST / stepping.rtol)) if not stepping.dt else 1
+        meshing = replace(stepping, rtol=looser * stepping.rtol, atol=looser * stepping.atol)
+        stiff, own = (equations.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.RK4))
+        recorded = equations_of(replace(self._problem, recording=True))
+        self._mesher = Launcher(recorded, "march", Method.RK4, meshing, len(inputs) * stiff / own / 2)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self._problem, self._inputs, self._stepping, self._cancelled)
+
+    def solve(self, values: Values, scales: Floats) -> Slopes:
+        """`scales` has a size for each input and draw, at which errors in the gradient are weighed."""
+        draws, stepping = scales.shape[1], self._stepping
+        results, status = np.full((1 + len(scales), draws), np.nan), np.zeros(draws, np.uint8)
+        if self._moments:
+            events = self._events.solve(values, draws, _NO_GRID)
+            status = events.status
+            status[(status == Status.OK) & ~np.isfinite(events.outputs).all(0)] = Status.NO_DERIVATIVE
+            times = events.outputs[1:] - EARLY * max(abs(stepping.start), abs(stepping.end))
+            values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
+        left = np.flatnonzero(status == Status.OK)
+        if self._sweep and len(left):
+            self._by_adjoint(values, scales, left, SHORTEST_MESH, results)
+            left = left[np.isnan(results[0, left])]
+        if len(left):
+            results[0, left], results[1:, left], status[left] = self._forward.solve(
+                chosen(values, left), scales[:, left], _NO_GRID
+            )
+        if self._moments:
+            size = abs(events.outputs[0]) + np.nan_to_num(abs(results[1:] * scales)).max(0)
+            with np.errstate(invalid="ignore"):
+                astray = abs(results[0] - events.outputs[0]) > SAME_EVENT * (stepping.atol + stepping.rtol * size)
+            results[1:, astray], status[astray] = np.nan, Status.NO_DERIVATIVE
+            results[0] = np.where(astray | np.isnan(results[0]), events.outputs[0], results[0])
+        return Slopes(results[0], results[1:], status)
+
+    def _by_adjoint(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:
+        """Fill in the results of those draws that pass the check. `times` is the room for each mesh."""
+        batch, end = max(1, MESH_BYTES // (8 * times)), self._stepping.end
+        for first in range(0, len(draws), batch):
+            some = draws[first : first + batch]
+            mesh = np.full((times, len(some)), end)
+            mesh[0] = self._stepping.start
+            room = mesh.reshape(1, len(some), times)
+            codes, steps = self._mesher.run(chosen(values, some), np.full(times, np.inf), room, self._cancelled)[:2]
+            good, fits = codes == Status.OK, mesh[-2] == end
+            if (good & fits).any():
+                self._refine(values, scales, some[good & fits], mesh if all(good & fits) else mesh[:, good & fits], results)
+            if (good & ~fits).any():
+                wanted = max(2 * times, int(1.25 * steps[good & ~fits].max()))
+                self._by_adjoint(values, scales, some[good & ~fits], wanted, results)
+
+    def _refine(self, values: Values, scales: Floats, draws: NDArray[np.intp], mesh: Floats, results: Floats) -> None:
+        assert self._sweep
+        stepping, coarse = self._stepping, self._sweep.run(chosen(values, draws), mesh, 1, self._cancelled)
+        for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if self._rough else MOST_HALVINGS)):
+            fine = self._sweep.run(chosen(values, draws), mesh, 2**halvings, self._cancelled)
+            weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
+            with np.errstate(invalid="ignore", over="ignore"):
+                allowed = stepping.atol + stepping.rtol * (abs(fine[0]) + abs(fine) * weights)
+                change = (abs(fine - coarse) * weights / allowed).max(0)
+            # A step that the user chose stands if it is good enough.
+            best = np.where(change <= 1, coarse, fine) if stepping.dt and halvings == 1 else fine
+            agree = change <= (1 if self._rough else CHANGE_AN_ERROR)
+            results[:, draws[agree]] = best[:, agree]
+            if agree.all():
+                return
+            draws, mesh, coarse = draws[~agree], mesh[:, ~agree], fine[:, ~agree]

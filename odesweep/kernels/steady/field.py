@@ -1,0 +1,122 @@
+"""Expressions and their Jacobian as arrays, and linear algebra for many small matrices at once."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.derivatives import tangents
+from odesweep.kernels.graph import ZERO, Node, apply, evaluator, state, walk
+from odesweep.kernels.launch import Floats
+
+Point = dict[Node, Any]  # a number, or an array with one for each draw, for each leaf
+Flags = NDArray[np.bool_]
+
+# An eigenvalue or a pivot below this share of the fastest rate is zero but for rounding.
+NEUTRAL = 1e-11
+
+
+def folded(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Substitute, and take 0 / x for 0: nobody leaves a compartment that is empty, however small the whole."""
+    new = dict(replacements)
+    for node in walk(roots, replacements):
+        args = [new[arg] for arg in node.args]
+        new[node] = node if not args else ZERO if node.op == "div" and args[0] is ZERO else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+class Field:
+    """Some expressions, as functions of some of their leaves. `held` is substituted after differentiating."""
+
+    def __init__(
+        self, nodes: Sequence[Node], variables: Sequence[Node] = (), held: Mapping[Node, Node] | None = None
+    ) -> None:
+        directions = [state(f"direction {j}") for j in range(len(variables))]
+        slopes = folded(tangents(nodes, dict(zip(variables, directions, strict=True))), held or {})
+        nodes = folded(nodes, held or {})
+        self.variables, self.shape = variables, (len(nodes), len(variables))
+        self.affine = set(variables).isdisjoint(walk(slopes))
+        self._unit = dict(zip(directions, np.eye(len(variables))[..., None], strict=True))
+        self._values, self._slopes, self._both = map(evaluator, (nodes, slopes, [*nodes, *slopes]))
+
+    def at(self, point: Point, y: Floats) -> Point:
+        return point | dict(zip(self.variables, y, strict=True))
+
+    def values(self, point: Point, draws: int) -> Floats:
+        return _stacked(self._values(point), draws)
+
+    def jacobian(self, point: Point, draws: int) -> Floats:
+        return _stacked(self._slopes(point | self._unit), self.shape[1], draws)
+
+    def both(self, point: Point, draws: int) -> tuple[Floats, Floats]:
+        rows, count = self._both(point | self._unit), self.shape[0]
+        return _stacked(rows[:count], draws), _stacked(rows[count:], self.shape[1], draws)
+
+
+def _stacked(rows: Sequence[Any], *shape: int) -> Floats:
+    result = np.empty((len(rows), *shape))
+    for i, row in enumerate(rows):
+        result[i] = row
+    return result
+
+
+def product(matrix: Floats, columns: Floats) -> Floats:
+    """Summed in a fixed order, so that a draw's bits do not depend on how many are beside it."""
+    total = np.zeros((len(matrix), *columns.shape[1:]))
+    for j, column in enumerate(columns):
+        total += (matrix[:, j, None] if columns.ndim == 3 else matrix[:, j]) * column
+    return total
+
+
+def fastest(jacobian: Floats) -> Floats:
+    """A rate that sets the scale of time, whatever the units of the states."""
+    rate = abs(np.diagonal(jacobian)).max(1, initial=0)
+    return np.where(rate > 0, rate, 1.0)
+
+
+def resolve(shift: Floats, jacobian: Floats, columns: Floats) -> Floats:
+    """The solution of (shift - J) x = columns, and NaN where that is singular."""
+    matrices = shift[:, None, None] * np.eye(len(jacobian)) - jacobian.transpose(2, 0, 1)
+    sides = np.moveaxis(columns if columns.ndim == 3 else columns[:, None], 2, 0)
+    try:
+        result = np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        matrices[np.linalg.slogdet(matrices).sign == 0] = np.nan
+        result = np.linalg.solve(matrices, sides)
+    return np.moveaxis(result, 0, 2).reshape(columns.shape)
+
+
+def eliminate(matrix: Floats, columns: Floats) -> Flags:
+    """Solve in place, and say which matrices are non-singular M-matrices, given no positive entry off the diagonal.
+
+    Those need no pivoting, and all their pivots are positive. LAPACK would take a call for each draw.
+    """
+    least, valid = NEUTRAL * abs(np.diagonal(matrix)).T, np.ones(matrix.shape[2], bool)
+    for k in range(len(matrix)):
+        valid &= matrix[k, k] > least[k]
+        if len(below := k + 1 + np.flatnonzero(matrix[k + 1 :, k].any(1))):
+            rows = slice(below[0], below[-1] + 1)
+            factors = (matrix[rows, k] / matrix[k, k])[:, None]
+            matrix[rows, k + 1 :] -= factors * matrix[k, k + 1 :]
+            columns[rows] -= factors * columns[k]
+    for k in reversed(range(len(matrix))):
+        columns[k] /= matrix[k, k]
+        if matrix[:k, k].any():
+            columns[:k] -= matrix[:k, k, None] * columns[k]
+    return valid
+
+
+def spectrum(matrix: Floats) -> NDArray[np.complex128]:
+    """Eigenvalues by falling real part. Those that are zero but for rounding are zero."""
+    finite = np.isfinite(matrix).all((0, 1))
+    values = np.full(matrix.shape[1:], np.nan, complex)
+    values[:, finite] = np.linalg.eigvals(matrix[..., finite].transpose(2, 0, 1)).T
+    values[abs(values) < NEUTRAL * abs(values).max(0, initial=0)] = 0
+    return 0 - np.sort(-values, axis=0)
+
+
+def growth(eigenvalues: NDArray[np.complex128]) -> Floats:
+    """The largest real part, but for the zeros that a conserved total gives. Zero if there are only those."""
+    largest = np.where(eigenvalues == 0, -np.inf, eigenvalues.real).max(0, initial=-np.inf)
+    return np.where(largest == -np.inf, 0.0, largest)

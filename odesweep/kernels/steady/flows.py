@@ -1,0 +1,52 @@
+"""Where each infected or recovered compartment's people came from, read off the equations.
+
+A closed population has a line of disease-free states. The one that is meant has everybody back where they were
+before infection. An open population forgets its start, so none of this matters there.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from odesweep.kernels.graph import Node
+from odesweep.kernels.launch import Floats
+from odesweep.kernels.steady.field import Field, Point
+
+SAMPLES = 64
+# The share of the largest compartment that an empty one is given, so that no flow is idle.
+TRACE = 1e-3
+
+
+def occupied(initial: Floats) -> Floats:
+    return np.where(initial > 0, initial, TRACE * (np.nanmax(abs(initial), initial=0) or 1))
+
+
+def sources(
+    rates: Mapping[Node, Node], infected: Sequence[Node], new: Mapping[Node, Node], point: Point, y: Floats
+) -> dict[Node, Node]:
+    """The susceptible compartment behind each that has one. `point` and `y` are typical, with no zeros."""
+    states = list(rates)
+    here = point | dict(zip(states, y, strict=True))
+    healthy = np.array([leaf not in infected for leaf in states])
+    result: dict[Node, Node] = {}
+    for leaf, pulls in zip(new, Field(list(new.values()), states).jacobian(here, 1)[..., 0], strict=True):
+        if (weights := np.nan_to_num(pulls * y) * healthy).max() > 0:
+            result[leaf] = states[weights.argmax()]
+    susceptible, queue = set(result.values()), list(result)
+    # Each parameter is made smaller at random, which keeps a share a share. People who move from one compartment
+    # to another then never arrive faster than they leave, but shed pathogens do.
+    random = np.random.default_rng(0)
+    shrunk = here | {leaf: value * random.random(SAMPLES) ** 4 for leaf, value in point.items()}
+    # A predator gains nothing while there is none, so each destination is tried empty.
+    emptied = point | dict(zip(states, y[:, None] * (1 - np.eye(len(y))), strict=True))
+    for leaf in queue:
+        by_leaf = Field(list(rates.values()), [leaf])
+        column = by_leaf.jacobian(shrunk, SAMPLES)[:, 0]
+        fills = np.diagonal(by_leaf.jacobian(emptied, len(y))[:, 0]) > 0
+        leaving = Field([new[leaf] - rates[leaf] if leaf in new else -rates[leaf]], [leaf]).jacobian(shrunk, SAMPLES)[0, 0]
+        covered = ((column <= leaving * (1 + 1e-9)) | ~(leaving > 0)).all(1)
+        for other in (each for each, flows in zip(states, fills & covered, strict=True) if flows):
+            if other not in result and other not in susceptible:
+                result[other] = result[leaf]
+                queue.append(other)
+    return result

@@ -1,0 +1,1 @@
+"""The disease-free and endemic equilibria, and their stability."""

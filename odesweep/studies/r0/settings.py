@@ -1,0 +1,16 @@
+"""The [r0] section of a study file."""
+
+from odesweep.engine.plan import Plan, StudyFile
+from odesweep.studies.findings import OverDraws
+
+
+class Settings(OverDraws):
+    pass
+
+
+def check(plan: Plan, settings: Settings) -> None:
+    plan.infection("r0")
+
+
+def memory(file: StudyFile, settings: Settings) -> int:
+    return settings.count(file) * 8 * (len(file.vary) + 5)

@@ -1,0 +1,1 @@
+"""Gradients, and normalized sensitivity indices."""

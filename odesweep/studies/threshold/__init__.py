@@ -1,0 +1,1 @@
+"""Where R0 is 1, and the bifurcation there."""
