@@ -26,7 +26,9 @@ def against_rk4(label, model, x, inputs, steps, end):
     problem.outputs = [problem.integral(model.system.names[x])]
     stepping = Stepping(0, end, Method.RK4, end / steps, 1e-4, 1e-9, 10**6)
     shares = np.random.default_rng(0).uniform(0.9, 1.1, draws)
-    values = {START.name: 0.0, END.name: end, **model.system.defaults} | {n: model.parameters[n] * shares for n in inputs}
+    values = {START.name: 0.0, END.name: end, **model.system.defaults} | {
+        n: model.parameters[n] * shares for n in inputs
+    }
     kernel, mesh = Kernel(problem, stepping), np.repeat([[0.0], [end]], draws, axis=1)
     sweep = Sweep(Terminal(problem, START, END).problem, list(map(graph.parameter, inputs)), stepping)
     calls = {
@@ -75,7 +77,11 @@ def diffrax(name):
         return diffrax.diffeqsolve(*arguments, stepsize_controller=control, adjoint=adjoint, max_steps=1024).ys[0, 7]
 
     compiled = jax.jit(jax.vmap(jax.value_and_grad(burden), (0, None)))
-    return lambda tolerance: lambda draws: np.vstack([np.column_stack(compiled(part, tolerance)) for part in np.split(draws, len(draws) // 128)])
+    return lambda tolerance: (
+        lambda draws: np.vstack(
+            [np.column_stack(compiled(part, tolerance)) for part in np.split(draws, len(draws) // 128)]
+        )
+    )
 
 
 def casadi(tolerance, method):
@@ -86,7 +92,9 @@ def casadi(tolerance, method):
     rates = VERTICAL.rates(0, casadi.vertsplit(y), VERTICAL.parameters(casadi.vertsplit(p)), casadi)
     options = {"reltol": tolerance, "abstol": tolerance, "quad_err_con": True, "linear_multistep_method": method}
     options |= {"nonlinear_solver_iteration": "functional"} if method == "adams" else {}
-    solver = casadi.integrator("s", "cvodes", {"x": y, "p": p, "ode": casadi.vertcat(*rates), "quad": y[2]}, 0, 365, options)
+    solver = casadi.integrator(
+        "s", "cvodes", {"x": y, "p": p, "ode": casadi.vertcat(*rates), "quad": y[2]}, 0, 365, options
+    )
     values = casadi.MX.sym("values", len(NAMES))
     burden = solver(x0=VERTICAL.initial, p=values)["qf"]
     both = casadi.Function("both", [values], [casadi.vertcat(burden, casadi.jtimes(burden, values, 1, True))])
@@ -125,8 +133,18 @@ def r0_against_numpy():
     draws = dict(zip(NAMES, np.ascontiguousarray(VERTICAL.draws(10**6).T), strict=True))
     p = VERTICAL.parameters(draws.values())
     f, v = np.zeros((2, 10**6, 4, 4))
-    f[:, 0, 3], f[:, 2, 1], v[:, 1, 0], v[:, 3, 2] = p["beta_h"] * p["phi"], p["beta_v"] * p["phi"], -p["alpha_1"], -p["alpha_2"]
-    leaving = p["alpha_1"] + p["mu_h"], p["delta"] + p["rho"] + p["mu_h"] - p["psi"] / 2, p["alpha_2"] + p["mu_v"], p["mu_v"]
+    f[:, 0, 3], f[:, 2, 1], v[:, 1, 0], v[:, 3, 2] = (
+        p["beta_h"] * p["phi"],
+        p["beta_v"] * p["phi"],
+        -p["alpha_1"],
+        -p["alpha_2"],
+    )
+    leaving = (
+        p["alpha_1"] + p["mu_h"],
+        p["delta"] + p["rho"] + p["mu_h"] - p["psi"] / 2,
+        p["alpha_2"] + p["mu_v"],
+        p["mu_v"],
+    )
     v[:, range(4), range(4)] = np.transpose(leaving)
     calls = {
         "odesweep": lambda: odesweep.r0(VERTICAL.model, draws, threads=1),

@@ -13,13 +13,11 @@ if TYPE_CHECKING:
     from odesweep.engine.simulate import simulate
     from odesweep.errors import InputError, ResultWarning
     from odesweep.studies.catalog import load_model
+    from odesweep.studies.equilibria.api import eigenvalues, equilibrium
     from odesweep.studies.prcc.api import prcc
-    from odesweep.studies.run import run_study
-    from odesweep.studies.equilibria.api import eigenvalues
-    from odesweep.studies.equilibria.api import equilibrium
-    from odesweep.studies.sensitivity.api import gradient
-    from odesweep.studies.sensitivity.api import sensitivity
     from odesweep.studies.r0.api import r0
+    from odesweep.studies.run import run_study
+    from odesweep.studies.sensitivity.api import gradient, sensitivity
     from odesweep.studies.threshold.api import threshold
 
 __version__ = "0.1.0"

@@ -127,7 +127,9 @@ def reference():
 
 def epidemic(equations, states, new, infected=None, definitions=None, **parameters):
     infection = {"compartments": infected or list(new), "new": new}
-    return Model(parameters=parameters, states=states, equations=equations, definitions=definitions, infection=infection)
+    return Model(
+        parameters=parameters, states=states, equations=equations, definitions=definitions, infection=infection
+    )
 
 
 def saturated_treatment(**changes):

@@ -24,7 +24,9 @@ class Call:
     def __init__(self, function: str, model: Model, parameters: Any, threads: int | None) -> None:
         self.place = Place(f"{function}()")
         if not isinstance(model, Model):
-            raise (self.place / "model").error("a Model is needed", "Get one from load_model(name or path), or Model(...).")
+            raise (self.place / "model").error(
+                "a Model is needed", "Get one from load_model(name or path), or Model(...)."
+            )
         self.system, self.threads = model.system, thread_count(threads)
         self.given, self.draws = self._given(parameters)
         self.values: dict[str, float | Floats] = {**self.system.defaults, **self.given}

@@ -61,10 +61,17 @@ class Derivatives:
             messages = [f"{name} has no sensitivity where {text}" for text in failures(status)]
         for cases, text in (
             (size == 0, "is 0{}, where its normalized index is undefined. Use the derivative."),
-            ((size > 0) & (size < self.resolved), "is so near 0{} that its index may be the solver's error. Lower atol."),
+            (
+                (size > 0) & (size < self.resolved),
+                "is so near 0{} that its index may be the solver's error. Lower atol.",
+            ),
         ):
             if count := int(cases.sum()):
-                where = f" at {count:,} of {size.size:,} times" if later is not None else f" in {share(count, draws)}" * (draws > 1)
+                where = (
+                    f" at {count:,} of {size.size:,} times"
+                    if later is not None
+                    else f" in {share(count, draws)}" * (draws > 1)
+                )
                 messages.append(f"{name} {text.format(where)}")
         return messages
 
@@ -73,13 +80,20 @@ class Differentiator:
     """`fixed` has the inputs that all draws share, with the start and any end. `names` are those to vary."""
 
     def __init__(
-        self, system: System, given: Collection[str], fixed: Mapping[str, float], names: Sequence[str], stepping: Stepping
+        self,
+        system: System,
+        given: Collection[str],
+        fixed: Mapping[str, float],
+        names: Sequence[str],
+        stepping: Stepping,
     ) -> None:
         self._system, self._given, self._fixed, self._stepping = system, given, fixed, stepping
         # An initial value that is a formula is changed by adding to it.
         initial = system.initial(given)
         own = [initial.get(name, graph.parameter(name)) for name in names]
-        self._leaves = [node if node is graph.parameter(name) else nudge(name) for name, node in zip(names, own, strict=True)]
+        self._leaves = [
+            node if node is graph.parameter(name) else nudge(name) for name, node in zip(names, own, strict=True)
+        ]
         self._own, self._cancelled = Field(own), np.zeros(1, np.int64)
 
     def output(self, entries: Mapping[str, Quantity], name: str, place: Place, forward: bool = False) -> "Prepared":
@@ -97,7 +111,9 @@ class Differentiator:
 
             def solve(values: Values, scales: Floats) -> Slopes:
                 rows = field.values(_point(values), scales.shape[1])
-                return Slopes(rows[0], rows[1:], np.where(np.isfinite(rows[0]), 0, Status.UNDEFINED_OUTPUT).astype(np.uint8))
+                return Slopes(
+                    rows[0], rows[1:], np.where(np.isfinite(rows[0]), 0, Status.UNDEFINED_OUTPUT).astype(np.uint8)
+                )
 
             return solve
 
@@ -133,7 +149,9 @@ class Prepared:
         self._direct = [j for j, leaf in enumerate(owner._leaves) if leaf in used] or [0]
         self._solve = interruptibly(build, [owner._leaves[j] for j in self._direct] + derived.leaves)
 
-    def solve(self, values: Values, draws: int, threads: int, done: Callable[[int], None] = lambda _: None) -> Derivatives:
+    def solve(
+        self, values: Values, draws: int, threads: int, done: Callable[[int], None] = lambda _: None
+    ) -> Derivatives:
         owner = self._owner
         values = {**{nudge(name).name: 0.0 for name in owner._system.rates}, **owner._fixed, **values}
         size = max(1, min(LARGEST_CHUNK, CHUNK_VALUES // (len(owner._leaves) * max((1, *self._times)))))
@@ -147,13 +165,19 @@ class Prepared:
         value, gradient = np.full((draws, *self._times), np.nan), np.zeros((len(at), draws, *self._times))
         if len(good := np.flatnonzero(status == Status.OK)):
             some, count = chosen({**values, **extra}, good), len(self._direct)
-            scales = _sizes(np.vstack([at[self._direct], *(extra[leaf.name] for leaf in self._derived.leaves)])[:, good])
+            scales = _sizes(
+                np.vstack([at[self._direct], *(extra[leaf.name] for leaf in self._derived.leaves)])[:, good]
+            )
             value[good], slopes, status[good] = self._solve(some, scales)
-            gradient[np.ix_(self._direct, good)] = slopes[:count]
-            for slope, shifts in zip(slopes[count:], self._derived.slopes(some, leaves, _sizes(at[:, good])) if extra else (), strict=True):
+            gradient[np.ix_(np.array(self._direct), good)] = slopes[:count]
+            for slope, shifts in zip(
+                slopes[count:], self._derived.slopes(some, leaves, _sizes(at[:, good])) if extra else (), strict=True
+            ):
                 gradient[:, good] += np.where(slope == 0, 0, slope * shifts)
         gradient[~(np.isfinite(gradient) & np.isfinite(value))] = np.nan
-        status[(status == Status.OK) & np.isnan(gradient).reshape(len(at), draws, -1).any((0, 2))] = Status.NO_DERIVATIVE
+        status[(status == Status.OK) & np.isnan(gradient).reshape(len(at), draws, -1).any((0, 2))] = (
+            Status.NO_DERIVATIVE
+        )
         return *(np.moveaxis(each, -2, -1) if self._times else each for each in (value, gradient)), at, status
 
 

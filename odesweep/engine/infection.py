@@ -47,7 +47,8 @@ def infection_of(system: System, given: Collection[str], fixed: Mapping[str, flo
                 "Set the strength of the forcing to 0, or put a parameter in the place of t.",
             )
         for leaf in parts:  # the others stay, so that they have derivatives
-            if not any(node.timed for node in folded(nodes, fewer := {k: ZERO for k in zeros if k is not leaf})):
+            fewer = {other: ZERO for other in zeros if other is not leaf}
+            if not any(node.timed for node in folded(nodes, fewer)):
                 zeros = fewer
     return _infection(system, frozenset(given).intersection(system.rates), tuple(zeros))
 
@@ -93,7 +94,7 @@ class Infection:
         return self._neutral | {graph.parameter(name): value for name, value in values.items()}
 
     def over_draws(self, compute: Any, values: Values, draws: int, threads: int, width: int = 0) -> list[Any]:
-        """`compute(point, draws)` gives arrays whose last axis is the draws. `width` counts any inputs that it varies."""
+        """`compute(point, draws)` gives arrays whose last axis is the draws. It varies `width` inputs."""
         n = len(self.system.rates)
         size = max(1, CHUNK_VALUES // (n * (n + width)))
         return gathered(lambda some, count: compute(self.point(some), count), values, draws, size, threads)
@@ -103,7 +104,9 @@ class Infection:
         return self.over_draws(lambda *chunk: self.generation.solve(*chunk)[:2], values, draws, threads)
 
     def equilibrium(self, kind: str, values: Values, draws: int, threads: int) -> tuple[Floats, NDArray[np.uint8]]:
-        (y,) = self.over_draws(lambda *chunk: [self.equilibria.solve(kind == "endemic", *chunk)], values, draws, threads)
+        (y,) = self.over_draws(
+            lambda *chunk: [self.equilibria.solve(kind == "endemic", *chunk)], values, draws, threads
+        )
         return y, np.where(np.isnan(y[0]), KINDS[kind], Status.OK).astype(np.uint8)
 
     def stability(self, kind: str, values: Values, draws: int, threads: int) -> list[Any]:
@@ -164,7 +167,10 @@ class Derived:
                 parts.append(infection.generation.gradient(point, solved, inputs, own))
             for kind, rows in self._rows.items():
                 if rows:
-                    y, wanted = model.solve(kind == "endemic", point, draws), np.isin(range(len(model.states)), list(rows))
+                    y, wanted = (
+                        model.solve(kind == "endemic", point, draws),
+                        np.isin(range(len(model.states)), list(rows)),
+                    )
                     parts.extend(model.slopes(kind == "endemic", point, y, inputs, own, wanted)[wanted])
             return [np.array(parts)]
 

@@ -68,7 +68,9 @@ class Outputs:
         def build(x: Node) -> Node:
             if x.timed or any(node in self._reductions for node in graph.walk([x])):
                 raise Misuse("an equilibrium has no time", "Give a formula of states and parameters.")
-            (result,) = graph.substitute([x], {graph.state(name): at_equilibrium(kind, name) for name in self._system.rates})
+            (result,) = graph.substitute(
+                [x], {graph.state(name): at_equilibrium(kind, name) for name in self._system.rates}
+            )
             self._units[result] = self._units.get(x, "")
             return result
 

@@ -123,7 +123,10 @@ class Plan:
     @property
     def baseline(self) -> dict[str, float]:
         """Every input at the model's value, or at the one in [set]."""
-        system, span = self.model.system, {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed}
+        system, span = (
+            self.model.system,
+            {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed},
+        )
         values = system.defaults | self.changes | span
         initial = system.initial(self.changes)
         return values | {name: float(value_of(initial[name], values)) for name in self.varied if name not in values}

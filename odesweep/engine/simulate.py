@@ -1,24 +1,19 @@
 """Solves a model for given parameters, in memory."""
 
-import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odesweep.engine.arguments import Call, warn
-from odesweep.engine.arrays import check_same_order, real_numbers
 from odesweep.engine.chunks import interruptibly, solve_all
-from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.health import troubles
 from odesweep.engine.model import START, Model, System
 from odesweep.engine.problem import check_method, problem_for, small_values
-from odesweep.engine.resources import available_memory, size_text, thread_count
-from odesweep.engine.schema import Invalid, finite_number, validate
+from odesweep.engine.schema import validate
 from odesweep.engine.solver import ATOL, RESOLVED, Solver
-from odesweep.errors import ResultWarning, listing, suggest
+from odesweep.errors import listing, suggest
 from odesweep.kernels import graph
 from odesweep.kernels.kernel import Kernel
 from odesweep.kernels.launch import Floats, Values, chosen

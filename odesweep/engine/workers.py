@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class Worker:
     def solve(self, chunk: range) -> Piece:
         plan, began = self.plan, time.perf_counter()
         sample = plan.sample(chunk)
-        derived, codes = plan.derived.values(values := {**plan.fixed, **sample}, len(chunk))
+        values: dict[str, Any] = {**plan.fixed, **sample}
+        derived, codes = plan.derived.values(values, len(chunk))
         solved = self.kernel.solve(values | derived, len(chunk), plan.grid if plan.kept else plan.grid[:0])
         if len(failed := np.flatnonzero(codes)):
             solved.status[failed], solved.outputs[:, failed], solved.kept[:, failed] = codes[failed], np.nan, np.nan

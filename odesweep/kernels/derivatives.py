@@ -24,7 +24,7 @@ def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
 
 def cotangents(roots: Sequence[Node], weights: Sequence[Node], targets: Sequence[Node]) -> list[Node]:
     """Reverse mode: the slope of the weighted sum of the roots by each target, with the other targets held still."""
-    live, risky, optional = set(targets), set(), set()
+    live, risky, optional = set(targets), set[Node](), set[Node]()
     order = walk(roots, set(targets))
     for node in order:
         if node.op not in JUMPS and not live.isdisjoint(node.args):

@@ -61,7 +61,9 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     file = validate(_schema(), sections, place)
     if not file.vary:
         if (draws or ("draws" in file.design.model_fields_set and file.design.draws)) > 1:
-            raise place.error("there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws.")
+            raise place.error(
+                "there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws."
+            )
         draws = 1 if draws is None else draws
     if draws is not None:
         design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))

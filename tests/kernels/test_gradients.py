@@ -31,7 +31,8 @@ def lockdown(**changes):
     return Model(
         parameters={"beta": 0.4, "gamma": 0.1, "cut": 0.3, "begin": 13.3, "length": 20.9, "N": 1000, "seed": 2.0},
         states={"S": "N - I", "I": "seed"},
-        definitions={"new": "beta * contact * S * I / N", "contact": "where(begin < t < begin + length, cut, 1)"} | changes,
+        definitions={"new": "beta * contact * S * I / N", "contact": "where(begin < t < begin + length, cut, 1)"}
+        | changes,
         equations={"S": "-new", "I": "new - gamma * I"},
     )
 
@@ -47,7 +48,11 @@ def test_indices_match_the_reference(name, only_adjoint):
 
 @MODES
 def test_closed_forms_of_every_reduction(mode):
-    model = Model(parameters={"a": 0.7, "b": 0.2, "when": 2.5}, states={"x": 3, "y": 0}, equations={"x": "-a * x", "y": "a * x - b * y"})
+    model = Model(
+        parameters={"a": 0.7, "b": 0.2, "when": 2.5},
+        states={"x": 3, "y": 0},
+        equations={"x": "-a * x", "y": "a * x - b * y"},
+    )
 
     def exact(a, b, when, x):
         def y(t):
@@ -108,7 +113,9 @@ def test_switches_against_differences(changes, output, mode):
     table = gradient(model, output, end=80, mode=mode, **TIGHT)
     values = np.array(list(model.parameters.values()))
     expected = differences(model, output, 80, dict(model.parameters)) * values
-    np.testing.assert_allclose(table[list(model.parameters)].iloc[0] * values, expected, atol=2e-6 * abs(expected).max())
+    np.testing.assert_allclose(
+        table[list(model.parameters)].iloc[0] * values, expected, atol=2e-6 * abs(expected).max()
+    )
 
 
 @MODES

@@ -1,10 +1,8 @@
 """What holds for every method: lanes are independent, switches count, and failures are marked."""
 
-import json
-
 import numpy as np
 import pytest
-from helpers import reference, by_scipy, one_state, solve
+from helpers import by_scipy, one_state, reference, solve
 from scipy.optimize import brentq
 
 from odesweep import Model, ResultWarning, load_model, simulate
@@ -23,7 +21,9 @@ def solver(request):
 @pytest.mark.parametrize("name", REFERENCE)
 def test_catalog_models_match_the_reference(name):
     known = REFERENCE[name]
-    exact = {f"final({state})": value for state, value in known["final"].items()} | {key: known[key] for key in known if key.startswith("integral")}
+    exact = {f"final({state})": value for state, value in known["final"].items()} | {
+        key: known[key] for key in known if key.startswith("integral")
+    }
     for settings, error in ({"rtol": 1e-10}, 1e-8), ({}, 1e-5), ({"method": "rk4", "dt": 0.02}, 1e-8):
         outputs = solve(name, exact, known["end"], **settings).outputs[:, 0]
         assert outputs == pytest.approx(list(exact.values()), rel=error)

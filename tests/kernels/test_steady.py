@@ -94,7 +94,10 @@ def test_people_return_to_the_susceptible_and_pathogens_do_not():
 @given(st.lists(st.floats(-1, 1), min_size=5, max_size=5), st.sampled_from(["omega", "mu", "neither"]))
 def test_seirs_against_its_closed_form(logs, absent):
     spans = {"beta": (1, 1.5), "sigma": (0.2, 1), "gamma": (0.1, 1), "omega": (1e-3, 2), "mu": (1e-4, 1)}
-    values = {name: 0 if name == absent else centre * 10 ** (x * reach) for (name, (centre, reach)), x in zip(spans.items(), logs, strict=True)}
+    values = {
+        name: 0 if name == absent else centre * 10 ** (x * reach)
+        for (name, (centre, reach)), x in zip(spans.items(), logs, strict=True)
+    }
     beta, sigma, gamma, omega, mu = values.values()
     expected = beta * sigma / ((sigma + mu) * (gamma + mu))
     np.testing.assert_allclose(r0(_SEIRS, values), expected, rtol=1e-12)
@@ -128,7 +131,9 @@ def test_every_draw_of_a_wide_design_is_a_stable_root_exactly_where_r0_is_above_
     assert found[above].all() and 0.2 < above.mean() < 0.8 and (table[found] > 0).all(axis=None)
     there = {name: column[found] for name, column in (draws | dict(table.items())).items()}
     np.testing.assert_allclose(simulate(model, there, [10], atol=1e-14)["I_h"][:, 0], table["I_h"][found], rtol=1e-5)
-    np.testing.assert_array_equal(equilibrium(model, {name: each[above][:1] for name, each in draws.items()}), table[above][:1])
+    np.testing.assert_array_equal(
+        equilibrium(model, {name: each[above][:1] for name, each in draws.items()}), table[above][:1]
+    )
 
 
 def test_infected_immigrants_leave_no_r0():
@@ -142,7 +147,9 @@ def test_infected_immigrants_leave_no_r0():
 def test_a_contact_matrix_with_complex_eigenvalues():
     contacts, groups = np.array([[0.1, 2, 0], [0, 0.3, 1], [3, 0, 0.2]]), range(3)
     new = {f"I{i}": f"S{i} * ({' + '.join(f'{contacts[i, j]} * b * I{j}' for j in groups)})" for i in groups}
-    equations = {f"S{i}": f"-({new[f'I{i}']})" for i in groups} | {name: f"{text} - g * {name}" for name, text in new.items()}
+    equations = {f"S{i}": f"-({new[f'I{i}']})" for i in groups} | {
+        name: f"{text} - g * {name}" for name, text in new.items()
+    }
     model = epidemic(equations, {f"S{i}": i + 0.9 for i in groups} | dict.fromkeys(new, 0.1), new, b=0.5, g=0.25)
     values = np.linalg.eigvals(np.arange(1, 4)[:, None] * contacts * 2)
     assert abs(values.imag).max() > 1
@@ -152,7 +159,11 @@ def test_a_contact_matrix_with_complex_eigenvalues():
 
 @pytest.mark.parametrize(
     ("rate", "new"),
-    [("b * S * I + g * I", "b * S * I"), ("-b * S * I - g * I", "-b * S * I"), ("b * S * I^0.9 - g * I", "b * S * I^0.9")],
+    [
+        ("b * S * I + g * I", "b * S * I"),
+        ("-b * S * I - g * I", "-b * S * I"),
+        ("b * S * I^0.9 - g * I", "b * S * I^0.9"),
+    ],
     ids=["never leaves", "negative", "infinite"],
 )
 def test_broken_conditions_give_no_number(rate, new):
@@ -162,7 +173,9 @@ def test_broken_conditions_give_no_number(rate, new):
 
 def test_corners_at_no_infection_are_taken_from_above():
     rate = "b * S * max(I, 0) - where(I > 0, g * I, 0) - min(g * I, 5)"
-    np.testing.assert_allclose(r0(epidemic({"S": "1 - S", "I": rate}, {"S": 1, "I": 0.1}, {"I": "b * S * max(I, 0)"}, b=3, g=1)), 1.5)
+    np.testing.assert_allclose(
+        r0(epidemic({"S": "1 - S", "I": rate}, {"S": 1, "I": 0.1}, {"I": "b * S * max(I, 0)"}, b=3, g=1)), 1.5
+    )
 
 
 def test_new_infections_that_differ_from_the_equation_are_noticed():

@@ -73,7 +73,9 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
     flow = "g + I^2 / (1 + I^2) - 0.55 * I"
     model = epidemic({"I": flow}, {"I": 1}, {"I": "I^2 / (1 + I^2)"}, g=0.05)
     with pytest.warns(ResultWarning, match="no value of g"):
-        points = run_study({"model": model, "threshold": {"parameter": "g", "range": [0.01, 0.2]}}, tmp_path)["threshold-diagram"]
+        points = run_study({"model": model, "threshold": {"parameter": "g", "range": [0.01, 0.2]}}, tmp_path)[
+            "threshold-diagram"
+        ]
     I = points["shown"]
     np.testing.assert_allclose(points["value"], 0.55 * I - I**2 / (1 + I**2), atol=1e-9)
     folds = I[points["fold"]]

@@ -27,7 +27,9 @@ from odesweep.kernels.status import Status
 LOOSER, LOOSEST = 100, 1e-3
 # Halving the steps of a smooth problem divides the error by 16, so the change is 15 errors. This leaves a margin.
 CHANGE_AN_ERROR = 8
-MOST_HALVINGS, MOST_HALVINGS_AT_KINKS = 4, 2
+MOST_HALVINGS, MOST_HALVINGS_AT_KINKS = 8, 2
+# After this many, a draw is halved again only if the last halving gained this factor.
+PATIENCE, LEAST_GAIN = 3, 6
 SHORTEST_MESH, MESH_BYTES = 256, 2**25
 # A moment is taken this share of the time early, so that it is clear of a switch at the same time.
 EARLY = 2.0**-42
@@ -106,7 +108,9 @@ class Gradient:
             codes, steps = self._mesher.run(chosen(values, some), np.full(times, np.inf), room, self._cancelled)[:2]
             good, fits = codes == Status.OK, mesh[-2] == end
             if (good & fits).any():
-                self._refine(values, scales, some[good & fits], mesh if all(good & fits) else mesh[:, good & fits], results)
+                self._refine(
+                    values, scales, some[good & fits], mesh if all(good & fits) else mesh[:, good & fits], results
+                )
             if (good & ~fits).any():
                 wanted = max(2 * times, int(1.25 * steps[good & ~fits].max()))
                 self._by_adjoint(values, scales, some[good & ~fits], wanted, results)
@@ -114,6 +118,7 @@ class Gradient:
     def _refine(self, values: Values, scales: Floats, draws: NDArray[np.intp], mesh: Floats, results: Floats) -> None:
         assert self._sweep
         stepping, coarse = self._stepping, self._sweep.run(chosen(values, draws), mesh, 1, self._cancelled)
+        before = np.full(len(draws), np.inf)
         for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if self._rough else MOST_HALVINGS)):
             fine = self._sweep.run(chosen(values, draws), mesh, 2**halvings, self._cancelled)
             weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
@@ -124,6 +129,7 @@ class Gradient:
             best = np.where(change <= 1, coarse, fine) if stepping.dt and halvings == 1 else fine
             agree = change <= (1 if self._rough else CHANGE_AN_ERROR)
             results[:, draws[agree]] = best[:, agree]
-            if agree.all():
+            again = ~agree & ((halvings < PATIENCE) | (change * LEAST_GAIN < before))
+            if not again.any():
                 return
-            draws, mesh, coarse = draws[~agree], mesh[:, ~agree], fine[:, ~agree]
+            draws, mesh, coarse, before = draws[again], mesh[:, again], fine[:, again], change[again]

@@ -75,14 +75,18 @@ class _Curve:
 
     def follow(self, z: Floats, tangent: Floats) -> tuple[list[Floats], list[Floats], bool]:
         """Its points, its folds, and whether it came to an end: of the range, of infection, or of a loop."""
-        points, folds, length = [z], [], LONGEST / 64
+        points, folds, length = [z], list[Floats](), LONGEST / 64
         low, high = np.divide(self.ends, self.scale[-1])
         while len(points) < MOST_POINTS and length > SHORTEST:
             moved = self.step(z, tangent, length)
             if moved is None or (len(points) > 1 and moved[1] @ tangent < LEAST_COSINE):
                 length /= 2
                 continue
-            if moved[0][:-1].min() < -CONVERGED or moved[0][self.sick].max() < CONVERGED or not low <= moved[0][-1] <= high:
+            if (
+                moved[0][:-1].min() < -CONVERGED
+                or moved[0][self.sick].max() < CONVERGED
+                or not low <= moved[0][-1] <= high
+            ):
                 if length < LONGEST * 1e-4:
                     return points, folds, True
                 length /= 4
@@ -134,6 +138,7 @@ def branches(model: Equilibria, point: Point, leaf: Node, ends: tuple[float, flo
         y[kept] = np.maximum(unscaled[:-1], 0)
         rates = growth(model.eigenvalues(point | {leaf: unscaled[-1]}, y))
         turns = [i for i, z in enumerate(points) if any(z is fold for fold in folds)]
+        rates[turns + [0] * (crosses and not result)] = 0  # this zero eigenvalue is no conserved total's
         result.append(Branch(unscaled[-1], np.where(kept[:, None], y, np.nan), rates, turns, whole))
     return result
 
@@ -141,7 +146,7 @@ def branches(model: Equilibria, point: Point, leaf: Node, ends: tuple[float, flo
 def _passes(points: list[Floats], z: Floats) -> bool:
     """Whether the path comes by the point, as near as its corners allow."""
     for a, b in pairwise(points):
-        share = np.clip((z - a) @ (b - a) / max((b - a) @ (b - a), 1e-300), 0, 1)
+        share = np.clip((z - a) @ (b - a) / ((b - a) @ (b - a) + 1e-300), 0, 1)
         if np.linalg.norm(a + share * (b - a) - z) < 0.1 * LONGEST:
             return True
     return False

@@ -91,7 +91,11 @@ class Equilibria:
         for i, leaf in enumerate(self.states):
             if leaf in self.infected and leaf in self.sources:
                 source = self.states.index(self.sources[leaf])
-                start[i] = HEAVY * healthy[source] / sum(self.sources.get(each) is self.sources[leaf] for each in self.infected)
+                start[i] = (
+                    HEAVY
+                    * healthy[source]
+                    / sum(self.sources.get(each) is self.sources[leaf] for each in self.infected)
+                )
                 start[source] -= start[i]
             elif leaf in self.infected:
                 start[i] = np.where(initial[i] > 0, initial[i], self.typical[leaf])

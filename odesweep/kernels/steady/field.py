@@ -78,6 +78,7 @@ def fastest(jacobian: Floats) -> Floats:
 def resolve(shift: Floats, jacobian: Floats, columns: Floats) -> Floats:
     """The solution of (shift - J) x = columns, and NaN where that is singular."""
     matrices = shift[:, None, None] * np.eye(len(jacobian)) - jacobian.transpose(2, 0, 1)
+    result: Any
     sides = np.moveaxis(columns if columns.ndim == 3 else columns[:, None], 2, 0)
     try:
         result = np.linalg.solve(matrices, sides)

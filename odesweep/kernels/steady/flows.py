@@ -43,8 +43,10 @@ def sources(
         by_leaf = Field(list(rates.values()), [leaf])
         column = by_leaf.jacobian(shrunk, SAMPLES)[:, 0]
         fills = np.diagonal(by_leaf.jacobian(emptied, len(y))[:, 0]) > 0
-        leaving = Field([new[leaf] - rates[leaf] if leaf in new else -rates[leaf]], [leaf]).jacobian(shrunk, SAMPLES)[0, 0]
-        covered = ((column <= leaving * (1 + 1e-9)) | ~(leaving > 0)).all(1)
+        leaving = Field([new[leaf] - rates[leaf] if leaf in new else -rates[leaf]], [leaf]).jacobian(shrunk, SAMPLES)[
+            0, 0
+        ]
+        covered = ((column <= leaving + 1e-12 * np.maximum(leaving, abs(column).max(0))) | ~(leaving > 0)).all(1)
         for other in (each for each, flows in zip(states, fills & covered, strict=True) if flows):
             if other not in result and other not in susceptible:
                 result[other] = result[leaf]

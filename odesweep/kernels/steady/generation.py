@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,7 +89,7 @@ class NextGeneration:
         """NaN where R0 is not a simple eigenvalue."""
         draws, good = len(solved.r0), solved.status == 0
         k, every = np.where(good, product(solved.f, solved.dwell), 0).transpose(2, 0, 1), np.arange(draws)
-        vectors = []
+        vectors: list[Any] = []
         for matrix in k, k.transpose(0, 2, 1):
             values, columns = np.linalg.eig(matrix)
             vectors.append(abs(columns[every, :, values.real.argmax(1)]).T)

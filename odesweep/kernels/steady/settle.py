@@ -4,6 +4,8 @@ Unlike Newton's method these keep every conserved total, need no regular Jacobia
 they would make a compartment negative (pseudo-transient continuation: Kelley and Keyes, 1998).
 """
 
+from typing import Any
+
 import numpy as np
 
 from odesweep.kernels.launch import Floats, chosen
@@ -14,6 +16,8 @@ MOST_STEPS, GROWTH = 300, 4.0
 BALANCED, STALLED = 1e-13, 1e-9
 # Longer steps than needed let rounding move a conserved total, so one that gains this much is not lengthened.
 GAIN = 0.03
+# For the same reason a step's length in units of the fastest rate, times its relative change, has this limit.
+LONGEST = 1e6
 # A compartment is empty below these shares of its own largest value, or of any compartment's.
 EMPTIED, NOISE = 1e-15, 1e-22
 OVERSHOOT = 1e-14
@@ -43,14 +47,15 @@ def settle(field: Field, point: Point, start: Floats, tallies: Flags, exchange: 
         if not (going := ~done & np.isfinite(f).all(0)).all():
             if not going.any():
                 break
-            arrays = active, y, anchor, f, jacobian, terms, rate, mixing, damping, previous, residual
+            arrays: tuple[Any, ...] = active, y, anchor, f, jacobian, terms, rate, mixing, damping, previous, residual
             active, y, anchor, f, jacobian, terms, rate, mixing, damping, previous, residual = (
                 each[..., going] for each in arrays
             )
         new = y + resolve(mixing + damping, jacobian, f + mixing * (anchor - y))
         peak, signed = peaks[:, active], tallies[:, None] | (anchor < 0)
-        size = peak[~tallies].max(0, initial=0)
+        size = np.maximum(peak, abs(new))[~tallies].max(0, initial=0)
         good = np.isfinite(new).all(0) & (signed | (new >= -OVERSHOOT * size)).all(0)
+        good &= abs(new - y)[~tallies].max(0, initial=0) * rate <= LONGEST * size * (mixing + damping)
         empty = np.where(signed, abs(new), new) < np.maximum(EMPTIED * peak, NOISE * size)
         y = np.where(good, np.where(empty, 0, new), y)
         peaks[:, active] = np.maximum(peak, abs(y))

@@ -1,6 +1,6 @@
 """The value of an input at which R0 is 1, and which way the endemic equilibria leave from there."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
@@ -8,7 +8,7 @@ from scipy.optimize.elementwise import find_root
 from odesweep.kernels.derivatives import tangents
 from odesweep.kernels.graph import Node, state
 from odesweep.kernels.launch import Floats, chosen
-from odesweep.kernels.steady.field import Field, Point, fastest, product, resolve
+from odesweep.kernels.steady.field import Field, Point, product, resolve
 from odesweep.kernels.steady.generation import NextGeneration
 
 # The search goes out from the input's value by factors of 2, as far as this factor. From zero it starts at 1 over it.
@@ -34,7 +34,7 @@ class Bifurcation(NamedTuple):
 def threshold(generation: NextGeneration, point: Point, draws: int, leaf: Node, low: float, high: float) -> Bifurcation:
     """The crossing that is nearest to each draw's own value, between the bounds. NaN where none is found."""
 
-    def excess(value: Floats, which: Floats) -> Floats:
+    def excess(value: Floats, which: Any) -> Floats:
         return generation.solve(chosen(point, which.astype(np.intp)) | {leaf: value}, len(value)).r0 - 1
 
     own = np.clip(np.broadcast_to(point[leaf], draws), low, high)
@@ -61,7 +61,9 @@ def threshold(generation: NextGeneration, point: Point, draws: int, leaf: Node, 
         going = going[moved & near & np.isnan(bracket[0, which[going]])]
     value = np.full(draws, np.nan)
     if len(some := np.flatnonzero(~np.isnan(bracket[0]))):
-        root = find_root(excess, tuple(np.sort(bracket[:, some], axis=0)), args=(some.astype(float),), tolerances={"fatol": 1e-14})
+        root = find_root(
+            excess, tuple(np.sort(bracket[:, some], axis=0)), args=(some.astype(float),), tolerances={"fatol": 1e-14}
+        )
         value[some] = np.where(abs(root.f_x) <= EXACT, root.x, np.nan)
     a, b, y, w = (np.full((*shape, draws), np.nan) for shape in ((), (), *[(len(generation.equilibria.states),)] * 2))
     if len(some := np.flatnonzero(~np.isnan(value))):
@@ -84,7 +86,7 @@ def _coefficients(generation: NextGeneration, point: Point, leaf: Node) -> tuple
     w -= model.returned(w)
     there = model.field.at(point, solved.y)
     jacobian = model.field.jacobian(there, draws)[np.ix_(kept, kept)]
-    shift = SHIFT * fastest(jacobian)
+    shift = SHIFT * np.maximum(abs(np.diagonal(jacobian)).max(1), 1 / solved.dwell.max((0, 1)))
     for _ in range(TURNS):
         before, w[kept] = w[kept], resolve(shift, jacobian, shift * w[kept])
         w[kept] /= product(np.ones((1, *x.shape)), w[rows])[0]

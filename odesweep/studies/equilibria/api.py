@@ -12,7 +12,9 @@ from odesweep.engine.infection import KINDS, Infection, infection_of
 from odesweep.engine.model import Model
 
 
-def equilibrium(model: Model, parameters: Any = None, kind: str = "endemic", *, threads: int | None = None) -> pd.DataFrame:
+def equilibrium(
+    model: Model, parameters: Any = None, kind: str = "endemic", *, threads: int | None = None
+) -> pd.DataFrame:
     """The "endemic" or the "disease-free" equilibrium: a row a draw, and a column a state.
 
     Where there is none the row is NaN, with a `ResultWarning`. A running total that never stops is infinite.

@@ -3,7 +3,6 @@
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.studies.findings import OverDraws
 
-
 # The study file alone does not say how many the model has.
 USUAL_STATES = 10
 

@@ -31,7 +31,12 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             subject.progress(f"Finding the {kind} equilibria", 0, 0)
             y, eigenvalues = infection.stability(kind, *subject.values(settings), subject.threads)
             found, rates = ~np.isnan(y[0]), growth(eigenvalues)
-            verdict |= {"draws": len(found), "found": found.sum(), "stable": (rates < 0).sum(), "unstable": (rates > 0).sum()}
+            verdict |= {
+                "draws": len(found),
+                "found": found.sum(),
+                "stable": (rates < 0).sum(),
+                "unstable": (rates > 0).sum(),
+            }
             draws.append(per_draw({"growth rate": rates, **dict(zip(states, y, strict=True))}, kind=kind))
             if found.any():
                 table = table.assign(draws=found.sum()).join(pd.DataFrame(map(spread, y[:, found])))
@@ -39,7 +44,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         verdicts.append(verdict)
     findings.csv = {"equilibria": pd.concat(values), "equilibria-stability": pd.DataFrame(verdicts)}
     if spectra:
-        parts = (pd.DataFrame({"kind": kind, "real": each.real, "imaginary": each.imag}) for kind, each in spectra.items())
+        parts = (
+            pd.DataFrame({"kind": kind, "real": each.real, "imaginary": each.imag}) for kind, each in spectra.items()
+        )
         findings.csv["equilibria-eigenvalues"] = pd.concat(parts)
     if draws:
         findings.csv["equilibria-draws"] = pd.concat(draws)
@@ -54,7 +61,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             "At the baseline there is no disease-free equilibrium: infection arrives from outside, or the uninfected "
             "population does not settle to a size."
         )
-    findings.items += [_stability(verdicts), *(_states(table) for table in values if table.iloc[:, 2:].notna().any(axis=None))]
+    findings.items += [
+        _stability(verdicts),
+        *(_states(table) for table in values if table.iloc[:, 2:].notna().any(axis=None)),
+    ]
     if spectra:
         findings.items.append(_plane(spectra, plan.model.system.file.time_unit))
     return findings
@@ -70,7 +80,8 @@ def _verdict(first_state: float, eigenvalues: Complex) -> str:
 def _stability(verdicts: list[dict]) -> Table:
     counts = [key for key in ("draws", "found", "stable", "unstable") if key in verdicts[0]]
     rows = [
-        (each["kind"], each["baseline"], _shown(each["growth"]), *(f"{each[key]:,}" for key in counts)) for each in verdicts
+        (each["kind"], each["baseline"], _shown(each["growth"]), *(f"{each[key]:,}" for key in counts))
+        for each in verdicts
     ]
     return Table("Stability", ("", "at the baseline", "growth rate", *counts), rows, range(2, 3 + len(counts)), True)
 
@@ -103,4 +114,6 @@ def _plane(spectra: dict[str, Complex], unit: str) -> Plot:
         axes.set(xlabel=labelled("Real part", unit and f"1/{unit}"), ylabel="Imaginary part")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
 
-    return Plot("equilibria-eigenvalues", "Eigenvalues at the baseline. One to the right of the line means unstable.", draw)
+    return Plot(
+        "equilibria-eigenvalues", "Eigenvalues at the baseline. One to the right of the line means unstable.", draw
+    )

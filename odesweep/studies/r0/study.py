@@ -30,7 +30,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if base.status[0]:
         findings.warnings.append(f"At the baseline, {reason(base.status[0])}")
     else:
-        names, matrix = [plan.model.system.infected[i] for i in infection.generation.entries], product(base.f, base.dwell)[..., 0]
+        names, matrix = (
+            [plan.model.system.infected[i] for i in infection.generation.entries],
+            product(base.f, base.dwell)[..., 0],
+        )
         pairs = {"to": np.repeat(names, len(names)), "from": names * len(names), "infections": matrix.ravel()}
         findings.csv["r0-matrix"] = pd.DataFrame(pairs)
         rows.append(("at the baseline", f"{base.r0[0]:.6g}"))
@@ -72,7 +75,9 @@ def _matrix(names: list[str], matrix: Floats, r0: float) -> Plot:
             axes.text(j, i, f"{value:.3g}", ha="center", va="center", color="w" if value > matrix.max() / 2 else "k")
         figure.colorbar(image, add_axes(figure, margin + side + 0.1, bottom, 0.1, side))
 
-    return Plot("r0-matrix", "The next-generation matrix at the baseline, for the compartments of new infections.", draw)
+    return Plot(
+        "r0-matrix", "The next-generation matrix at the baseline, for the compartments of new infections.", draw
+    )
 
 
 def _histogram(r0: Floats, baseline: float) -> Plot:

@@ -79,4 +79,6 @@ def over_time(name: str, inputs: Sequence[str], times: Floats, indices: Floats, 
         axes.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5))
 
     caption = f"Sensitivity of {name} over time, at the baseline."
-    return Plot(f"sensitivity-time-{name}", caption + " The weaker parameters are grey." * (len(inputs) > MOST_LINES), draw)
+    return Plot(
+        f"sensitivity-time-{name}", caption + " The weaker parameters are grey." * (len(inputs) > MOST_LINES), draw
+    )

@@ -28,7 +28,9 @@ def subjects(plan: Plan, settings: Settings) -> tuple[list[str], list[str], list
         names = default if getattr(settings, key) is None else getattr(settings, key)
         for name in names:
             if spelled(name, known) is None:
-                raise (place / key).error(f"unknown name {name!r}", f"{suggest(name, known) if known else ''} {remedy}".strip())
+                raise (place / key).error(
+                    f"unknown name {name!r}", f"{suggest(name, known) if known else ''} {remedy}".strip()
+                )
         chosen.append(list(dict.fromkeys(spelled(name, known) or name for name in names)))
     return chosen[0], chosen[1], chosen[2]
 

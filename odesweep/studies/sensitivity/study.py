@@ -66,7 +66,9 @@ def _output(
     )
     if subject.plan.varied:
         values, draws = subject.values(settings)
-        result = prepared.solve(values, draws, subject.threads, lambda done: subject.progress(f"Gradient of {name}", done, draws))
+        result = prepared.solve(
+            values, draws, subject.threads, lambda done: subject.progress(f"Gradient of {name}", done, draws)
+        )
         findings.warnings += [f"Across the draws, {text}" for text in result.doubts(name)]
         indices = result.normalized()
         tables["sensitivity-draws"].append(per_draw(dict(zip(inputs, indices, strict=True)), output=name))
@@ -80,13 +82,17 @@ def _output(
     across = "median" in table
     if np.isnan(index).all() and not across:
         return
-    ranked = table.iloc[np.argsort(-abs(table["median"] if np.isnan(index).all() else table["index"]).round(9), kind="stable")]
+    ranked = table.iloc[
+        np.argsort(-abs(table["median"] if np.isnan(index).all() else table["index"]).round(9), kind="stable")
+    ]
     header = ("parameter", "baseline", "index", *(("middle 95 % of draws", "sign", "rank") if across else ()))
     rows = [
         (row["parameter"], f"{row['value']:.6g}", figures.signed(row["index"], 4), *(_across(row) if across else ()))
         for _, row in ranked.iterrows()
     ]
-    title = f"Sensitivity of {name}" + (f", which is {base.value[0]:.6g} at the baseline" * bool(np.isfinite(base.value[0])))
+    title = f"Sensitivity of {name}" + (
+        f", which is {base.value[0]:.6g} at the baseline" * bool(np.isfinite(base.value[0]))
+    )
     findings.items.append(Table(title, header, rows, numeric=range(1, len(header)), headline=True))
     findings.items += [figures.bars(name, ranked)] * bool(np.isfinite(index).any())
     findings.items += [figures.boxes(name, ranked)] if across else []

@@ -35,7 +35,9 @@ def search_bounds(
     settings = validate(Settings, section, place)
     name = system.settable(settings.parameter, place / "parameter")
     if name not in known:
-        raise (place / "parameter").error(f"the initial value of {name} is a formula", "Name a parameter in that formula.")
+        raise (place / "parameter").error(
+            f"the initial value of {name} is a formula", "Name a parameter in that formula."
+        )
     if settings.range:
         system.check_range(name, settings.range[0], settings.range[1], place / "range")
         return name, (settings.range[0], settings.range[1])
@@ -47,7 +49,9 @@ def prepare(plan: Plan, settings: Settings) -> tuple[str, tuple[float, float], I
     """The input, its bounds, the model, and what the diagram shows."""
     system, place = plan.model.system, plan.place / "threshold"
     name, bounds = search_bounds(system, plan.baseline, settings.model_dump(), place)
-    infection = infection_of(system, plan.given, {key: value for key, value in plan.fixed.items() if key != name}, place)
+    infection = infection_of(
+        system, plan.given, {key: value for key, value in plan.fixed.items() if key != name}, place
+    )
     shown = parse(settings.show or " + ".join(system.infected), system.names, place / "show")
     model = infection.equilibria
     tallies = {leaf for leaf, idle in zip(model.states, model.tallies, strict=True) if idle}

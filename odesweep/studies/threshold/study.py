@@ -7,7 +7,7 @@ import pandas as pd
 
 from odesweep.engine.infection import Infection
 from odesweep.kernels import graph
-from odesweep.kernels.launch import Floats
+from odesweep.kernels.launch import Floats, Values
 from odesweep.kernels.steady.continuation import Branch, branches
 from odesweep.kernels.steady.field import Field, Point, growth
 from odesweep.studies.bands import spread
@@ -38,28 +38,36 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         rows += [(key, f"{base[key]:.6g}") for key in "ab" if not np.isnan(base[key])]
         findings.text.append(
             f"With the other values at the baseline, the bifurcation is {base['bifurcation']}. "
-            f"{_MEANINGS[base['bifurcation']]} a and b are the centre manifold coefficients of Castillo-Chavez and Song."
+            f"{_MEANINGS[base['bifurcation']]} a and b are Castillo-Chavez and Song's centre manifold coefficients."
         )
 
     point, leaf, model = infection.point(plan.baseline), graph.parameter(name), infection.equilibria
     with np.errstate(all="ignore"):
-        curves = [_disease_free(infection, point, leaf, ends, base["value"]), *branches(model, point, leaf, ends, found)]
+        curves = [
+            _disease_free(infection, point, leaf, ends, base["value"]),
+            *branches(model, point, leaf, ends, found),
+        ]
     tables = [_table(infection, plan.baseline, name, shown, number, each) for number, each in enumerate(curves)]
     findings.csv["threshold-diagram"] = points = pd.concat(tables).dropna(subset="shown")
-    rows += [("fold", f"{fold.value:.8g}" + f", where R0 is {fold.r0:.6g}" * (fold.r0 > 0)) for fold in points[points["fold"]].itertuples()]
+    for value, r0 in points.loc[points["fold"], ["value", "r0"]].to_numpy():
+        rows.append(("fold", f"{value:.8g}" + ("" if np.isnan(r0) else f", where R0 is {r0:.6g}")))
     if not all(curve.whole for curve in curves):
-        findings.warnings.append("A branch of the bifurcation diagram could not be followed to its end. Narrow the range.")
+        findings.warnings.append(
+            "A branch of the bifurcation diagram could not be followed to its end. Narrow the range."
+        )
 
     if plan.varied:
         subject.progress("Finding thresholds", 0, 0)
         table = as_table(thresholds(infection, name, bounds, *subject.values(settings), subject.threads))
         findings.warnings += not_found(table, name)
-        findings.csv["threshold-draws"] = per_draw(dict(table.items()))
+        findings.csv["threshold-draws"] = per_draw({key: table[key] for key in table.columns})
         if len(table := table.dropna(subset="value")):
             counts = {kind: int((table["bifurcation"] == kind).sum()) for kind in _MEANINGS}
             record |= {"draws": len(table), **spread(table["value"].to_numpy()), **counts}
             rows.append((f"middle 95 % of {len(table):,} draws", f"{record['q025']:.4g} to {record['q975']:.4g}"))
-            rows.append(("their bifurcations", ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)))
+            rows.append(
+                ("their bifurcations", ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count))
+            )
     findings.csv = {"threshold": pd.DataFrame([record]), **findings.csv}
     findings.items.append(Table(f"Threshold of {name}", (), rows, headline=True))
     if len(points):
@@ -81,13 +89,15 @@ def _ends(bounds: tuple[float, float], threshold: float, own: float) -> tuple[fl
 def _disease_free(infection: Infection, point: Point, leaf: graph.Node, ends: tuple[float, float], at: float) -> Branch:
     grid: Floats = np.unique([*np.linspace(*ends, GRID), *([] if np.isnan(at) else [at])])
     y = infection.equilibria.solve(False, point | {leaf: grid}, len(grid))
-    return Branch(grid, y, growth(infection.equilibria.eigenvalues(point | {leaf: grid}, y)), [], True)
+    rates = growth(infection.equilibria.eigenvalues(point | {leaf: grid}, y))
+    return Branch(grid, y, np.where(np.isclose(grid, at, 1e-9, 0), 0, rates), [], True)
 
 
 def _table(
     infection: Infection, baseline: dict[str, float], name: str, shown: graph.Node, number: int, curve: Branch
 ) -> pd.DataFrame:
-    values, count = {**baseline, name: curve.values}, len(curve.values)
+    values: Values = {**baseline, name: curve.values}
+    count = len(curve.values)
     height = Field([shown]).values(infection.equilibria.field.at(infection.point(values), curve.y), count)[0]
     fixed = {
         "branch": number,
