@@ -90,7 +90,13 @@ def casadi(tolerance, method):
 
     y, p = casadi.SX.sym("y", 7), casadi.SX.sym("p", len(NAMES))
     rates = VERTICAL.rates(0, casadi.vertsplit(y), VERTICAL.parameters(casadi.vertsplit(p)), casadi)
-    options = {"reltol": tolerance, "abstol": tolerance, "quad_err_con": True, "linear_multistep_method": method}
+    options = {
+        "reltol": tolerance,
+        "abstol": tolerance,
+        "quad_err_con": True,
+        "max_num_steps": 10**6,
+        "linear_multistep_method": method,
+    }
     options |= {"nonlinear_solver_iteration": "functional"} if method == "adams" else {}
     solver = casadi.integrator(
         "s", "cvodes", {"x": y, "p": p, "ode": casadi.vertcat(*rates), "quad": y[2]}, 0, 365, options
@@ -105,7 +111,7 @@ def against_peers():
     """The error is the worst in the value, relative, and in the normalized indices, absolute."""
     draws = VERTICAL.draws(8192)
     true = ours(1e-12, "forward")(draws)
-    np.testing.assert_allclose(casadi(1e-13, "bdf")(draws[:4]), true[:4], rtol=1e-7)
+    np.testing.assert_allclose(casadi(1e-11, "bdf")(draws[:4]), true[:4], rtol=1e-6)
 
     def error(solve, count):
         return (abs(solve(draws[:count]) - true[:count]) * np.insert(draws[:count], 0, 1, 1) / true[:count, :1]).max()

@@ -90,7 +90,10 @@ def _copy(source: Rows, target: Rows, count: int) -> None:
 
 @compiled
 def _forward(first: Block, count: int, tape: Rows) -> None:
-    """A block's record has t0, t1 and the four stage points. Meanwhile y1 has the weighted sum of the slopes."""
+    """A block's record has t0, t1 and the four stage points.
+
+    Stores limit the speed, so the slopes are not kept: each is in the difference of its stage point from y0.
+    """
     n, k = first.states, scratch(first, "states")
     for b in range(count):
         block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
@@ -98,15 +101,17 @@ def _forward(first: Block, count: int, tape: Rows) -> None:
         evaluate(block, "rates", block.t0, block.y0, k)
         for i in range(n):
             y = block.y0[i]
-            record[2 + i], record[2 + n + i], block.y1[i] = y, y + 0.5 * h * k[i], k[i]
+            record[2 + i], record[2 + n + i] = y, y + 0.5 * h * k[i]
     _middle(first, count, tape, 1, 0.5)
     _middle(first, count, tape, 2, 1.0)
     for b in range(count):
-        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
-        evaluate(block, "rates", block.t1, rows_from(record, 2 + 3 * n), k)
+        block, points = nth(first, b), rows_from(tape, b * first.tape_rows + 2)
+        evaluate(block, "rates", block.t1, rows_from(points, 3 * n), k)
         sixth = (block.t1 - block.t0) * (1 / 6)
         for i in range(n):
-            block.y0[i] += sixth * (block.y1[i] + k[i])
+            y = points[i]
+            rise = (points[n + i] - y) + (points[3 * n + i] - y) + 2.0 * (points[2 * n + i] - y)
+            block.y0[i] = y + (1 / 3) * rise + sixth * k[i]
         block.t0 = block.t1
 
 
@@ -119,40 +124,39 @@ def _middle(first: Block, count: int, tape: Rows, stage: int, reach: float) -> N
         evaluate(block, "rates", block.t0 + 0.5 * h, point, k)
         for i in range(n):
             point[n + i] = block.y0[i] + reach * h * k[i]
-            block.y1[i] += 2.0 * k[i]
 
 
 @compiled
 def _backward(first: Block, count: int, tape: Rows) -> None:
-    for b in range(count if first.sides else 0):
-        _over_switch(nth(first, b), rows_from(tape, b * first.tape_rows))
-    _pull(first, count, tape, 3, 1 / 6, 0.0)
-    _pull(first, count, tape, 2, 1 / 3, 1.0)
-    _pull(first, count, tape, 1, 1 / 3, 0.5)
-    _pull(first, count, tape, 0, 1 / 6, 0.5)
+    """The stage points are known, so a block's stages overlap by themselves, and its sums stay in registers."""
+    pulled, sums = scratch(first, "pullback_rows"), scratch(first, "pullback_rows")
+    for b in range(count):
+        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
+        if block.sides:
+            _over_switch(block, record)
+        h = record[1] - record[0]
+        _pull(block, record, 3, record[1], h * (1 / 6), h, pulled, sums)
+        _pull(block, record, 2, record[0] + 0.5 * h, h * (1 / 3), h, pulled, sums)
+        _pull(block, record, 1, record[0] + 0.5 * h, h * (1 / 3), 0.5 * h, pulled, sums)
+        _pull(block, record, 0, record[0], h * (1 / 6), 0.5 * h, pulled, sums)
 
 
 @compiled
-def _pull(first: Block, count: int, tape: Rows, stage: int, weight: float, reach: float) -> None:
-    """Through one stage. f0 has the slope by the later stage's point, and f1 the adjoint at t0 so far."""
-    n, reads, pulled = first.states, scratch(first, "pullback_reads"), scratch(first, "pullback_rows")
-    for b in range(count):
-        block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
-        h = record[1] - record[0]
-        t: Lanes = record[1] if stage == 3 else record[0] if stage == 0 else record[0] + 0.5 * h
-        for i in range(n):
-            reads[i], reads[n + i] = record[2 + stage * n + i], weight * h * block.adjoint[i]
-            if stage < 3:
-                reads[n + i] += reach * h * block.f0[i]
-        evaluate(block, "pullback", t, reads, pulled)
-        for i in range(n):
-            total = (block.adjoint[i] if stage == 3 else block.f1[i]) + pulled[i]
-            if stage:
-                block.f0[i], block.f1[i] = pulled[i], total
-            else:
-                block.adjoint[i] = total
-        for j in range(n, block.pullback_rows):
-            block.adjoint[j] += pulled[j]
+def _pull(
+    block: Block, record: Rows, stage: int, t: Lanes, weight: Lanes, reach: Lanes, pulled: Rows, sums: Rows
+) -> None:
+    """Through one stage. `pulled` comes with the slopes by the later stage's point."""
+    n, reads = block.states, scratch(block, "pullback_reads")
+    for i in range(n):
+        own = weight * block.adjoint[i]
+        reads[i], reads[n + i] = record[2 + stage * n + i], own if stage == 3 else own + reach * pulled[i]
+    evaluate(block, "pullback", t, reads, pulled)
+    for j in range(block.pullback_rows):
+        total = (block.adjoint[j] if stage == 3 else sums[j]) + pulled[j]
+        if stage:
+            sums[j] = total
+        else:
+            block.adjoint[j] = total
 
 
 @compiled

@@ -48,6 +48,8 @@ def cotangents(roots: Sequence[Node], weights: Sequence[Node], targets: Sequence
 
 
 def _pull(node: Node, index: int, weight: Node) -> Node:
+    if node.op == "div" and node.args[0] is ONE:
+        return -(weight * (node * node))
     if node.op == "div":  # the two arguments share one division
         return -(weight / node.args[1] * node) if index else weight / node.args[1]
     return _chain_rule(node, [weight if i == index else ZERO for i in range(len(node.args))])

@@ -135,6 +135,7 @@ def test_checkpoints_and_neighbours_change_no_bit(monkeypatch, only_adjoint):
     draws = {"beta": np.random.default_rng(0).uniform(0.15, 3, 77)}
     whole = gradient(lockdown(), "integral(I)", draws, end=300, threads=1)
     monkeypatch.setattr(sweep, "TAPE_BYTES", 1)
+    monkeypatch.setattr(sweep, "SEGMENT_BYTES", 1)
     np.testing.assert_array_equal(gradient(lockdown(), "integral(I)", draws, end=300, threads=2), whole)
     np.testing.assert_array_equal(gradient(lockdown(), "integral(I)", {"beta": draws["beta"][5]}, end=300), whole[5:6])
 

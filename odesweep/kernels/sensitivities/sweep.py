@@ -9,16 +9,17 @@ from numpy.typing import NDArray
 
 from odesweep.kernels import methods
 from odesweep.kernels.derivatives import cotangents
-from odesweep.kernels.graph import ONE, ZERO, Node, state
-from odesweep.kernels.hoisting import constants, regroup, reorder_sums
+from odesweep.kernels.graph import ONE, ZERO, Node, apply, state, walk
+from odesweep.kernels.hoisting import constants, exact_nodes, regroup, reorder_sums
 from odesweep.kernels.launch import INTEGERS, REALS, Floats, Stepping, Values, aligned, compiled_for, inflow
 from odesweep.kernels.methods import Method
 from odesweep.kernels.problem import Problem
 from odesweep.kernels.program import Equations, Program, Routine, assemble
 from odesweep.kernels.sensitivities.saltation import saltation
 
-# A longer run is checkpointed, which costs one more forward pass. The tape then grows with the root of the steps.
-TAPE_BYTES = 2**23
+# A longer run is checkpointed, which costs one more forward pass.
+# Its segments are short, to stay in the cache, until there are so many that the root of the steps is better.
+TAPE_BYTES, SEGMENT_BYTES = 2**21, 2**18
 
 
 @lru_cache(32)
@@ -31,7 +32,7 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
     in_rates = constants(equations.rates)
     hoisted = list(dict.fromkeys([*in_rates, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
-    pullback = reorder_sums(regroup(cotangents(equations.rates, weights, [*states, *in_rates])))
+    pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))
     shifts = [sum((each * weight for each, weight in zip(kick, weights, strict=True)), ZERO) for kick in kicks]
     routines = {
         "pullback": Routine((*states, *weights), tuple(pullback)),
@@ -52,6 +53,18 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
     return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
 
 
+def _by_reciprocals(roots: Sequence[Node]) -> list[Node]:
+    """With a * (1 / b) for a / b, the quotient and both its slopes share one division."""
+    exact, new = exact_nodes(roots), dict[Node, Node]()
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        if node.static or not args or node in exact:
+            new[node] = node
+        else:
+            new[node] = args[0] * (ONE / args[1]) if node.op == "div" and not args[1].static else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
 class Sweep:
     """The problem has only states and one output, and none of its jumps depends on a state."""
 
@@ -70,7 +83,10 @@ class Sweep:
         lengths = np.count_nonzero(mesh < self._settings["end"], axis=0).astype(np.int64)
         arguments = inflow(self._program, self._settings, values, draws)
         steps, lanes = parts * int(lengths.max()), arguments[1] * facts["width"]
-        segment = min(steps, max(TAPE_BYTES // (8 * lanes * facts["tape_rows"]), math.isqrt(steps // 4), 1))
+        step_bytes = 8 * lanes * facts["tape_rows"]
+        segment = (
+            steps if steps * step_bytes <= TAPE_BYTES else max(SEGMENT_BYTES // step_bytes, math.isqrt(steps // 16), 1)
+        )
         tape = aligned(segment, facts["tape_rows"], lanes)
         checkpoints = aligned(-(-steps // segment), facts["states"] + 1, lanes)
         padded = np.append(mesh[: lengths.max() + 1], np.zeros(lanes))  # the last lanes read past the last draw

@@ -16,11 +16,12 @@ MOST_STEPS, GROWTH = 300, 4.0
 BALANCED, STALLED = 1e-13, 1e-9
 # Longer steps than needed let rounding move a conserved total, so one that gains this much is not lengthened.
 GAIN = 0.03
-# For the same reason a step's length in units of the fastest rate, times its relative change, has this limit.
-LONGEST = 1e6
+# For the same reason the flows that change in a step may carry at most this many populations during it.
+TURNOVER = 1e6
 # A compartment is empty below these shares of its own largest value, or of any compartment's.
 EMPTIED, NOISE = 1e-15, 1e-22
-OVERSHOOT = 1e-14
+# A step may take a compartment this share of the largest below zero. It is then cut by `SHRINK` instead.
+OVERSHOOT, SHRINK = 1e-11, 0.01
 # The exchange ends when it is this small a part of every balance, or this much slower than the fastest rate.
 NEGLIGIBLE, SLOWEST = 0.01, 1e-9
 
@@ -55,8 +56,9 @@ def settle(field: Field, point: Point, start: Floats, tallies: Flags, exchange: 
         peak, signed = peaks[:, active], tallies[:, None] | (anchor < 0)
         size = np.maximum(peak, abs(new))[~tallies].max(0, initial=0)
         good = np.isfinite(new).all(0) & (signed | (new >= -OVERSHOOT * size)).all(0)
-        good &= abs(new - y)[~tallies].max(0, initial=0) * rate <= LONGEST * size * (mixing + damping)
-        empty = np.where(signed, abs(new), new) < np.maximum(EMPTIED * peak, NOISE * size)
+        good &= product(abs(jacobian), abs(new - y))[~tallies].max(0, initial=0) <= TURNOVER * size * (mixing + damping)
+        new = np.where(signed | (new >= 0), new, SHRINK * y)
+        empty = abs(new) < np.maximum(EMPTIED * peak, NOISE * size)
         y = np.where(good, np.where(empty, 0, new), y)
         peaks[:, active] = np.maximum(peak, abs(y))
 
