@@ -29,11 +29,11 @@ def against_rk4(label, model, x, inputs, steps, end):
     values = {START.name: 0.0, END.name: end, **model.system.defaults} | {
         n: model.parameters[n] * shares for n in inputs
     }
-    kernel, mesh = Kernel(problem, stepping), np.repeat([[0.0], [end]], draws, axis=1)
+    kernel, mesh = Kernel(problem, stepping), np.array([[1.0, 0, end]])
     sweep = Sweep(Terminal(problem, START, END).problem, list(map(graph.parameter, inputs)), stepping)
     calls = {
         "solve": lambda: kernel.solve(values, draws, np.empty(0)).outputs[0],
-        "gradient": lambda: sweep.run(values, mesh, steps, np.zeros(1, np.int64))[0],
+        "gradient": lambda: sweep.run(values, mesh, np.zeros(draws, int), steps, np.zeros(1, np.int64))[0],
     }
     np.testing.assert_allclose(*(call() for call in calls.values()), rtol=1e-11)
     seconds = measure.in_turns(calls, 31)
@@ -109,7 +109,7 @@ def casadi(tolerance, method):
 
 def against_peers():
     """The error is the worst in the value, relative, and in the normalized indices, absolute."""
-    draws = VERTICAL.draws(8192)
+    draws = VERTICAL.draws(32768)
     true = ours(1e-12, "forward")(draws)
     np.testing.assert_allclose(casadi(1e-11, "bdf")(draws[:4]), true[:4], rtol=1e-6)
 
@@ -117,7 +117,7 @@ def against_peers():
         return (abs(solve(draws[:count]) - true[:count]) * np.insert(draws[:count], 0, 1, 1) / true[:count, :1]).max()
 
     contenders = {
-        "odesweep": (8192, {"adjoint": lambda tolerance: ours(tolerance, "adjoint")}),
+        "odesweep": (32768, {"adjoint": lambda tolerance: ours(tolerance, "adjoint")}),
         "Diffrax": (512, {name: diffrax(name) for name in ("Tsit5", "Dopri8")}),
         "CasADi": (64, {name: lambda tolerance, name=name: casadi(tolerance, name) for name in ("bdf", "adams")}),
     }

@@ -54,7 +54,7 @@ class Call:
             raise place.error("the times are not in increasing order", "Sort them.")
         if grid[0] < start:
             raise place.error(f"time {grid[0]:g} is before the start, {start:g}", "Pass an earlier start=...")
-        return grid
+        return grid.copy()
 
     def check_memory(self, values_a_draw: int) -> None:
         if (size := 8 * values_a_draw * self.draws) > available_memory():
@@ -92,7 +92,7 @@ def warn(messages: Iterable[str], depth: int = 1) -> None:
 
 
 def _numbers(value: Any, place: Place) -> Floats:
-    array = np.array(real_numbers(value, place))  # a copy, so that the caller may change theirs
+    array = real_numbers(value, place)
     if array.ndim > 1 or not array.size:
         raise place.error(f"an array of shape {array.shape} does not fit", "Give a flat array that is not empty.")
     if not np.isfinite(array).all():

@@ -120,7 +120,7 @@ def solve_all(
 
 
 def gathered(
-    compute: Callable[[Values, int], Sequence[Any]],
+    compute: Callable[[Values, int], Any],
     values: Values,
     draws: int,
     largest: int,

@@ -13,16 +13,18 @@ from odesweep.engine.model import START, System, nudge
 from odesweep.errors import listing
 from odesweep.kernels import graph
 from odesweep.kernels.graph import ZERO, Node
-from odesweep.kernels.launch import Floats, Values
+from odesweep.kernels.launch import Floats, Values, chosen
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.equilibria import Equilibria
-from odesweep.kernels.steady.field import Point, folded
+from odesweep.kernels.steady.field import Field, Point, folded
+from odesweep.kernels.steady.formula import r0_formula
 from odesweep.kernels.steady.generation import NextGeneration
 
 R0 = graph.parameter("the R0")
 KINDS = {"disease-free": Status.NO_DISEASE_FREE, "endemic": Status.NO_ENDEMIC}
 # The most numbers in a chunk's Jacobians, so that they stay in the cache.
 CHUNK_VALUES = 2**18
+FORMULA_CHUNK = 2**14
 # Stands in for an input that is zero, where the shape of the model is read.
 TYPICAL = 0.01
 
@@ -101,7 +103,18 @@ class Infection:
 
     def r0(self, values: Values, draws: int, threads: int) -> list[Any]:
         """It, and a status."""
-        return self.over_draws(lambda *chunk: self.generation.solve(*chunk)[:2], values, draws, threads)
+        r0, status = np.full(draws, np.nan), np.zeros(draws, np.uint8)
+        if formula := self._formula:
+            (r0,) = gathered(lambda some, n: formula.values(self.point(some), n), values, draws, FORMULA_CHUNK, threads)
+        if len(left := np.flatnonzero(~np.isfinite(r0))):
+            r0[left], status[left] = self.over_draws(
+                lambda *chunk: self.generation.solve(*chunk)[:2], chosen(values, left), len(left), threads
+            )
+        return [r0, status]
+
+    @cached_property
+    def _formula(self) -> Field | None:
+        return Field([node]) if (node := r0_formula(self.generation)) else None
 
     def equilibrium(self, kind: str, values: Values, draws: int, threads: int) -> tuple[Floats, NDArray[np.uint8]]:
         (y,) = self.over_draws(

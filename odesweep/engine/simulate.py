@@ -99,7 +99,8 @@ def simulate(
     solve_all(solve, draws, cells, call.threads, kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
     warn(system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping))
-    return Simulation(system, values, grid, states, status)
+    # Copies, so that the caller may change theirs.
+    return Simulation(system, {name: np.copy(value) for name, value in values.items()}, grid, states, status)
 
 
 def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: float) -> list[str]:

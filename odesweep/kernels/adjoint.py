@@ -15,10 +15,12 @@ from odesweep.kernels.lanes import (
     any_of,
     as_rows,
     compiled,
+    gather,
     is_set,
-    read_run,
+    larger,
     rows_from,
     scatter,
+    smaller,
     where,
 )
 
@@ -32,7 +34,7 @@ def adjoint(
     varied_count: int,
     columns: Pointer,
     mesh: Pointer,
-    lengths: Pointer,
+    rows: Pointer,
     parts: int,
     tape_memory: Pointer,
     segment: int,
@@ -40,7 +42,7 @@ def adjoint(
     results: Pointer,
     cancelled: Pointer,
 ) -> None:
-    """`mesh` is by time and then draw. Each of a draw's `lengths` intervals is taken in `parts` equal steps."""
+    """From its place in `rows`, `mesh` has a draw's number of intervals and then their ends. Each is `parts` steps."""
     job = Job(draws, varied, varied_count, columns, mesh, 0, mesh, 0, results)
     first = first_block(memory)
     tape, checkpoints = as_rows(tape_memory, first), as_rows(checkpoint_memory, first)
@@ -48,9 +50,11 @@ def adjoint(
     while taken < draws:
         begin, steps = taken, 1
         for b in range(count):
-            taken = load(nth(first, b), job, taken)
+            block = nth(first, b)
+            taken = load(block, job, taken)
+            block.column = gather(rows, 0, larger(block.draw, 0.0))
         for draw in range(begin, taken):
-            steps = max(steps, parts * lengths[draw])
+            steps = max(steps, parts * int(mesh[int(rows[draw])]))
         last = (steps - 1) // segment
         for turn in range(2 * last + 1):  # up to the last segment, and down again
             if is_set(cancelled):
@@ -69,9 +73,7 @@ def adjoint(
             for k in range(length):
                 part += 1
                 for b in range(count):
-                    block, place = nth(first, b), interval * draws + begin + b * first.width
-                    left, right = read_run(mesh, place, block), read_run(mesh, place + draws, block)
-                    block.t1 = right if part == parts else left + part / parts * (right - left)
+                    _aim(nth(first, b), mesh, interval, part, parts, k == 0)
                 interval, part = (interval + 1, 0) if part == parts else (interval, part)
                 _forward(first, count, rows_from(tape, k * count * first.tape_rows))
             for b in range(count if turn == last else 0):
@@ -80,6 +82,19 @@ def adjoint(
                 _backward(first, count, rows_from(tape, (length - 1 - k) * count * first.tape_rows))
         for b in range(count):
             _finish(nth(first, b), job)
+
+
+@compiled
+def _aim(block: Block, mesh: Pointer, interval: int, part: int, parts: int, anew: bool) -> None:
+    """Set t1. Here `column` is the draw's place, `review` its count, and `resume` and `stop` the interval's ends."""
+    if anew:
+        block.review = gather(mesh, 0, block.column)
+        block.resume = gather(mesh, 1, block.column + smaller(block.review, interval))
+    elif part == 1:
+        block.resume = block.stop
+    if anew or part == 1:
+        block.stop = gather(mesh, 1, block.column + smaller(block.review, interval + 1))
+    block.t1 = block.stop if part == parts else block.resume + part / parts * (block.stop - block.resume)
 
 
 @compiled

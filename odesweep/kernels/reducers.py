@@ -40,11 +40,11 @@ def observe(block: Block, job: Job, accepted: Mask) -> None:
 
 @compiled
 def _record(block: Block, job: Job, accepted: Mask) -> None:
-    """Write the step's ends into `kept`, by time and then draw. The hop over a switch counts as a step."""
-    place, fits = block.column * job.draws + block.draw, accepted & (block.column + 1.0 < job.grid_size)
-    if block.switched:
-        scatter(job.kept, 0, place, block.t0, fits)
-    scatter(job.kept, job.draws, place, block.t1, fits)
+    """A draw's row of `kept` gets its number of steps, and then their ends. The hop over a switch counts as one."""
+    row, fits = block.draw * job.grid_size, accepted & (block.column + 2.0 < job.grid_size)
+    scatter(job.kept, 0, row, block.column + 1.0, accepted)
+    scatter(job.kept, 1, row + block.column, block.t0, fits)
+    scatter(job.kept, 2, row + block.column, block.t1, fits)
     block.column += where(accepted, where(block.t1 >= block.stop, fill(block, 2.0), 1.0), 0.0)
 
 

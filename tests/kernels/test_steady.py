@@ -18,6 +18,10 @@ from odesweep import (
     simulate,
     threshold,
 )
+from odesweep.engine.document import Place
+from odesweep.engine.infection import infection_of
+from odesweep.kernels.steady.field import Field
+from odesweep.kernels.steady.formula import r0_formula
 
 REFERENCE = reference()
 WITH_R0 = [name for name, facts in REFERENCE.items() if "R0" in facts]
@@ -246,3 +250,21 @@ def test_a_predicts_the_endemic_branch_beside_the_threshold():
     y = equilibrium(model, {"b": value * (1 + 1e-5)}).iloc[0]
     assert kind == "forward"
     np.testing.assert_allclose(y["I"] + y["J"], -2 * b * value * 1e-5 / a, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", [*WITH_R0, "sir"])
+def test_the_formula_for_r0_agrees_with_the_general_way(name):
+    system, random = load_model(name).system, np.random.default_rng(1)
+    factors = 10 ** random.uniform(-1, 1, (len(system.file.parameters), 500)) * random.choice(
+        [1, 0, -1], (len(system.file.parameters), 500), p=[0.96, 0.02, 0.02]
+    )
+    values = system.defaults | {
+        key: system.defaults[key] * row for key, row in zip(system.file.parameters, factors, strict=True)
+    }
+    infection = infection_of(system, (), {}, Place("test"))
+    with np.errstate(all="ignore"):
+        general = infection.generation.solve(infection.point(values), 500)
+        quick = Field([r0_formula(infection.generation)]).values(infection.point(values), 500)[0]
+    used = np.isfinite(quick)
+    assert used.mean() > 0.4 and (general.status != 0).any()
+    np.testing.assert_allclose(quick[used], general.r0[used], rtol=1e-11)

@@ -25,8 +25,9 @@ from odesweep.kernels.status import Status
 
 # The mesh may be this much looser than the tolerance: its test is of order 3, and its steps are then halved.
 LOOSER, LOOSEST = 100, 1e-3
-# Halving the steps of a smooth problem divides the error by 16, so the change is 15 errors. This leaves a margin.
-CHANGE_AN_ERROR = 8
+# Halving the steps of a smooth problem divides the error by 16, so the change is 15 errors. Taking that
+# error off the result, by Richardson's extrapolation, leaves a margin.
+CHANGE_AN_ERROR = 15
 MOST_HALVINGS, MOST_HALVINGS_AT_KINKS = 8, 2
 # After this many, a draw is halved again only if the last halving gained this factor.
 PATIENCE, LEAST_GAIN = 3, 6
@@ -99,37 +100,47 @@ class Gradient:
 
     def _by_adjoint(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:
         """Fill in the results of those draws that pass the check. `times` is the room for each mesh."""
-        batch, end = max(1, MESH_BYTES // (8 * times)), self._stepping.end
+        batch = max(1, MESH_BYTES // (8 * times))
         for first in range(0, len(draws), batch):
             some = draws[first : first + batch]
-            mesh = np.full((times, len(some)), end)
-            mesh[0] = self._stepping.start
-            room = mesh.reshape(1, len(some), times)
-            codes, steps = self._mesher.run(chosen(values, some), np.full(times, np.inf), room, self._cancelled)[:2]
-            good, fits = codes == Status.OK, mesh[-2] == end
-            if (good & fits).any():
-                self._refine(
-                    values, scales, some[good & fits], mesh if all(good & fits) else mesh[:, good & fits], results
-                )
-            if (good & ~fits).any():
-                wanted = max(2 * times, int(1.25 * steps[good & ~fits].max()))
-                self._by_adjoint(values, scales, some[good & ~fits], wanted, results)
+            mesh = np.empty((len(some), times))
+            codes = self._mesher.run(chosen(values, some), np.full(times, np.inf), mesh[None], self._cancelled)[0]
+            rows = np.flatnonzero(codes == Status.OK)
+            rows = rows[np.argsort(mesh[rows, 0])]  # lanes that start together then end together
+            fits = mesh[rows, 0] + 2 <= times
+            if fits.any():
+                self._refine(values, scales, some[rows[fits]], mesh, rows[fits], results)
+            if not fits.all():
+                self._by_adjoint(values, scales, some[rows[~fits]], int(mesh[rows[-1], 0]) + 2, results)
 
-    def _refine(self, values: Values, scales: Floats, draws: NDArray[np.intp], mesh: Floats, results: Floats) -> None:
+    def _refine(
+        self,
+        values: Values,
+        scales: Floats,
+        draws: NDArray[np.intp],
+        mesh: Floats,
+        rows: NDArray[np.intp],
+        results: Floats,
+    ) -> None:
         assert self._sweep
-        stepping, coarse = self._stepping, self._sweep.run(chosen(values, draws), mesh, 1, self._cancelled)
-        before = np.full(len(draws), np.inf)
+        stepping, values, weights = (
+            self._stepping,
+            chosen(values, draws),
+            np.vstack([np.ones(len(draws)), scales[:, draws]]),
+        )
+        coarse, before = self._sweep.run(values, mesh, rows, 1, self._cancelled), np.full(len(draws), np.inf)
         for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if self._rough else MOST_HALVINGS)):
-            fine = self._sweep.run(chosen(values, draws), mesh, 2**halvings, self._cancelled)
-            weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
+            fine = self._sweep.run(values, mesh, rows, 2**halvings, self._cancelled)
             with np.errstate(invalid="ignore", over="ignore"):
                 allowed = stepping.atol + stepping.rtol * (abs(fine[0]) + abs(fine) * weights)
                 change = (abs(fine - coarse) * weights / allowed).max(0)
-            # A step that the user chose stands if it is good enough.
-            best = np.where(change <= 1, coarse, fine) if stepping.dt and halvings == 1 else fine
+                best = fine if self._rough else fine + (fine - coarse) / CHANGE_AN_ERROR
+            if stepping.dt and halvings == 1:  # a step that the user chose stands if it is good enough
+                best = np.where(change <= 1, coarse, best)
             agree = change <= (1 if self._rough else CHANGE_AN_ERROR)
             results[:, draws[agree]] = best[:, agree]
             again = ~agree & ((halvings < PATIENCE) | (change * LEAST_GAIN < before))
             if not again.any():
                 return
-            draws, mesh, coarse, before = draws[again], mesh[:, again], fine[:, again], change[again]
+            draws, rows, values, weights = draws[again], rows[again], chosen(values, again), weights[:, again]
+            coarse, before = fine[:, again], change[again]

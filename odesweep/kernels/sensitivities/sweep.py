@@ -29,7 +29,7 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
     equations = Equations(Problem(problem.initial, problem.rates, problem.outputs, sides=sides))
     states, initial = equations.states, [problem.initial[leaf] for leaf in equations.states]
     weights = [state(f"adjoint of {leaf.name}") for leaf in states]
-    in_rates = constants(equations.rates)
+    in_rates = [node for node in constants(equations.rates) if not set(inputs).isdisjoint(walk([node]))]
     hoisted = list(dict.fromkeys([*in_rates, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
     pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))
@@ -71,27 +71,29 @@ class Sweep:
     def __init__(self, problem: Problem, inputs: Sequence[Node], stepping: Stepping) -> None:
         self._program = _program(problem, tuple(inputs))
         self._settings = {"start": stepping.start, "end": stepping.end, "draw": -1}
-        kinds = [REALS, INTEGERS, int, REALS, int, REALS, REALS, INTEGERS]
+        kinds = [REALS, REALS, int, REALS, int, REALS, REALS, INTEGERS]
         self._function = compiled_for(self._program, "adjoint", kinds)  # type: ignore[arg-type]
 
-    def run(self, values: Values, mesh: Floats, parts: int, cancelled: NDArray[np.int64]) -> Floats:
+    def run(
+        self, values: Values, mesh: Floats, rows: NDArray[np.intp], parts: int, cancelled: NDArray[np.int64]
+    ) -> Floats:
         """A row for the output, and one for its slope by each input.
 
-        `mesh` is by time and draw, and ends with the end time, repeated as needed. Each interval is `parts` steps.
+        Each draw has one of the `rows` of the mesh: a number of intervals, and their ends. Each is `parts` steps.
         """
-        draws, facts = mesh.shape[1], self._program.facts
-        lengths = np.count_nonzero(mesh < self._settings["end"], axis=0).astype(np.int64)
+        draws, facts = len(rows), self._program.facts
         arguments = inflow(self._program, self._settings, values, draws)
-        steps, lanes = parts * int(lengths.max()), arguments[1] * facts["width"]
+        steps, lanes = parts * int(mesh[rows, 0].max()), arguments[1] * facts["width"]
         step_bytes = 8 * lanes * facts["tape_rows"]
         segment = (
             steps if steps * step_bytes <= TAPE_BYTES else max(SEGMENT_BYTES // step_bytes, math.isqrt(steps // 16), 1)
         )
         tape = aligned(segment, facts["tape_rows"], lanes)
         checkpoints = aligned(-(-steps // segment), facts["states"] + 1, lanes)
-        padded = np.append(mesh[: lengths.max() + 1], np.zeros(lanes))  # the last lanes read past the last draw
         results = np.empty((1 + facts["gradient_rows"], draws))
-        self._function(*arguments, padded, lengths, parts, tape, segment, checkpoints, results, cancelled)
+        self._function(
+            *arguments, mesh, rows * float(mesh.shape[1]), parts, tape, segment, checkpoints, results, cancelled
+        )
         if cancelled[0]:
             raise InterruptedError("the run was cancelled")
         return results

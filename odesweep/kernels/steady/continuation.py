@@ -132,7 +132,7 @@ def branches(model: Equilibria, point: Point, leaf: Node, ends: tuple[float, flo
             on = curve.follow(z, tangent)
             back = ([z], [], True) if len(on[0]) > 1 and on[0][-1] is z else curve.follow(z, -tangent)
             traced.append((back[0][:0:-1] + on[0], back[1] + on[1], back[2] and on[2]))
-    result = []
+    result: list[Branch] = []
     for points, folds, whole in traced:
         unscaled, y = np.transpose(points) * curve.scale[:, None], np.full((len(kept), len(points)), np.inf)
         y[kept] = np.maximum(unscaled[:-1], 0)

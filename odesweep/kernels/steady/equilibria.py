@@ -111,8 +111,7 @@ class Equilibria:
         return spectrum(jacobian)
 
     @property
-    def surely_stable_without_infection(self) -> bool:
-        """An affine system that settles at all is stable."""
+    def affine_without_infection(self) -> bool:
         return self._healthy.affine
 
     def _slope_field(self, endemic: bool, inputs: tuple[Node, ...]) -> Field:

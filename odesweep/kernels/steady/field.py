@@ -18,11 +18,12 @@ NEUTRAL = 1e-11
 
 
 def folded(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    """Substitute, and take 0 / x for 0: nobody leaves a compartment that is empty, however small the whole."""
+    """Substitute, and take x - x and 0 / x for 0: nobody leaves an empty compartment, however small the whole."""
     new = dict(replacements)
     for node in walk(roots, replacements):
         args = [new[arg] for arg in node.args]
-        new[node] = node if not args else ZERO if node.op == "div" and args[0] is ZERO else apply(node.op, *args)
+        nothing = (node.op == "div" and args[0] is ZERO) or (node.op == "sub" and args[0] is args[1])
+        new[node] = node if not args else ZERO if nothing else apply(node.op, *args)
     return [new[root] for root in roots]
 
 

@@ -40,23 +40,23 @@ class Modes(NamedTuple):
 class NextGeneration:
     def __init__(self, equilibria: Equilibria) -> None:
         self.equilibria = model = equilibria
-        self._new = [model.new.get(leaf, ZERO) for leaf in model.infected]
-        self._leaving = [new - model.rates[leaf] for leaf, new in zip(model.infected, self._new, strict=True)]
+        self.new = [model.new.get(leaf, ZERO) for leaf in model.infected]
+        self.leaving = [new - model.rates[leaf] for leaf, new in zip(model.infected, self.new, strict=True)]
         self.entries = [i for i, leaf in enumerate(model.infected) if leaf in model.new]
-        cornered = [node for node in walk(self._leaving) if node.op in JUMPS | KINKS | {"sqrt", "pow"}]
-        self._cornered = not set(model.infected).isdisjoint(walk(cornered))
-        self._held = dict.fromkeys(model.infected, _TRACE if self._cornered else ZERO)
-        self._field = Field([*(self._new[i] for i in self.entries), *self._leaving], model.infected, self._held)
+        cornered = [node for node in walk(self.leaving) if node.op in JUMPS | KINKS | {"sqrt", "pow"}]
+        self.cornered = not set(model.infected).isdisjoint(walk(cornered))
+        self._held = dict.fromkeys(model.infected, _TRACE if self.cornered else ZERO)
+        self._field = Field([*(self.new[i] for i in self.entries), *self.leaving], model.infected, self._held)
         self._slope_field = lru_cache(8)(self._slopes)
 
     def solve(self, point: Point, draws: int) -> Generation:
         model = self.equilibria
         y = model.solve(False, point, draws)
         r0, f, dwell = self._radius(model.field.at(point, y) | {_TRACE: TRACES[0]}, draws)
-        if self._cornered:
+        if self.cornered:
             deeper = self._radius(model.field.at(point, y) | {_TRACE: TRACES[1]}, draws)[0]
             r0 = np.where(abs(deeper - r0) <= 1e-9 * np.maximum(r0, 1), deeper, np.nan)
-        if not model.surely_stable_without_infection:
+        if not model.affine_without_infection:  # an affine system that settles at all is stable
             r0[~(growth(model.eigenvalues(point, y, healthy_only=True)) <= 0)] = np.nan
         status = np.where(np.isfinite(r0), 0, Status.NO_NEXT_GENERATION).astype(np.uint8)
         status[np.isnan(y[0])] = Status.NO_DISEASE_FREE
@@ -108,7 +108,7 @@ class NextGeneration:
         model = self.equilibria
         u, x = ([state(f"{side} {leaf.name}") for leaf in model.infected] for side in ("left of", "right of"))
         r0, along = state("the radius"), dict(zip(model.infected, x, strict=True))
-        rows = zip(u, tangents(self._new, along), tangents(self._leaving, along), strict=True)
+        rows = zip(u, tangents(self.new, along), tangents(self.leaving, along), strict=True)
         (form,) = folded([sum((left * (new - r0 * leaving) for left, new, leaving in rows), ZERO)], self._held)
         return Field(cotangents([form], [ONE], [*model.states, *inputs])), [*u, *x, r0]
 
@@ -126,7 +126,7 @@ class NextGeneration:
     def misplaced(self) -> list[Node]:
         """The compartments whose transitions seem to hold some infection, as when `new` differs from the equation."""
         model, suspects = self.equilibria, []
-        for leaf, new, leaving in zip(model.infected, self._new, self._leaving, strict=True):
+        for leaf, new, leaving in zip(model.infected, self.new, self.leaving, strict=True):
             inputs = [node for node in walk([new]) if node.op == "parameter"]
             if leaf in model.new and leaf in model.sources and inputs:
                 slopes = abs(Field([new, leaving], [model.sources[leaf], *inputs]).jacobian(model.typical, 1)[..., 0])
