@@ -72,7 +72,7 @@ class Equilibria:
             f, jacobian = field.both(field.at(point, np.zeros(len(tallies))), draws)
             transfers = ((jacobian >= 0) | np.eye(len(f), dtype=bool)[..., None]).all((0, 1))
             solved = eliminate(-jacobian, f[:, None]) & transfers
-            y[healthy] = f
+            y[healthy] = f + 0.0  # no minus zero
             left = np.flatnonzero(~(solved & (y >= 0).all(0) & (y[self._susceptible] > 0).all(0)))
         if len(left) and healthy.any():
             some = chosen(point, left)

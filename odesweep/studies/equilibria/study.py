@@ -98,6 +98,11 @@ def _shown(value: float) -> str:
     return "" if np.isnan(value) else "without end" if np.isinf(value) else f"{value:.6g}"
 
 
+def _short(power_of_ten: float) -> str:
+    plain = f"{power_of_ten:g}"
+    return (plain if len(plain.strip("-")) < 5 else f"{power_of_ten:.0e}".replace("e-0", "e-")).replace("-", "−")
+
+
 def _plane(spectra: dict[str, Complex], unit: str) -> Plot:
     def draw(figure: Figure) -> None:
         figure.set_size_inches(5.0, 2.8)
@@ -105,8 +110,8 @@ def _plane(spectra: dict[str, Complex], unit: str) -> Plot:
         sizes = abs(every.real[np.isfinite(every) & (every.real != 0)])
         if len(sizes) and sizes.max() > 30 * sizes.min():
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(max(sizes.min(), 1e-4 * sizes.max()))))
-            axes.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
-            axes.tick_params(axis="x", labelsize=6.5)
+            axes.xaxis.set_major_formatter(lambda x, _: _short(x))
+            axes.tick_params(axis="x", labelsize=7)
         axes.axvline(0, color="black", linewidth=0.6)
         for kind, each in spectra.items():
             style = {"marker": "x", "color": PALETTE[1]} if kind == "endemic" else {"marker": "o", "color": PALETTE[0]}

@@ -35,7 +35,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.warnings.append(f"At the baseline, no value of {name} was found at which R0 is 1.")
     else:
         rows += [("R0 is 1 at", f"{base['value']:.8g}"), ("bifurcation", base["bifurcation"])]
-        rows += [(key, f"{base[key]:.6g}") for key in "ab" if not np.isnan(base[key])]
+        rows += [(f"coefficient {key}", f"{base[key]:.6g}") for key in "ab" if not np.isnan(base[key])]
         findings.text.append(
             f"With the other values at the baseline, the bifurcation is {base['bifurcation']}. "
             f"{_MEANINGS[base['bifurcation']]} a and b are Castillo-Chavez and Song's centre manifold coefficients."
