@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from odesweep.engine.simulate import simulate
     from odesweep.errors import InputError, ResultWarning
     from odesweep.studies.catalog import load_model
+    from odesweep.studies.cycle.api import cycle
     from odesweep.studies.equilibria.api import eigenvalues, equilibrium
     from odesweep.studies.prcc.api import prcc
     from odesweep.studies.r0.api import r0
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Model",
     "ResultWarning",
+    "cycle",
     "eigenvalues",
     "equilibrium",
     "gradient",
@@ -42,6 +44,7 @@ _HOMES = {
     "InputError": "errors",
     "Model": "engine.model",
     "ResultWarning": "errors",
+    "cycle": "studies.cycle.api",
     "eigenvalues": "studies.equilibria.api",
     "equilibrium": "studies.equilibria.api",
     "gradient": "studies.sensitivity.api",

@@ -11,9 +11,11 @@ from odesweep.engine.arrays import check_same_order, real_numbers
 from odesweep.engine.document import Place
 from odesweep.engine.model import Model
 from odesweep.engine.resources import available_memory, size_text, thread_count
-from odesweep.engine.schema import Invalid, finite_number
+from odesweep.engine.schema import Invalid, finite_number, validate
+from odesweep.engine.seasons import Seasons, Year, seasons_of
+from odesweep.engine.solver import Solver
 from odesweep.errors import ResultWarning
-from odesweep.kernels.launch import Floats
+from odesweep.kernels.launch import Floats, Stepping
 
 MOST_TIMES = 10_000_000
 
@@ -42,6 +44,25 @@ class Call:
             return finite_number(value)
         except Invalid as invalid:
             raise (self.place / name).error(invalid.problem, invalid.remedy) from None
+
+    def year(self, period: Any, stepping: Stepping) -> Year | None:
+        if period is None:
+            return None
+        if (period := self.number("period", period)) <= 0:
+            raise (self.place / "period").error(
+                f"{period:g} is not a period", "Give a positive time, as in period=365."
+            )
+        return Year(period, stepping)
+
+    def seasons(self, period: Any, start: Any, rtol: float | None) -> Seasons:
+        start = self.number("start", start)
+        stepping = validate(Solver, {"rtol": rtol}, self.place).stepping(start, start, self.place)
+        year = self.year(self.number("period", period), stepping)
+        assert year
+        seasons = seasons_of(self.system, self.given, year, self.place)
+        if len(self.fixed) == len(self.values):
+            seasons.check(self.values, self.place / "period")
+        return seasons
 
     def times(self, times: ArrayLike | None, start: float) -> Floats:
         place = self.place / "times"

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.chunks import gathered, interruptibly
+from odesweep.engine.derived import Derived, start_on_cycle
 from odesweep.engine.document import Place
 from odesweep.engine.health import failures, reason, share
-from odesweep.engine.infection import Derived
 from odesweep.engine.model import END, START, System, nudge
 from odesweep.engine.outputs import Outputs
 from odesweep.engine.problem import problem_for
 from odesweep.engine.schema import Quantity
+from odesweep.engine.seasons import Year
 from odesweep.engine.solver import RESOLVED
 from odesweep.kernels import graph
 from odesweep.kernels.derivatives import cotangents
@@ -86,7 +87,10 @@ class Differentiator:
         fixed: Mapping[str, float],
         names: Sequence[str],
         stepping: Stepping,
+        year: Year | None = None,
+        on_cycle: bool = False,
     ) -> None:
+        self._year, self._on_cycle = year, on_cycle
         self._system, self._given, self._fixed, self._stepping = system, given, fixed, stepping
         # An initial value that is a formula is changed by adding to it.
         initial = system.initial(given)
@@ -96,13 +100,19 @@ class Differentiator:
         ]
         self._own, self._cancelled = Field(own), np.zeros(1, np.int64)
 
+    def _problem(self) -> Problem:
+        problem = problem_for(self._system, self._given, nudged=True)
+        if self._on_cycle:
+            start_on_cycle(problem)
+        return problem
+
     def output(self, entries: Mapping[str, Quantity], name: str, place: Place, forward: bool = False) -> "Prepared":
         """One of some outputs, which may use each other."""
-        problem = problem_for(self._system, self._given, nudged=True)
+        problem = self._problem()
         Outputs(entries, self._system, problem, self._fixed, place)
         output = problem.outputs[list(entries).index(name)]
         problem = narrowed(problem, output) if output.stateful else Problem({}, {}, [output])
-        derived = Derived(self._system, problem.roots(), self._given, self._fixed, place / name)
+        derived = Derived(self._system, problem.roots(), self._given, self._fixed, self._year, place / name)
 
         def build(inputs: list[Node]) -> Callable[[Values, Floats], Slopes]:
             if output.stateful:
@@ -120,7 +130,7 @@ class Differentiator:
         return Prepared(self, problem, derived, build, (), RESOLVED * self._stepping.atol * output.stateful)
 
     def trajectory(self, node: Node, grid: Floats, place: Place) -> "Prepared":
-        whole = problem_for(self._system, self._given, nudged=True)
+        whole = self._problem()
         rates = needed(whole.rates, [node])
         problem = replace(whole, initial={leaf: whole.initial[leaf] for leaf in rates}, rates=rates, kept=[node])
 
@@ -128,7 +138,7 @@ class Differentiator:
             forward = Forward(problem, inputs, self._stepping, self._cancelled)
             return lambda values, scales: forward.solve(values, scales, grid)
 
-        derived = Derived(self._system, [], self._given, self._fixed, place)
+        derived = Derived(self._system, problem.roots(), self._given, self._fixed, self._year, place)
         return Prepared(self, problem, derived, build, grid.shape, RESOLVED * self._stepping.atol * node.stateful)
 
 
@@ -173,7 +183,7 @@ class Prepared:
             for slope, shifts in zip(
                 slopes[count:], self._derived.slopes(some, leaves, _sizes(at[:, good])) if extra else (), strict=True
             ):
-                gradient[:, good] += np.where(slope == 0, 0, slope * shifts)
+                gradient[:, good] += np.where(slope == 0, 0, slope * (shifts[..., None] if self._times else shifts))
         gradient[~(np.isfinite(gradient) & np.isfinite(value))] = np.nan
         status[(status == Status.OK) & np.isnan(gradient).reshape(len(at), draws, -1).any((0, 2))] = (
             Status.NO_DERIVATIVE

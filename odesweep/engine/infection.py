@@ -1,6 +1,6 @@
-"""A model's equilibria and R0 for any number of draws, and as inputs that outputs can use."""
+"""A model's equilibria and R0 for any number of draws."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -20,7 +20,6 @@ from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.steady.formula import r0_formula
 from odesweep.kernels.steady.generation import NextGeneration
 
-R0 = graph.parameter("the R0")
 KINDS = {"disease-free": Status.NO_DISEASE_FREE, "endemic": Status.NO_ENDEMIC}
 # The most numbers in a chunk's Jacobians, so that they stay in the cache.
 CHUNK_VALUES = 2**18
@@ -29,15 +28,22 @@ FORMULA_CHUNK = 2**14
 TYPICAL = 0.01
 
 
-def at_equilibrium(kind: str, name: str) -> Node:
-    return graph.parameter(f"{kind} {name}")
+def check_infection(system: System, place: Place) -> None:
+    if system.file.infection is None:
+        remedy = "Add one to the model, with the infected compartments and the new infections."
+        raise place.error(f"R0 and equilibria need an [infection] section, and {system.file.name} has none", remedy)
+
+
+def typical_values(system: System) -> dict[str, float]:
+    """Values at which every flow of the model is at work."""
+    middles = {name: (each.min + each.max) / 2 for name, each in system.file.controls.items()}
+    values = {name: middles.get(name, value) or TYPICAL for name, value in system.defaults.items()}
+    return values | {name: system.defaults.get(name, 0.0) for name in system.rates}
 
 
 def infection_of(system: System, given: Collection[str], fixed: Mapping[str, float], place: Place) -> "Infection":
     """`fixed` has the inputs that all draws share. Those that are zero may take the time out of a forced model."""
-    if system.file.infection is None:
-        remedy = "Add one to the model, with the infected compartments and the new infections."
-        raise place.error(f"R0 and equilibria need an [infection] section, and {system.file.name} has none", remedy)
+    check_infection(system, place)
     nodes, zeros = [*system.rates.values(), *system.new.values()], {}
     if any(node.timed for node in nodes):
         parts = [node for node in graph.walk(nodes) if node.op == "parameter" and fixed.get(node.name) == 0]
@@ -46,7 +52,8 @@ def infection_of(system: System, given: Collection[str], fixed: Mapping[str, flo
             timed = [name for name in (*system.file.definitions, *system.rates) if _timed(system, name, zeros)]
             raise place.error(
                 f"the model depends on time, through {listing(timed, 4)}, so it has no equilibrium and no plain R0",
-                "Set the strength of the forcing to 0, or put a parameter in the place of t.",
+                "Set the strength of the forcing to 0. Or give its period, as in period = 365, "
+                "for the periodic R0 and the cycle.",
             )
         for leaf in parts:  # the others stay, so that they have derivatives
             fewer = {other: ZERO for other in zeros if other is not leaf}
@@ -60,23 +67,21 @@ def _timed(system: System, name: str, zeros: Mapping[Node, Node]) -> bool:
 
 
 class Infection:
-    def __init__(self, system: System, given: Collection[str], silenced: Sequence[Node]) -> None:
-        self.system, self.silenced = system, silenced
-        initial, zeros = system.initial(given, nudged=True), dict.fromkeys(silenced, ZERO)
+    """`held` takes the time out of the equations, and `typical` has a value for any input that it puts in."""
+
+    def __init__(self, system: System, given: Collection[str], held: Mapping[Node, Node], typical: Values) -> None:
+        self.system, self.held, initial = system, held, system.initial(given, nudged=True)
         rates, new = (
-            dict(zip(map(graph.state, nodes), folded(list(nodes.values()), zeros), strict=True))
+            dict(zip(map(graph.state, nodes), folded(list(nodes.values()), held), strict=True))
             for nodes in (system.rates, system.new)
         )
         self._neutral = {START: 0.0, **{nudge(name): 0.0 for name in system.rates}}
-        typical = {name: (each.min + each.max) / 2 for name, each in system.file.controls.items()}
-        typical = {name: typical.get(name, value) or TYPICAL for name, value in system.defaults.items()}
-        typical |= {name: 0.0 for name in system.rates if system.defaults.get(name, 0.0) == 0}
         self.equilibria = Equilibria(
             {graph.state(name): node for name, node in initial.items()},
             rates,
             [graph.state(name) for name in system.infected],
             new,
-            self.point(typical),
+            self.point({**typical_values(system), **typical}),
         )
 
     @cached_property
@@ -135,58 +140,4 @@ class Infection:
 @lru_cache(16)
 def _infection(system: System, given: frozenset[str], silenced: tuple[Node, ...]) -> Infection:
     with np.errstate(all="ignore"):
-        return Infection(system, given, silenced)
-
-
-class Derived:
-    """The R0 and the equilibria that some expressions use, as `leaves` that are computed before solving."""
-
-    def __init__(
-        self, system: System, roots: Sequence[Node], given: Collection[str], fixed: Mapping[str, float], place: Place
-    ) -> None:
-        used = set(graph.walk(roots))
-        leaves = {kind: [at_equilibrium(kind, name) for name in system.rates] for kind in KINDS}
-        self._rows = {kind: {i: leaf for i, leaf in enumerate(each) if leaf in used} for kind, each in leaves.items()}
-        self._r0 = R0 in used
-        self.leaves = [R0] * self._r0 + [leaf for rows in self._rows.values() for leaf in rows.values()]
-        self.roots: list[Node] = []  # what they depend on
-        self.doubts: list[str] = []
-        if self.leaves:
-            self._infection = infection_of(system, given, fixed, place)
-            self.roots = [*system.rates.values(), *system.new.values(), *system.initial(given).values()]
-            self.doubts = self._infection.doubts if self._r0 else []
-
-    def values(self, values: Values, draws: int) -> tuple[dict[str, Floats], NDArray[np.uint8]]:
-        """Each leaf's values by its name, and a status."""
-        result, status = {}, np.zeros(draws, np.uint8)
-        if self._r0:
-            result[R0.name], status = self._infection.r0(values, draws, 1)
-        for kind, rows in self._rows.items():
-            if rows:
-                y, codes = self._infection.equilibrium(kind, values, draws, 1)
-                result |= {leaf.name: y[i] for i, leaf in rows.items()}
-                status = np.where(status, status, codes)
-        return result, status
-
-    def slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        """By leaf, input and draw. `scales` has a size for each input and draw."""
-        infection, model = self._infection, self._infection.equilibria
-        sizes = {f"size {j}": row for j, row in enumerate(scales)}
-
-        def compute(point: Point, draws: int) -> list[Floats]:
-            own, parts = np.array([point[graph.parameter(name)] for name in sizes]), []
-            if self._r0:
-                solved = infection.generation.solve(point, draws)
-                parts.append(infection.generation.gradient(point, solved, inputs, own))
-            for kind, rows in self._rows.items():
-                if rows:
-                    y, wanted = (
-                        model.solve(kind == "endemic", point, draws),
-                        np.isin(range(len(model.states)), list(rows)),
-                    )
-                    parts.extend(model.slopes(kind == "endemic", point, y, inputs, own, wanted)[wanted])
-            return [np.array(parts)]
-
-        (result,) = infection.over_draws(compute, {**values, **sizes}, scales.shape[1], 1, len(inputs))
-        result[:, [leaf in infection.silenced for leaf in inputs]] = np.nan  # with any of it there is no equilibrium
-        return result
+        return Infection(system, given, dict.fromkeys(silenced, ZERO), {})

@@ -101,6 +101,16 @@ class Layout:
             scale.make_scale(scale.name[1:])
         if unit := self.plan.model.system.file.time_unit:
             file["time"].attrs["units"] = unit
+        for name, series in self.plan.model.system.file.inputs.items():
+            group = file.require_group("inputs").create_group(name)
+            knots, values = (
+                group.create_dataset("knot", data=series.times),
+                group.create_dataset("value", data=series.values),
+            )
+            knots.make_scale("knot")
+            values.dims[0].attach_scale(knots)
+            facts = _described(self.plan, name) | {"interpolation": series.interpolation, "period": series.period}
+            values.attrs.update({key: value for key, value in facts.items() if value})
         for each in self.columns[1:] + self.tables:
             dataset = file[each.path]
             for dimension, scale in zip(dataset.dims, scales, strict=False):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -12,6 +14,7 @@ from pydantic import Field, model_validator
 
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import in_order, parse, parse_all, spelled
+from odesweep.engine.inputs import Input, Moment, resolved
 from odesweep.engine.schema import (
     Described,
     Formula,
@@ -25,6 +28,7 @@ from odesweep.engine.schema import (
 )
 from odesweep.errors import suggest
 from odesweep.kernels import graph
+from odesweep.kernels.curves import curve
 from odesweep.kernels.graph import Node
 from odesweep.kernels.switches import is_forced
 
@@ -72,10 +76,12 @@ class ModelFile(Section):
     about: Text = ""
     source: Text = ""
     time_unit: Text = ""
+    origin: Moment | None = None
     parameters: dict[Name, Parameter] = {}
     states: dict[Name, Quantity] = Field(min_length=1, max_length=MOST_STATES)
     controls: dict[Name, Control] = {}
     definitions: dict[Name, Quantity] = {}
+    inputs: dict[Name, Input] = {}
     equations: dict[Name, Formula]
     infection: Infection | None = None
 
@@ -90,7 +96,9 @@ class Model:
     """
 
     def __init__(self, **sections: Any) -> None:
-        self.system = System({key: value for key, value in sections.items() if value is not None}, Place("Model(...)"))
+        self.system = System(
+            {key: value for key, value in sections.items() if value is not None}, Place("Model(...)"), Path()
+        )
 
     @property
     def name(self) -> str:
@@ -112,22 +120,25 @@ class Model:
         return model_from, (self.system.sections(), self.system.place)
 
 
-def model_from(sections: Mapping[str, Any], place: Place) -> Model:
-    """A model whose errors point into a file."""
+def model_from(sections: Mapping[str, Any], place: Place, folder: Path | None = None) -> Model:
+    """A model whose errors point into a file. Its tables are in the folder, and a stored model has none."""
     model = Model.__new__(Model)
-    model.system = System(sections, place)
+    model.system = System(sections, place, folder)
     return model
 
 
 class System:
     """The checked and parsed form of a model, which the engine works with."""
 
-    def __init__(self, sections: Mapping[str, Any], place: Place) -> None:
-        self.place = place
-        self.file = file = validate(ModelFile, sections, place)
+    def __init__(self, sections: Mapping[str, Any], place: Place, folder: Path | None) -> None:
+        self.place, file = place, validate(ModelFile, sections, place)
+        series, origin = resolved(file.inputs, file.origin, file.time_unit, folder, place)
+        self.file = file = file.model_copy(update={"inputs": series, "origin": origin})
         self.entries = self._declarations()
         leaves = {name: graph.parameter(name) for name in (*file.parameters, *file.controls)}
         leaves |= {name: graph.state(name) for name in file.states}
+        for name, each in series.items():
+            leaves[name] = curve(np.array(each.times), np.array(each.values), each.interpolation, each.period)
         formulas = {name: str(entry.value) for name, entry in file.definitions.items()}
         self.names = leaves | parse_all(formulas, leaves, place / "definitions")
         self.rates = self._equations()
@@ -148,6 +159,16 @@ class System:
     def sections(self) -> dict[str, Any]:
         """Plain data from which the same model can be built."""
         return self.file.model_dump(exclude_defaults=True)
+
+    def substituted(self, replacements: Mapping[Node, Node], defaults: Mapping[str, float]) -> System:
+        """The system with these changes to its equations, and any inputs that they add. The start is as it was."""
+        other = copy.copy(self)
+        other.names, other.rates, other.new = (
+            dict(zip(nodes, graph.substitute(list(nodes.values()), replacements), strict=True))
+            for nodes in (self.names, self.rates, self.new)
+        )
+        other.defaults = {**self.defaults, **defaults}
+        return other
 
     def initial(self, given: Collection[str], nudged: bool = False) -> dict[str, Node]:
         """Each state's initial value in terms of the inputs. Those in `given` ignore their formula."""
@@ -183,9 +204,21 @@ class System:
         found = spelled(name, self.entries)
         if found in self.file.definitions:
             raise place.error(f"{name} is a definition", "Change the parameters that it is made of.")
+        if found in self.file.inputs:
+            raise place.error(f"{name} is a series", "To vary it, multiply it by a parameter in the model, or add one.")
         if found is None:
             raise place.error(f"the model has no parameter, control or state {name!r}", suggest(name, self.inputs))
         return found
+
+    def check_span(self, start: float, end: float, place: Place) -> None:
+        for name, series in self.file.inputs.items():
+            first, last = series.span
+            if start < first - (slack := 1e-12 * max(abs(start), abs(end))) or end > last + slack:
+                raise place.error(
+                    f"the series {name} runs from {first:.10g} to {last:.10g}, "
+                    f"and is needed from {start:.10g} to {end:.10g}",
+                    "Stay within it, extend it, or give it a period so that it repeats.",
+                )
 
     def check_range(self, name: str, low: float, high: float, place: Place) -> None:
         control = self.file.controls.get(name)
@@ -196,7 +229,7 @@ class System:
     def _declarations(self) -> dict[str, Described]:
         entries: dict[str, Described] = {}
         homes: dict[str, str] = {}
-        for section in "parameters", "controls", "states", "definitions":
+        for section in "parameters", "controls", "states", "inputs", "definitions":
             for name, entry in getattr(self.file, section).items():
                 if name in entries:
                     raise (self.place / section / name).error(f"{name} is also in [{homes[name]}]", "Rename one.")

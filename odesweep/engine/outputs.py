@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 
+from odesweep.engine.derived import AVERAGED_R0, R0, at_equilibrium
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import FUNCTIONS, Function, Misuse, parse_all
-from odesweep.engine.infection import R0, at_equilibrium
 from odesweep.engine.model import END, START, System, value_of
 from odesweep.engine.schema import Quantity
 from odesweep.kernels import graph
 from odesweep.kernels.graph import Node
 from odesweep.kernels.problem import Problem
+
+_NUMBERS = {"R0": R0, "R0_averaged": AVERAGED_R0}
 
 
 class Outputs:
@@ -40,7 +42,7 @@ class Outputs:
             "disease_free": self._steady("disease-free"),
         }
         texts = {name: str(entry.value) for name, entry in entries.items()}
-        names = ({"R0": R0} if texts.get("R0", "R0").strip() == "R0" else {}) | system.names
+        names = {name: leaf for name, leaf in _NUMBERS.items() if texts.get(name, name).strip() == name} | system.names
         nodes = parse_all(texts, names, place, functions)
         for name, node in nodes.items():
             if any(not part.args and not part.static for part in graph.walk([node], self._reductions)):

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from odesweep.engine.design import MOST_DRAWS, latin_hypercube
+from odesweep.engine.derived import Derived, start_on_cycle
+from odesweep.engine.design import ALL, MOST_DRAWS, grid_column, latin_hypercube
 from odesweep.engine.distributions import Distribution, Range, distribution
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
-from odesweep.engine.infection import Derived, Infection, infection_of
+from odesweep.engine.infection import Infection, infection_of
 from odesweep.engine.model import END, START, Model, value_of
 from odesweep.engine.outputs import Outputs
 from odesweep.engine.problem import check_method, check_start, problem_for, small_values
 from odesweep.engine.schema import Invalid, Name, Number, Quantity, Section, Text, Whole
+from odesweep.engine.seasons import Seasons, Year, seasons_of
 from odesweep.engine.solver import Solver
-from odesweep.errors import suggest
+from odesweep.errors import counted, suggest
 from odesweep.kernels import graph
 from odesweep.kernels.launch import Floats, Stepping
 
@@ -34,6 +36,7 @@ class Time(Section):
     start: Number = 0.0
     end: Number
     every: Number | None = Field(default=None, gt=0)
+    cycle: StrictBool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Time:
@@ -54,8 +57,13 @@ class Time(Section):
         return np.append(self.start + offsets, self.end)
 
 
+def _for_all(points: Any) -> Any:
+    return points if points is None or isinstance(points, Mapping) else {ALL: points}
+
+
 class Design(Section):
-    method: Literal["lhs"] = "lhs"
+    method: Literal["lhs", "grid"] = "lhs"
+    points: Annotated[dict[Text, Whole] | None, BeforeValidator(_for_all)] = None
     draws: Whole = Field(default=1000, ge=1, le=MOST_DRAWS)
     seed: Whole = Field(default=0, ge=0, lt=2**63)
 
@@ -72,6 +80,7 @@ class StudyFile(Section):
     name: Text = "study"
     about: Text = ""
     model: Any
+    period: Number | None = Field(default=None, gt=0)
     set: dict[Text, Number] = {}
     time: Time | None = None
     vary: dict[Text, Range] = {}
@@ -85,6 +94,13 @@ class StudyFile(Section):
         return self.solver.stepping(start, end, place / "solver")
 
 
+def design_text(file: StudyFile) -> str:
+    design, draws = file.design, counted(file.design.draws, "draw")
+    if design.points:
+        return f"a grid of {' by '.join(map(str, design.points.values()))}, {draws}"
+    return f"Latin hypercube, {draws}, seed {design.seed}" if file.vary else "the baseline alone"
+
+
 class Plan:
     def __init__(self, file: StudyFile, model: Model, place: Place) -> None:
         self.file, self.model, self.place = file, model, place
@@ -94,6 +110,8 @@ class Plan:
         start, end = self.stepping.start, self.stepping.end
         span = {START.name: start, END.name: end} if file.time else {START.name: start}
 
+        if file.time:
+            system.check_span(start, end, place / "time")
         self.changes = self._changes()
         baseline = system.defaults | self.changes | span
         self.varied = self._distributions(baseline)
@@ -101,13 +119,20 @@ class Plan:
 
         self.given = given = {*self.changes, *self.varied}
         self.problem = problem_for(system, given)
+        self.year = Year(file.period, self.stepping) if file.period else None
+        if file.time and file.time.cycle:
+            self._check_cycle(file.time)
+            start_on_cycle(self.problem)
         outputs = Outputs(file.outputs, system, self.problem, self.fixed, place / "outputs")
         self.output_units, self.solved_outputs = outputs.units, outputs.solved
         self.kept = self._kept()
         self.problem.kept = [system.names[name] for name in self.kept]
         self.grid = file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
 
-        self.derived = Derived(system, self.problem.roots(), given, self.fixed, place / "outputs")
+        roots = self.problem.roots() if outputs.solved or self.kept else self.problem.outputs
+        self.derived = Derived(system, roots, given, self.fixed, self.year, place / "outputs")
+        if self.year:
+            self.seasons("period").check(self.baseline, place / "period")
         self.warnings = system.doubts + self.derived.doubts + self._doubts(baseline)
         if outputs.solved or self.kept:
             random = np.random.default_rng(0)
@@ -134,7 +159,24 @@ class Plan:
     def infection(self, section: str) -> Infection:
         return infection_of(self.model.system, self.given, self.fixed, self.place / section)
 
+    def seasons(self, section: str) -> Seasons:
+        if self.year is None:
+            remedy = "Give it at the top of the study, above the first section, as in period = 365."
+            raise (self.place / section).error("this needs the period of the forcing", remedy)
+        return seasons_of(self.model.system, self.given, self.year, self.place / section)
+
+    def _check_cycle(self, time: Time) -> None:
+        turns = (time.end - time.start) / (period := self.seasons("time").period)
+        if abs(turns - round(turns)) > 1e-9 * turns:
+            problem = "on a cycle the span must be a whole number of periods"
+            raise (self.place / "time" / "end").error(
+                problem, f"Write end = {time.start + max(1, round(turns)) * period:.10g}."
+            )
+
     def sample(self, chunk: range) -> dict[str, Floats]:
+        if points := self.file.design.points:
+            counts = [points[key] for key in self.file.vary]
+            return {name: grid_column(each, counts, j, chunk) for j, (name, each) in enumerate(self.varied.items())}
         return {
             name: each.quantiles(latin_hypercube(name, self.seed, self.draws, chunk))
             for name, each in self.varied.items()

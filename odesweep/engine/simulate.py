@@ -79,6 +79,7 @@ def simulate(
     stepping = validate(Solver, settings, call.place).stepping(start, float(grid[-1]), call.place)
     values, cells = call.values | {START.name: start}, len(system.rates) * len(grid)
     call.check_memory(cells)
+    system.check_span(start, stepping.end, call.place)
 
     problem = problem_for(system, given)
     problem.kept = list(problem.rates)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from llvmlite import ir
 
 from odesweep.kernels.elementary import FUNCTIONS, call_elementary
-from odesweep.kernels.graph import TIME, Node, walk
+from odesweep.kernels.graph import LITERALS, TIME, Node, walk
 from odesweep.kernels.hoisting import exact_nodes
 from odesweep.kernels.matrices import Matrix, emit_product, padded
 from odesweep.kernels.program import Program
-from odesweep.kernels.vectors import FUSE, INT32, INT64, call_llvm, pin, routine_type, vector
+from odesweep.kernels.vectors import DOUBLE, FUSE, INT32, INT64, call_llvm, pin, routine_type, vector
 
 # A routine with more operations is compiled once and called, not copied into each stage.
 LARGEST_INLINED = 150
@@ -65,7 +65,7 @@ class _Routine:
         return list(self.matrices[node].columns) if node in self.matrices else node.args
 
     def _schedule(self) -> list[Node]:
-        numbers = {node for node in walk(self.results, self.homes) if node.op == "number"}
+        numbers = {node for node in walk(self.results, self.homes) if node.op in LITERALS}
         known = {TIME, *numbers, *self.homes}
         needed = set(walk(self.results, known, self._needs))
         return walk([*(node for node in self.preferred if node in needed), *self.results], known, self._needs)
@@ -116,6 +116,8 @@ class _Routine:
             return self.time
         if node.op == "number":
             return self.lanes([node.value] * self.lanes.count)
+        if node.op == "table":
+            return _table(self.builder.module, node)
         if node in self.recent and (not self.large or node not in self.homes or step <= self.fresh_until[node]):
             return self.recent[node]
         array, row = self.homes[node]
@@ -125,10 +127,33 @@ class _Routine:
         return load
 
 
+def _table(module: ir.Module, node: Node) -> ir.Value:
+    if (name := f"table.{node.name}") not in module.globals:
+        data = bytearray(node.data.tobytes())  # far quicker to write and to parse than a list of numbers
+        table = ir.GlobalVariable(module, kind := ir.ArrayType(ir.IntType(8), len(data)), name)
+        table.global_constant, table.initializer, table.align = True, kind(data), 8
+    return module.globals[name]
+
+
+def _entry(builder: ir.IRBuilder, table: ir.Value, index: ir.Value) -> ir.Value:
+    lanes, data = index.type, builder.bitcast(table, DOUBLE.as_pointer())
+    for test, bound in (">", 0.0), ("<", table.value_type.count // 8 - 1.0):  # NaN reads the first
+        limit = lanes([bound] * lanes.count)
+        index = builder.select(builder.fcmp_ordered(test, index, limit), index, limit)
+    whole, result = builder.fptosi(index, vector(lanes.count, INT32)), lanes(ir.Undefined)
+    for lane in map(INT32, range(lanes.count)):
+        result = builder.insert_element(
+            result, builder.load(builder.gep(data, [builder.extract_element(whole, lane)])), lane
+        )
+    return result
+
+
 def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str, ...]) -> ir.Value:
     a, b = args[0], args[-1]
     if op in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[op])(*args, flags=flags)
+    if op in ("piece", "entry"):
+        return a if op == "piece" else _entry(builder, a, b)
     if op in _ORDERED:
         return builder.uitofp(builder.fcmp_ordered(_ORDERED[op], a, b), a.type)
     if op == "ne":

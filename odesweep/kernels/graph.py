@@ -5,6 +5,7 @@ Every pass is a loop over `walk`, never a recursion: a sum of thousands of terms
 
 from __future__ import annotations
 
+import hashlib
 import threading
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
@@ -35,10 +36,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "le": lambda a, b: np.less_equal(a, b) * 1.0,
     "eq": lambda a, b: np.equal(a, b) * 1.0,
     "ne": lambda a, b: np.not_equal(a, b) * 1.0,
+    # The row of a series that holds now, given also the time at which that ends, and a number of that row.
+    "piece": lambda index, until: index,
+    "entry": lambda data, index: data[np.clip(np.nan_to_num(index), 0, len(data) - 1).astype(np.intp)],
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
 }
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
-JUMPS = COMPARISONS | {"floor"}
+JUMPS = COMPARISONS | {"floor", "piece", "entry"}
+LITERALS = frozenset({"number", "table"})
 KINKS = frozenset({"abs", "min", "max"})
 ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "pow"})
 
@@ -47,12 +52,13 @@ LARGEST_EXPANDED_POWER = 16
 
 
 class Node:
-    """An operation on other nodes, or a leaf: a number, a parameter, a state or the time."""
+    """An operation on other nodes, or a leaf: a number, a table, a parameter, a state or the time."""
 
-    __slots__ = ("__weakref__", "args", "depth", "name", "op", "stateful", "timed", "value")
+    __slots__ = ("__weakref__", "args", "data", "depth", "name", "op", "stateful", "timed", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...], name: str, value: float) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
+        self.data: Any = np.float64(value)  # of a number or a table
         self.timed: bool = op == "time" or any(arg.timed for arg in args)
         self.stateful: bool = op == "state" or any(arg.stateful for arg in args)
         # The longest chain of operations that must be redone at every stage.
@@ -92,6 +98,13 @@ def _intern(op: str, args: tuple[Node, ...] = (), name: str = "", value: float =
 
 def number(value: float) -> Node:
     return _intern("number", value=float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+
+
+def table(data: Any) -> Node:
+    data = np.array(data, np.float64)
+    node = _intern("table", name=hashlib.sha256(data.tobytes()).hexdigest())
+    node.data = data
+    return node
 
 
 def parameter(name: str) -> Node:
@@ -180,7 +193,7 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
 def evaluator(roots: Sequence[Node], known: Container[Node] = ()) -> Callable[[Mapping[Node, Any]], list[Any]]:
     """A function that gives the values of the roots by NumPy, from a number or an array for each leaf."""
     order = walk(roots, known)
-    numbers = {node: np.float64(node.value) for node in order if node.op == "number"}
+    numbers = {node: node.data for node in order if node.op in LITERALS}
     last_use, wanted = {arg: node for node in order for arg in node.args}, set(roots)
     # Each value may be as large as a whole ensemble, so it is dropped after its last use.
     steps = [(node, [arg for arg in set(node.args) - wanted if last_use[arg] is node]) for node in order if node.args]

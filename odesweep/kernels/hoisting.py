@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from odesweep.kernels.graph import JUMPS, ONE, ZERO, Node, apply, walk
+from odesweep.kernels.graph import JUMPS, LITERALS, ONE, ZERO, Node, apply, walk
 
 # One ulp in the argument of these can flip a branch or leave the domain: floor(t / 7), sqrt(1 - x / K).
 _TOUCHY = JUMPS | {"sqrt", "log", "pow"}
@@ -104,4 +104,4 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
 def constants(roots: Sequence[Node]) -> tuple[Node, ...]:
     """The largest parts of the roots that depend on parameters alone."""
     used = [*roots, *(arg for node in walk(roots) if not node.static for arg in node.args)]
-    return tuple(node for node in dict.fromkeys(used) if node.static and node.op != "number")
+    return tuple(node for node in dict.fromkeys(used) if node.static and node.op not in LITERALS)

@@ -67,7 +67,11 @@ class Kernel:
     def _plan(self) -> list[tuple[tuple[str, Method], list[int]]]:
         """The loops and methods to try in turn, each with the statuses of the draws that it takes over."""
         equations, stepping = self._equations, self._stepping
-        if stepping.method is Method.RK4 and stepping.dt and not (equations.switches or equations.rough):
+        if (
+            stepping.method is Method.RK4
+            and stepping.dt
+            and not (equations.switches or equations.knots or equations.rough)
+        ):
             return [(("lockstep", Method.RK4), []), (("march", Method.RK4), [HANDED_ON, Status.BAD_START])]
         if stepping.method:
             return [(("march", stepping.method), [])]

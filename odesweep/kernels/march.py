@@ -191,20 +191,35 @@ def restart(block: Block) -> None:
     watching.note(block, t, block.after, fresh)
     for j in range(block.watch_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
+    if block.knots:
+        _find_knot(block, fresh)
     if block.switched:
-        _find_switch(block, fresh & block.running)
+        _find_switch(block, fresh & block.running, block.stop if block.knots else block.end)
     block.fresh &= ~fresh
 
 
 @compiled
-def _find_switch(block: Block, mask: Mask) -> None:
-    """Set `stop` and `resume` to the two sides of the next jump or kink in time."""
+def _find_knot(block: Block, mask: Mask) -> None:
+    """Set `stop` and `resume` to the two sides of the next knot of any series, clear of its rounding."""
+    knots, knot = scratch(block, "knots"), fill(block, math.inf)
+    evaluate(block, "knots", block.t0, block.y0, knots)
+    for j in range(block.knots):
+        knot = smaller(knots[j], knot)
+    gap = 2.0 * RESOLUTION * larger(abs(block.start), abs(block.end))
+    block.stop = where(mask, smaller(larger(knot - gap, block.t0), block.end), block.stop)
+    # A series that begins far from the span rounds its knots more coarsely, and may need several hops.
+    block.resume = where(mask, smaller(larger(knot, block.t0) + gap, block.end), block.resume)
+
+
+@compiled
+def _find_switch(block: Block, mask: Mask, limit: Lanes) -> None:
+    """Set `stop` and `resume` to the two sides of the next jump or kink in time, if one comes before the limit."""
     later, tests = scratch(block, 1), scratch(block, 2)
     gap = RESOLUTION * larger(abs(block.start), abs(block.end))
     blind = larger(BLIND_SHARE * (block.end - block.start), gap)
-    t, width, searching = block.t0, block.end - block.t0, mask
+    t, width, searching = block.t0, limit - block.t0, mask
     while any_of(searching):
-        later[0] = smaller(t + width, block.end)
+        later[0] = smaller(t + width, limit)
         width = later[0] - t
         evaluate(block, "switches", t, later, tests)
         must = tests[1] > 0.0
@@ -213,5 +228,5 @@ def _find_switch(block: Block, mask: Mask) -> None:
         block.resume = where(found, later[0], block.resume)
         t = where(searching & smooth, later[0], t)
         width = where(smooth, 2.0 * width, 0.5 * width)
-        searching &= ~found & (t < block.end)
+        searching &= ~found & (t < limit)
     block.stop = where(mask, t, block.stop)

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from odesweep.kernels import cpu, layout, series
+from odesweep.kernels.curves import next_knot
 from odesweep.kernels.derivatives import tangents
 from odesweep.kernels.graph import ELEMENTARY, ONE, TIME, ZERO, Node, state, walk
 from odesweep.kernels.hoisting import constants, regroup, reorder_sums
@@ -54,7 +55,10 @@ class Program:
         text = [
             self.method.name,
             sorted(self.facts.items()),
-            [(node.op, node.value.hex(), [index[arg] for arg in node.args]) for node in order],
+            [
+                (node.op, node.name if node.op == "table" else node.value.hex(), [index[arg] for arg in node.args])
+                for node in order
+            ],
             [(name, [[index[n] for n in nodes] for nodes in each]) for name, each in self.routines.items()],
         ]
         return hashlib.sha256(repr(text).encode()).hexdigest()
@@ -69,7 +73,7 @@ class Equations:
         self.states = (*problem.rates, *problem.integrals.values())
         self.rates = reorder_sums(regroup(self.written))
         self.rough = is_rough(self.written)
-        self.switches = switch_tests(self.written)
+        self.switches, self.knots = switch_tests(self.written), next_knot(self.written)
         moving = [node for node in walk(self.rates) if node.args and not node.static]
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = series.sums(moving)
@@ -105,6 +109,7 @@ def assemble(
         "initial": Routine((), tuple(initial)),
         "rates": Routine(states, tuple(rates)),
         "switches": Routine((LATER,), equations.switches),
+        "knots": Routine((), equations.knots),
         "thresholds": Routine(states, thresholds(equations.written, seeds)),
         "watched": Routine(states, tuple(node for pair in zip(watched, slopes, strict=True) for node in pair)),
         "samples": Routine(states, tuple(x for x, _ in problem.samples)),
@@ -140,6 +145,7 @@ def assemble(
         "threshold_rows": len(routines["thresholds"].results),
         "rough": equations.rough,
         "rational": all(node.static or node.op in _RATIONAL for node in walk(rates)),
+        "knots": len(equations.knots),
         "switched": bool(equations.switches),
         "degree": traits.degree,
         "error_order": traits.error_order,

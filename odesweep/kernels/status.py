@@ -15,6 +15,9 @@ class Status(IntEnum):
     NO_NEXT_GENERATION = 8
     NO_ENDEMIC = 9
     NO_DERIVATIVE = 10
+    NOT_PERIODIC = 11
+    NO_CYCLE = 12
+    LONGER_CYCLE = 13
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
@@ -48,7 +51,7 @@ EXPLANATIONS = {
         "Look for a division by zero, a log of zero, or an at() outside the time span.",
     ),
     Status.NO_DISEASE_FREE: (
-        "there is no disease-free equilibrium, and so no R0",
+        "there is no disease-free equilibrium or cycle, and so no R0",
         "Set any inflow of infected to 0, and check that the uninfected population settles to a size.",
     ),
     Status.NO_NEXT_GENERATION: (
@@ -63,5 +66,17 @@ EXPLANATIONS = {
     Status.NO_DERIVATIVE: (
         "the output has a value, but a derivative is infinite or undefined",
         "Look for a root of zero, a tie, a peak on a plateau, or a condition that never holds.",
+    ),
+    Status.NOT_PERIODIC: (
+        "the forcing does not repeat with the given period",
+        "Give its true period, and take out any trend or single event.",
+    ),
+    Status.NO_CYCLE: (
+        "the solution reached no cycle of up to 8 periods within 1,000",
+        "It may be chaotic, have a period of its own, or grow without end.",
+    ),
+    Status.LONGER_CYCLE: (
+        "the cycle is longer than one period, and the time span is not a whole number of cycles",
+        "Make the span a multiple of it. A [cycle] section gives the lengths.",
     ),
 }

@@ -24,11 +24,13 @@ def switch_tests(roots: Sequence[Node]) -> tuple[Node, ...]:
     branches = [branch for branch in branches_of(roots) if not branch.stateful]
     if not branches:
         return ()
-    bounds: dict[Node, Bounds] = {TIME: (TIME, LATER)}
-    for node in walk(branches, {TIME}):
+    # The search stays between two knots, where what is read from a table does not change.
+    held = {node: node for node in walk(branches) if node.op == "entry"}
+    bounds: dict[Node, Bounds] = {TIME: (TIME, LATER), **{node: (node, node) for node in held}}
+    for node in walk(branches, set(bounds)):
         bounds[node] = (node, node) if node.static else _bounds(node.op, [bounds[a] for a in node.args])
     may = must = ZERO
-    for branch, later in zip(branches, substitute(branches, {TIME: LATER}), strict=True):
+    for branch, later in zip(branches, substitute(branches, held | {TIME: LATER}), strict=True):
         may = may + apply("ne", *bounds[branch])
         must = must + apply("lt", 0, apply("abs", later - branch))
     return may, must
@@ -53,9 +55,10 @@ def is_forced(roots: Sequence[Node]) -> bool:
     return TIME in walk(roots, {node for node in walk(roots) if node.op in JUMPS and not node.stateful})
 
 
-def branches_of(roots: Sequence[Node]) -> list[Node]:
+def branches_of(roots: Sequence[Node], knots: bool = False) -> list[Node]:
     """A node for each jump or kink that can come during a draw, the inner ones first."""
-    return list(dict.fromkeys(branch for node in walk(roots) if (branch := _branch(node)) and not branch.static))
+    nodes = walk(roots, () if knots else {node for node in walk(roots) if node.op == "entry"})
+    return list(dict.fromkeys(branch for node in nodes if (branch := _branch(node)) and not branch.static))
 
 
 def compared(branch: Node) -> tuple[Node, Node]:
@@ -66,7 +69,7 @@ def compared(branch: Node) -> tuple[Node, Node]:
 
 def _branch(node: Node) -> Node | None:
     """A node that is constant for as long as this one stays on one smooth piece."""
-    if node.op in JUMPS:
+    if node.op in JUMPS - {"piece", "entry"}:
         return node
     if node.op == "abs":
         return apply("lt", node.args[0], 0)

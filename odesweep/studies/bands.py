@@ -27,6 +27,13 @@ def spread(values: Floats) -> dict[str, float]:
     return moments | dict(zip(QUANTILES, levels, strict=True))
 
 
+def spread_around(times: Floats, start: float, period: float) -> dict[str, float]:
+    """`spread` of times in a period, whose end joins its start. A range may then run over that join."""
+    centre = np.angle(np.exp(2j * np.pi * times / period).mean()) * period / (2 * np.pi)
+    unwrapped = spread(centre + (times - centre + period / 2) % period - period / 2)
+    return {key: value if key == "sd" else start + (value - start) % period for key, value in unwrapped.items()}
+
+
 def trajectories(subject: Subject, pool: Executor) -> Findings:
     ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
     for name in ensemble.trajectories if ensemble.ok.any() else ():

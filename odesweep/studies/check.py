@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from odesweep.engine.document import Place, read_document
+from odesweep.engine.inputs import series_text
 from odesweep.engine.layout import Layout
 from odesweep.engine.model import START, Model, System
-from odesweep.engine.plan import Plan
+from odesweep.engine.plan import Plan, design_text
 from odesweep.engine.problem import check_start
 from odesweep.engine.resources import size_text
 from odesweep.engine.solver import describe
-from odesweep.errors import counted, listing
+from odesweep.errors import listing
 from odesweep.kernels import graph
 from odesweep.studies.catalog import locate, read_model
 from odesweep.studies.study import load_study, wanted_analyses
@@ -41,16 +42,18 @@ def _model_lines(model: Model) -> list[str]:
         "states": file.states,
         "parameters": file.parameters,
         "controls": file.controls,
+        "inputs": [f"{name} ({series_text(series)})" for name, series in file.inputs.items()],
     }
     groups["assumed"] = {name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"}
     lines = [f"  model: {file.name}" + (f" ({file.about})" if file.about else "")]
+    lines += [f"  time 0: {file.origin}"] * bool(file.origin)
     return lines + [f"  {key}: {listing(names, 40)}" for key, names in groups.items() if names]
 
 
 def _study_lines(plan: Plan) -> list[str]:
     stepping, size = plan.stepping, size_text(plan.draws * Layout(plan).bytes_a_draw)
     lines = {
-        "design": f"{counted(plan.draws, 'draw')}, seed {plan.seed}, about {size} on disk",
+        "design": f"{design_text(plan.file)}, about {size} on disk",
         **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
         "outputs": listing(plan.file.outputs, 40),
@@ -63,5 +66,9 @@ def _study_lines(plan: Plan) -> list[str]:
 def _unused(system: System) -> list[str]:
     definitions = [system.names[name] for name in system.file.definitions]
     used = set(graph.walk([*system.rates.values(), *system.initial(()).values(), *definitions]))
-    idle = [name for name in (*system.file.parameters, *system.file.controls) if system.names[name] not in used]
+    idle = [
+        name
+        for name in (*system.file.parameters, *system.file.controls, *system.file.inputs)
+        if system.names[name] not in used
+    ]
     return [f"No formula uses {listing(idle)}."] if idle else []

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from odesweep.engine.health import troubles
+from odesweep.engine.inputs import series_text
+from odesweep.engine.plan import design_text
 from odesweep.engine.solver import describe
 from odesweep.errors import counted, listing
 from odesweep.kernels.methods import Method
@@ -25,8 +27,13 @@ def what_was_run(subject: Subject) -> Findings:
     facts = {
         "Model": model.name + (f": {model.about}" if model.about else ""),
         "Source": model.source,
-        "Design": f"Latin hypercube, {counted(ensemble.draws, 'draw')}, seed {study.design.seed}" if study.vary else "",
-        "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}" if study.time else "",
+        "Design": design_text(study),
+        "Period": f"{study.period:g} {model.time_unit}" if study.period else "",
+        "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}"
+        + ", on each draw's cycle" * study.time.cycle
+        if study.time
+        else "",
+        "Time 0": model.origin or "",
         "Solver": describe(subject.stepping) if study.time else "",
         "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),
         "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times" if ensemble.trajectories else "",
@@ -46,7 +53,8 @@ def what_was_run(subject: Subject) -> Findings:
         ]
         if name not in ensemble.parameters
     ]
-    equations = [(name, str(entry.value)) for name, entry in model.definitions.items()]
+    equations = [(name, f"{series_text(each)}. {each.source}") for name, each in model.inputs.items()]
+    equations += [(name, str(entry.value)) for name, entry in model.definitions.items()]
     equations += [(f"d{name}/dt", str(formula)) for name, formula in model.equations.items()]
     tables = [
         Table("", (), [(key, value) for key, value in facts.items() if value]),

@@ -1,5 +1,6 @@
 """Reads a study: the sections that shape its ensemble, and one section for each analysis."""
 
+import math
 import os
 from collections.abc import Mapping
 from functools import cache
@@ -10,6 +11,7 @@ from typing import Any
 
 from pydantic import create_model
 
+from odesweep.engine.design import ALL, MOST_DRAWS
 from odesweep.engine.document import Place, read_document
 from odesweep.engine.ensemble import open_ensemble, stored_recipe
 from odesweep.engine.layout import FILE_NAME
@@ -17,10 +19,11 @@ from odesweep.engine.model import Model, model_from
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.resources import available_memory, size_text
 from odesweep.engine.schema import validate
+from odesweep.errors import listing, suggest
 from odesweep.studies.catalog import locate, read_model
 
 # Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
-ANALYSES = ("r0", "equilibria", "threshold", "sensitivity", "prcc")
+ANALYSES = ("r0", "equilibria", "threshold", "cycle", "map", "campaign", "sensitivity", "prcc")
 # For each draw: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50
 
@@ -68,12 +71,37 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     if draws is not None:
         design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))
         file = file.model_copy(update={"design": design})
+    file = _with_grid(file, draws is not None, place / "design")
     plan = Plan(file, _model(file.model, place / "model", folder), place)
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
     if not (file.outputs or plan.kept or wanted_analyses(file)):
         raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
     return plan
+
+
+def _with_grid(file: StudyFile, by_draws: bool, place: Place) -> StudyFile:
+    """Give a grid its points for each varied name, and the draws that those make."""
+    design = file.design
+    if design.method != "grid":
+        if design.points is not None:
+            raise (place / "points").error('points belong to method = "grid"', "Name that method, or give draws.")
+        return file
+    if not file.vary:
+        raise (place / "method").error("a grid needs something to vary", "Add a [vary] section.")
+    given = {ALL: int(design.draws ** (1 / len(file.vary)) + 1e-9)} if by_draws or not design.points else design.points
+    for key in given.keys() - {ALL, *file.vary}:
+        raise (place / "points").error(f"{key} is not varied", suggest(key, file.vary))
+    points = {key: given.get(key, given.get(ALL, 0)) for key in file.vary}
+    if few := [key for key, count in points.items() if count < 2]:
+        raise (place / "points").error(
+            f"{listing(few)} would have fewer than 2 points", "Give more, as in points = 21."
+        )
+    if (draws := math.prod(points.values())) > MOST_DRAWS:
+        raise (place / "points").error(f"the grid has more than the limit of {MOST_DRAWS:,} draws", "Use fewer points.")
+    if design.points and not by_draws and "draws" in design.model_fields_set and design.draws != draws:
+        raise (place / "draws").error(f"the points make {draws:,} draws", "Leave out draws.")
+    return file.model_copy(update={"design": design.model_copy(update={"points": points, "draws": draws})})
 
 
 def analysis_memory(file: StudyFile) -> int:
@@ -96,7 +124,7 @@ def _model(reference: Any, place: Place, folder: Path) -> Model:
     if isinstance(reference, Model):
         return reference
     if isinstance(reference, Mapping):
-        return model_from(reference, place)
+        return model_from(reference, place, folder)
     if not isinstance(reference, str | os.PathLike):
         raise place.error("a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".')
     return read_model(locate(reference, ("models",), folder, place))

@@ -8,7 +8,7 @@ from helpers import contents, epidemic, invoke, one_state, saturated_treatment, 
 import odesweep
 from odesweep import InputError, ResultWarning, run_study
 from odesweep.studies.catalog import entries
-from odesweep.studies.study import load_study
+from odesweep.studies.study import load_study, wanted_analyses
 
 STILL = {"time": None, "keep": None, "prcc": None, "outputs": None}
 
@@ -85,12 +85,12 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
 
 @pytest.mark.parametrize("name", [name for name in entries("studies") if "prcc" not in name])
 def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path):
-    draws = ("--draws", 60) if load_study(name).varied else ()
+    draws = ("--draws", 16 if "seasonal" in name else 60) if load_study(name).varied else ()
     assert (done := invoke("run", name, "--out", tmp_path, *draws)).exit_code == 0, done.output
     before = {path.name: path.read_bytes() for path in tmp_path.glob("*.csv")}
     assert invoke("analyze", tmp_path, "--threads", 1).exit_code == 0
     assert before == {path.name: path.read_bytes() for path in tmp_path.glob("*.csv")}
-    for section in {"r0", "equilibria", "threshold", "sensitivity"} & load_study(name).file.model_fields_set:
+    for section in wanted_analyses(load_study(name).file):
         assert f"{section}.csv" in before and list(tmp_path.glob(f"{section}-*.png"))
 
 

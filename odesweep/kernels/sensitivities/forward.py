@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
 
 
 class Forward:
-    """The problem has only states, and one output or one kept value."""
+    """The problem has only states, and outputs or one kept value. The last axis of a result is those, or the times."""
 
     def __init__(
         self, problem: Problem, inputs: Sequence[Node], stepping: Stepping, cancelled: NDArray[np.int64]
@@ -58,11 +58,12 @@ class Forward:
         lanes = chosen(values, np.tile(np.arange(draws), count))
         lanes |= {_WHICH.name: np.repeat(np.arange(count, dtype=float), draws), _SCALE.name: scales.ravel()}
         solved = self._kernel.solve(lanes, count * draws, grid)
-        value, change = (solved.kept if len(grid) else solved.outputs[..., None]).reshape(2, count, draws, -1)
+        rows = solved.kept if len(grid) else solved.outputs.reshape(2, -1, count * draws).transpose(0, 2, 1)
+        value, change = rows.reshape(2, count, draws, -1)
         codes = solved.status.reshape(count, draws)
         good, every = codes == Status.OK, np.arange(draws)
         status = np.where(good.all(0), Status.OK, np.where(good.any(0), Status.NO_DERIVATIVE, codes[0]))
         value = value[good.argmax(0), every]
         status[(status == Status.UNDEFINED_OUTPUT) & np.isfinite(value).all(1)] = Status.NO_DERIVATIVE
         gradient = np.where(good[..., None], change / scales[..., None], np.nan)
-        return Slopes(*(each if len(grid) else each[..., 0] for each in (value, gradient)), status.astype(np.uint8))  # type: ignore[call-arg]
+        return Slopes(value, gradient, status.astype(np.uint8))

@@ -87,9 +87,8 @@ class Gradient:
             self._by_adjoint(values, scales, left, SHORTEST_MESH, results)
             left = left[np.isnan(results[0, left])]
         if len(left):
-            results[0, left], results[1:, left], status[left] = self._forward.solve(
-                chosen(values, left), scales[:, left], _NO_GRID
-            )
+            value, slopes, status[left] = self._forward.solve(chosen(values, left), scales[:, left], _NO_GRID)
+            results[0, left], results[1:, left] = value[:, 0], slopes[..., 0]
         if self._moments:
             size = abs(events.outputs[0]) + np.nan_to_num(abs(results[1:] * scales)).max(0)
             with np.errstate(invalid="ignore"):

@@ -53,7 +53,11 @@ class Terminal:
             meanings[leaf] = self._at(time, substitute([x], self._after(delay) | {TIME: time}))[0]
         for x, (height, time) in original.peaks.items():
             delay, turns = self._nearest_event(self._slope(x), x)
-            value = self._highest(x, apply("where", turns, 0, delay)) if branches_of([x, *self._flow.values()]) else x
+            value = (
+                self._highest(x, apply("where", turns, 0, delay))
+                if branches_of([x, *self._flow.values()], knots=True)
+                else x
+            )
             meanings[height], meanings[time] = self._at(time, [value, TIME + delay])
         for level, (_, time) in original.levels.items():
             meanings[time] = self._at(time, [TIME + self._nearest_event(level, level)[0]])[0]
@@ -78,7 +82,7 @@ class Terminal:
 
     def _nearest_event(self, own: Node, watched: Node) -> tuple[Node, Node]:
         """The time until it, and whether it is the zero of `own`."""
-        switches = [a - b for a, b in map(compared, branches_of([watched, *self._flow.values()]))]
+        switches = [a - b for a, b in map(compared, branches_of([watched, *self._flow.values()], knots=True))]
         best = self._start - TIME
         for delay in self._end - TIME, *(-g / self._slope(g) for g in (*switches, own)):
             nearer = apply("lt", apply("abs", delay), apply("abs", best))

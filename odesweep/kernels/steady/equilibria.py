@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.kernels.differences import one_sided
 from odesweep.kernels.graph import ZERO, Node, walk
 from odesweep.kernels.launch import Floats, chosen
 from odesweep.kernels.steady import flows
@@ -16,8 +17,6 @@ from odesweep.kernels.steady.settle import settle
 HEAVY = 0.9
 # Infection below this share of its peak is the last of an approach to the disease-free state.
 EXTINCT = 1e-12
-# The relative step for differences, and how well two steps must agree.
-NUDGE, AGREEMENT = 1e-4, 1e-5
 
 
 class Equilibria:
@@ -138,9 +137,4 @@ class Equilibria:
         return np.where(np.isfinite(y)[:, None], result, np.nan)
 
     def _differences(self, endemic: bool, point: Point, y: Floats, leaf: Node, scale: Floats) -> Floats:
-        """Upwards only, since the input may be at its bound of zero. NaN where two step lengths disagree."""
-        step = NUDGE * scale
-        one, two, four = (self.solve(endemic, point | {leaf: point[leaf] + k * step}, len(step)) - y for k in (1, 2, 4))
-        fine, coarse = (2 * one - two / 2) / step, (two - four / 4) / step
-        size = np.nan_to_num(abs(y), posinf=0).max(0) * AGREEMENT + abs(y) + abs(fine) * scale
-        return np.where(abs(fine - coarse) * scale <= AGREEMENT * size, fine + (fine - coarse) / 3, np.nan)
+        return one_sided(lambda step: self.solve(endemic, point | {leaf: point[leaf] + step}, len(step)), y, scale)

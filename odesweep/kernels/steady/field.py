@@ -44,8 +44,8 @@ class Field:
     def at(self, point: Point, y: Floats) -> Point:
         return point | dict(zip(self.variables, y, strict=True))
 
-    def values(self, point: Point, draws: int) -> Floats:
-        return _stacked(self._values(point), draws)
+    def values(self, point: Point, *shape: int) -> Floats:
+        return _stacked(self._values(point), *shape)
 
     def jacobian(self, point: Point, draws: int) -> Floats:
         return _stacked(self._slopes(point | self._unit), self.shape[1], draws)

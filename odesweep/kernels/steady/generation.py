@@ -12,7 +12,7 @@ from odesweep.kernels.graph import JUMPS, KINKS, ONE, ZERO, Node, state, walk
 from odesweep.kernels.launch import Floats
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.equilibria import Equilibria
-from odesweep.kernels.steady.field import Field, Point, eliminate, folded, growth, product
+from odesweep.kernels.steady.field import Field, Flags, Point, eliminate, folded, growth, product
 
 # A model with a corner at no infection is linearised just beside it, at two depths that must agree.
 TRACES, _TRACE = (1e-30, 1e-60), state("a trace of infection")
@@ -63,15 +63,20 @@ class NextGeneration:
         r0[status != 0] = np.nan
         return Generation(r0, status, y, f, dwell)
 
+    def radius_at(self, point: Point, draws: int) -> Floats:
+        """At the states that the point has, in place of the equilibrium."""
+        return self._radius(point | {_TRACE: TRACES[1]}, draws)[0]
+
+    def signs_hold(self, point: Point, draws: int) -> Flags:
+        return _signs_hold(*self._matrices(point | {_TRACE: TRACES[1]}, draws))
+
     def _matrices(self, point: Point, draws: int) -> tuple[Floats, Floats]:
         both = self._field.jacobian(point, draws)
         return both[: len(self.entries)], both[len(self.entries) :]
 
     def _radius(self, point: Point, draws: int) -> tuple[Floats, Floats, Floats]:
         f, v = self._matrices(point, draws)
-        count, slack = len(f), ROUNDING * f.max((0, 1))
-        valid = f.min((0, 1)) >= -slack
-        valid &= v[~np.eye(len(v), dtype=bool)].max(0, initial=-np.inf) <= slack
+        count, valid = len(f), _signs_hold(f, v)
         dwell = np.zeros((len(v), count, draws))
         dwell[self.entries, range(count)] = 1
         valid &= eliminate(v, dwell)
@@ -133,3 +138,8 @@ class NextGeneration:
                 shared = (slopes[1] > 1e-9 * slopes[0]) & (slopes[0] > 0)
                 suspects += [leaf] * bool(shared[0] and shared[1:].any())
         return suspects
+
+
+def _signs_hold(f: Floats, v: Floats) -> Flags:
+    slack = ROUNDING * f.max((0, 1))
+    return (f.min((0, 1)) >= -slack) & (v[~np.eye(len(v), dtype=bool)].max(0, initial=-np.inf) <= slack)

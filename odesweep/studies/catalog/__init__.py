@@ -36,7 +36,7 @@ def read_model(path: Path) -> Model:
     sections, place = read_document(path)
     if "model" in sections and "equations" not in sections:
         raise (place / "model").error("this is a study, where a model is needed", "Name the file with the [equations].")
-    return model_from({"name": path.stem} | sections, place)
+    return model_from({"name": path.stem} | sections, place, path.parent)
 
 
 def load_model(model: str | os.PathLike[str]) -> Model:

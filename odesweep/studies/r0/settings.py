@@ -9,8 +9,11 @@ class Settings(OverDraws):
 
 
 def check(plan: Plan, settings: Settings) -> None:
-    plan.infection("r0")
+    if plan.year:
+        plan.seasons("r0").infection(plan.place / "r0")
+    else:
+        plan.infection("r0")
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * (len(file.vary) + 5)
+    return settings.count(file) * 8 * (len(file.vary) + 20)

@@ -13,6 +13,7 @@ from odesweep.kernels.steady.field import product
 from odesweep.studies.bands import spread
 from odesweep.studies.figures import PALETTE, add_axes, shortened, text_width
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.r0 import periodic
 from odesweep.studies.r0.settings import Settings
 
 # A larger matrix is drawn without its numbers, and with only some of its names.
@@ -20,6 +21,8 @@ MOST_NUMBERED, MOST_NAMED = 6, 20
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    if subject.plan.year:
+        return periodic.analyse(subject, settings)
     plan, findings = subject.plan, Findings("Basic reproduction number")
     infection = plan.infection("r0")
     with np.errstate(all="ignore"):

@@ -24,6 +24,7 @@ def gradient(
     end: float | None = None,
     times: ArrayLike | None = None,
     start: float = 0,
+    period: float | None = None,
     mode: str = "adjoint",
     method: str = "auto",
     dt: float | None = None,
@@ -36,11 +37,12 @@ def gradient(
     """The derivative of an output: a row a draw, and a column for each parameter, control and initial value.
 
     `output` is written as in a study, such as "integral(I)" or "R0". With `times` in place of `end` it is a
-    formula such as "I", and the rows are by draw and time. `mode` is "adjoint" or "forward". `with_value`
+    formula such as "I", and the rows are by draw and time. With a `period`, R0 is the periodic one.
+    `mode` is "adjoint" or "forward". `with_value`
     gives a pair: the output as a Series, and the table. What is undefined is NaN, with a `ResultWarning`.
     """
     call, solver = Call("gradient", model, parameters, threads), (method, dt, rtol, atol, max_steps)
-    result, grid, doubts = _differentiate(call, output, start, end, times, mode, solver)
+    result, grid, doubts = _differentiate(call, output, start, end, period, times, mode, solver)
     warn(doubts + failures(result.status))
     table = _table(call, result.gradient, grid)
     return (pd.Series(result.value.ravel(), table.index, name=output), table) if with_value else table
@@ -54,6 +56,7 @@ def sensitivity(
     end: float | None = None,
     times: ArrayLike | None = None,
     start: float = 0,
+    period: float | None = None,
     mode: str = "adjoint",
     method: str = "auto",
     dt: float | None = None,
@@ -64,13 +67,20 @@ def sensitivity(
 ) -> pd.DataFrame:
     """`gradient`, normalized: (p / y) dy/dp. It is 0 where p is 0, and NaN where y is."""
     call, solver = Call("sensitivity", model, parameters, threads), (method, dt, rtol, atol, max_steps)
-    result, grid, doubts = _differentiate(call, output, start, end, times, mode, solver)
+    result, grid, doubts = _differentiate(call, output, start, end, period, times, mode, solver)
     warn(doubts + result.doubts(output, None if grid is None else grid > start))
     return _table(call, result.normalized(), grid)
 
 
 def _differentiate(
-    call: Call, output: str, start: float, end: float | None, times: Any, mode: str, solver: tuple[Any, ...]
+    call: Call,
+    output: str,
+    start: float,
+    end: float | None,
+    period: Any,
+    times: Any,
+    mode: str,
+    solver: tuple[Any, ...],
 ) -> tuple[Derivatives, Floats | None, list[str]]:
     system, place, start = call.system, call.place, call.number("start", start)
     if not isinstance(output, str):
@@ -85,9 +95,12 @@ def _differentiate(
     end = end if grid is None else float(grid[-1])
     settings = validate(Solver, dict(zip(("method", "dt", "rtol", "atol", "max_steps"), solver, strict=True)), place)
     stepping = settings.stepping(start, start if end is None else end, place)
+    system.check_span(start, stepping.end, place)
     call.check_memory(3 * len(system.inputs) * (1 if grid is None else len(grid)))
     fixed = call.fixed | {START.name: start} | ({} if end is None else {END.name: end})
-    differentiator = Differentiator(system, call.given, fixed, list(system.inputs), stepping)
+    differentiator = Differentiator(
+        system, call.given, fixed, list(system.inputs), stepping, call.year(period, stepping)
+    )
     if grid is None:
         prepared = differentiator.output({"output": Quantity(value=output)}, "output", place, mode == "forward")
     else:

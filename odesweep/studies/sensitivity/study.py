@@ -19,7 +19,10 @@ ZERO, TIE = 1e-9, 1e-5
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Normalized sensitivity")
     outputs, trajectories, inputs = subjects(plan, settings)
-    differentiator = Differentiator(plan.model.system, plan.given, plan.fixed, inputs, plan.stepping)
+    on_cycle = bool(plan.file.time and plan.file.time.cycle)
+    differentiator = Differentiator(
+        plan.model.system, plan.given, plan.fixed, inputs, plan.stepping, plan.year, on_cycle
+    )
     findings.text.append(
         "The index (p / y) dy/dp is the change in y, in per cent, for a small change of one per cent in p. It is 0 "
         "where p is 0, and undefined where y is 0. The baseline has the model's values, and those in [set]."

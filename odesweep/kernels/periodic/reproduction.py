@@ -1,0 +1,123 @@
+"""Periodic R0 (Bacaër and Guernaoui, 2006; Wang and Zhao, 2008).
+
+It is the divisor of F at which x' = (F / R0 - V) x neither grows nor shrinks over a period, along the disease-free
+cycle. That growth g is convex and falling in s = log R0, so secant steps find its zero quickly. One vector x gives g
+once it is an eigenvector, as the bounds of Collatz and Wielandt prove. Where that is slow, the whole matrix is solved.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from odesweep.kernels.derivatives import tangents
+from odesweep.kernels.graph import ZERO, Node, apply, parameter, state
+from odesweep.kernels.launch import Floats, Stepping, Values, chosen
+from odesweep.kernels.periodic.flow import NEUTRAL, Codes, Flow, leading, sizes
+from odesweep.kernels.status import Status
+from odesweep.kernels.steady.field import folded
+
+PLAIN_PERIODS = 4
+WITH_ONE_VECTOR, MOST_STEPS = 10, 60
+LONGEST_STEP = 2.0  # in s
+_DIVISOR, _GROWTH = parameter("the divisor of F"), state("the growth")
+
+
+class Reproduction:
+    """`healthy` has the rates that are solved without infection. `stepping` spans one period."""
+
+    def __init__(
+        self,
+        healthy: dict[Node, Node],
+        new: dict[Node, Node],
+        leaving: dict[Node, Node],
+        trace: Node,
+        stepping: Stepping,
+        tolerance: float,
+    ) -> None:
+        self._healthy, self._tolerance, self._cycle = healthy, tolerance, Flow(healthy, stepping)
+        x = {leaf: state(f"share of {leaf.name}") for leaf in new}
+        slopes = tangents([new[leaf] * (apply("div", 1, _DIVISOR)) - leaving[leaf] for leaf in new], x)
+        slopes = folded(slopes, dict.fromkeys(new, trace))
+        # Only the direction of x is solved, and its growth as a logarithm: that is smoother, and cannot overflow.
+        growth = sum(slopes, ZERO) / sum(x.values(), ZERO)
+        shares = {share: slope - growth * share for share, slope in zip(x.values(), slopes, strict=True)}
+        self._flow = Flow(healthy | shares | {_GROWTH: growth}, stepping)
+
+    def cycle(self, values: Values, y: Floats, slowest: Floats) -> Floats:
+        """The stable disease-free cycle at the start of a period, from near it, or NaN.
+
+        `slowest` is the share by which the slowest mode shrinks in a period. It turns a change into an error.
+        """
+        result, active = np.full(y.shape, np.nan), np.arange(y.shape[1])
+        if not len(y):
+            return result
+        for _ in range(PLAIN_PERIODS):
+            later = self._cycle(chosen(values, active), y)[0]
+            done = (abs(later - y) <= self._tolerance * slowest[active] * sizes(later)).all(0)
+            result[:, active[done]] = later[:, done]
+            if not (going := ~done & np.isfinite(later).all(0)).any():
+                return result
+            active, y = active[going], later[:, going]
+        y, matrix = self._cycle.fixed_point(chosen(values, active), y, np.ones(len(active), int), self._tolerance)
+        result[:, active] = np.where(abs(leading(matrix)) <= 1 + NEUTRAL, y, np.nan)
+        return result
+
+    def solve(self, values: Values, y: Floats, r0: Floats, x: Floats, slope: Floats) -> tuple[Floats, Codes]:
+        """From a first guess of R0, of the eigenvector, and of dg/ds."""
+        result, status = np.full(len(r0), np.nan), np.full(len(r0), Status.NO_NEXT_GENERATION, np.uint8)
+        active, s, x = np.arange(len(r0)), np.log(r0), _shares(x)
+        last_s, last_g, last_x = np.full(len(s), np.nan), np.full(len(s), np.nan), x
+        low, high = np.full(len(s), -np.inf), np.full(len(s), np.inf)
+        for step in range(MOST_STEPS):
+            some = chosen(values, active) | {_DIVISOR.name: np.exp(s)}
+            g, doubt, later, codes = (
+                self._by_vector(some, y, x) if step < WITH_ONE_VECTOR else self._by_matrix(some, y, x)
+            )
+            secant = (g - last_g) / (s - last_s)
+            sound = (secant < 0) & (abs(g - last_g) > 10 * self._tolerance * abs(slope)) & (step != WITH_ONE_VECTOR)
+            slope = np.where(sound, secant, slope)
+            low, high = np.where(g > doubt, s, low), np.where(g < -doubt, s, high)
+            new = s - np.clip(g / slope, -LONGEST_STEP, LONGEST_STEP)
+            new = np.where((low <= new) & (new <= high), new, (low + high) / 2)
+            # The last step is nearly exact, so it may be longer than the tolerance.
+            done = ((abs(g) / 10 + doubt <= self._tolerance * abs(slope)) & (step > 0)) | (
+                high - low <= self._tolerance
+            )
+            result[active[done]], status[active[done]] = np.exp(new[done]), Status.OK
+            status[active[codes != 0]] = codes[codes != 0]
+            if not (going := ~done & (codes == 0)).any():
+                break
+            # The eigenvector moves smoothly with s, so the next is foreseen from the last two.
+            reach = np.clip(np.nan_to_num((new - s) / (s - last_s)), -1, 1)
+            x = _shares(later * np.where((later > 0) & (last_x > 0), later / last_x, 1) ** reach)
+            arrays: tuple[Any, ...] = active, y, x, new, s, g, later, slope, low, high
+            active, y, x, s, last_s, last_g, last_x, slope, low, high = (each[..., going] for each in arrays)
+        return result, status
+
+    def _advance(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Codes]:
+        # The growth starts at 1, so that its error is never weighed against a zero.
+        final, codes = self._flow(values, np.vstack([y, x, np.ones(x.shape[1])]))
+        return np.maximum(final[len(y) : -1], 0), final[-1] - 1, codes
+
+    def _by_vector(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Codes]:
+        """g, a bound on its error, the next vector, and the status."""
+        later, growth, codes = self._advance(values, y, x)
+        ratios = np.log(later / x)  # of compartments that are not empty at both ends
+        return growth, np.fmax.reduce(abs(ratios)), later, codes
+
+    def _by_matrix(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Codes]:
+        count, draws = x.shape
+        lanes = np.tile(np.arange(draws), count)
+        columns, growths, codes = self._advance(chosen(values, lanes), y[:, lanes], np.repeat(np.eye(count), draws, 1))
+        growths = growths.reshape(count, draws)
+        matrix = np.nan_to_num(columns.reshape(count, count, draws) * np.exp(growths - growths.max(0)))
+        radius = abs(np.linalg.eigvals(matrix.transpose(2, 0, 1))).max(1)
+        return growths.max(0) + np.log(radius), np.zeros(draws), x, codes.reshape(count, draws).max(0)
+
+    def course(self, values: Values, y: Floats, grid: Floats) -> Floats:
+        """The disease-free states along the cycle, by state, draw and time."""
+        return self._cycle.course(values, y, list(self._healthy), grid)
+
+
+def _shares(x: Floats) -> Floats:
+    return x / sum(x)

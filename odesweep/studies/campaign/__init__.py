@@ -1,0 +1,1 @@
+"""The best time of year for a campaign."""

@@ -1,0 +1,1 @@
+"""The cycle that a periodically forced model settles on."""
