@@ -20,6 +20,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/first_result.py
 	$(BIN)/python benchmarks/solvers.py docs/work-precision.png
 	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/seasons.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py
 
