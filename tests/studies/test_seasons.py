@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from odesweep import InputError, Model, ResultWarning, cycle, load_model, r0, run_study, sensitivity, simulate
+from odesweep.kernels.kernel import Kernel
 from odesweep.kernels.periodic import reproduction
 from odesweep.studies.study import load_study
 
@@ -198,3 +199,11 @@ def test_bad_sections_are_refused_before_computing(changes, message, no_compilin
     study = {"model": sis(), "period": 365, "vary": {"beta": {"spread": 0.1}}} | changes
     with pytest.raises(InputError, match=message):
         load_study({key: value for key, value in study.items() if value is not None})
+
+
+def test_changes_that_die_away_do_not_stall_the_search_for_a_cycle(monkeypatch):
+    solve, steps = Kernel.solve, []
+    monkeypatch.setattr(Kernel, "solve", lambda *args: (steps.append((solved := solve(*args)).steps.max()), solved)[1])
+    plan = load_study("malaria-seasonal-year")
+    assert (cycle(SEASONAL, "I_h", plan.sample(range(8)), period=365)["periods"] == 1).all()
+    assert max(steps) < 10_000

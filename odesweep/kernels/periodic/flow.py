@@ -46,7 +46,7 @@ class Flow:
 
     @cached_property
     def _forward(self) -> Forward:
-        return Forward(self._problem, self._starts, self.stepping, np.zeros(1, np.int64))
+        return Forward(self._problem, self._starts, self.stepping, np.zeros(1, np.int64), added=True)
 
     def _from(self, values: Values, y: Floats) -> dict[str, Any]:
         return {**values, **{leaf.name: row for leaf, row in zip(self._starts, y, strict=True)}}

@@ -31,13 +31,24 @@ class Forward:
     """The problem has only states, and outputs or one kept value. The last axis of a result is those, or the times."""
 
     def __init__(
-        self, problem: Problem, inputs: Sequence[Node], stepping: Stepping, cancelled: NDArray[np.int64]
+        self,
+        problem: Problem,
+        inputs: Sequence[Node],
+        stepping: Stepping,
+        cancelled: NDArray[np.int64],
+        added: bool = False,
     ) -> None:
+        """With `added`, each change is solved as a sum with its state, so that its error is weighed against that.
+
+        A tiny atol needs this: a change that has died away is rounding noise, which no step resolves.
+        """
         changes = {leaf: state(f"change in {leaf.name}") for leaf in problem.rates}
-        seeds = changes | {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
+        seeds = {leaf: change - leaf if added else change for leaf, change in changes.items()}
+        seeds |= {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
 
         def with_changes(nodes: dict[Node, Node]) -> dict[Node, Node]:
-            return nodes | dict(zip(changes.values(), tangents([nodes[leaf] for leaf in changes], seeds), strict=True))
+            slopes = zip(changes, tangents([nodes[leaf] for leaf in changes], seeds), strict=True)
+            return nodes | {changes[leaf]: nodes[leaf] + slope if added else slope for leaf, slope in slopes}
 
         sides, distances, kicks = saltation(problem.rates, inputs)
         shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
