@@ -1,6 +1,7 @@
 """The map that takes the states through one period, and its fixed points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,9 @@ from odesweep.kernels.steady.field import product, resolve
 
 Codes = NDArray[np.uint8]
 
-MOST_NEWTON_STEPS = 10
+MOST_NEWTON_STEPS, QUICKLY = 16, 0.2
+# The matrix only steers the search and judges stability, so its tolerance may be this much looser.
+LOOSER = 30
 # Keeps the system regular where a total is conserved, and that total as it is.
 DAMPING = 1e-6
 # A multiplier this near 1 belongs to a conserved total.
@@ -46,7 +49,8 @@ class Flow:
 
     @cached_property
     def _forward(self) -> Forward:
-        return Forward(self._problem, self._starts, self.stepping, np.zeros(1, np.int64), added=True)
+        stepping = replace(self.stepping, rtol=min(LOOSER * self.stepping.rtol, 1e-4))
+        return Forward(self._problem, self._starts, stepping, np.zeros(1, np.int64), added=True)
 
     def _from(self, values: Values, y: Floats) -> dict[str, Any]:
         return {**values, **{leaf.name: row for leaf, row in zip(self._starts, y, strict=True)}}
@@ -77,17 +81,27 @@ class Flow:
     ) -> tuple[Floats, Floats]:
         """By Newton's method from nearby, with the monodromy matrix there. NaN where it fails or goes negative."""
         result, matrices = np.full(y.shape, np.nan), np.full((len(y), *y.shape), np.nan)
-        active, signed = np.arange(y.shape[1]), y < 0
+        active, signed, stale, before = np.arange(y.shape[1]), y < 0, np.ones(y.shape[1], bool), np.inf
         for _ in range(MOST_NEWTON_STEPS):
-            later, matrix = self.linear(chosen(values, active), y, turns[active])
-            new = y + resolve(np.full(len(active), 1 + DAMPING), matrix, later - y)
+            # The matrix costs a solution for each state, so it is kept while the steps shrink quickly.
+            if len(renew := active[stale]):
+                matrices[..., renew] = self.linear(chosen(values, renew), y[:, stale], turns[renew])[1]
+            later = y.copy()
+            for turn in range(turns[active].max()):
+                some = turns[active] > turn
+                later[:, some] = self(chosen(values, active[some]), later[:, some])[0]
+            new = y + resolve(np.full(len(active), 1 + DAMPING), matrices[..., active], later - y)
             sound = (signed[:, active] | (new >= -FLOOR * abs(y).max(0))).all(0) & np.isfinite(new).all(0)
             new = np.where(signed[:, active], new, np.maximum(new, 0))
-            done = sound & (abs(new - y) <= tolerance * sizes(new)).all(0)
-            result[:, active[done]], matrices[..., active[done]] = new[:, done], matrix[..., done]
+            step = (abs(new - y) / sizes(new)).max(0)
+            done = sound & (step <= tolerance)
+            result[:, active[done]] = new[:, done]
             if not (going := sound & ~done).any():
                 break
-            active, y = active[going], new[:, going]
+            active, y, stale, before = active[going], new[:, going], (step > QUICKLY * before)[going], step[going]
+        matrices[:] = np.nan
+        if len(found := np.flatnonzero(~np.isnan(result[0]))):
+            matrices[..., found] = self.linear(chosen(values, found), result[:, found], turns[found])[1]
         return result, matrices
 
 

@@ -19,6 +19,8 @@ from odesweep.kernels.steady.field import folded
 PLAIN_PERIODS = 4
 WITH_ONE_VECTOR, MOST_STEPS = 10, 60
 LONGEST_STEP = 2.0  # in s
+# A secant is believed if g changed by this many times its error bound.
+CLEAR = 5
 _DIVISOR, _GROWTH = parameter("the divisor of F"), state("the growth")
 
 
@@ -67,6 +69,7 @@ class Reproduction:
         result, status = np.full(len(r0), np.nan), np.full(len(r0), Status.NO_NEXT_GENERATION, np.uint8)
         active, s, x = np.arange(len(r0)), np.log(r0), _shares(x)
         last_s, last_g, last_x = np.full(len(s), np.nan), np.full(len(s), np.nan), x
+        last_doubt, measured = np.zeros(len(s)), np.zeros(len(s), bool)
         low, high = np.full(len(s), -np.inf), np.full(len(s), np.inf)
         for step in range(MOST_STEPS):
             some = chosen(values, active) | {_DIVISOR.name: np.exp(s)}
@@ -74,15 +77,14 @@ class Reproduction:
                 self._by_vector(some, y, x) if step < WITH_ONE_VECTOR else self._by_matrix(some, y, x)
             )
             secant = (g - last_g) / (s - last_s)
-            sound = (secant < 0) & (abs(g - last_g) > 10 * self._tolerance * abs(slope)) & (step != WITH_ONE_VECTOR)
-            slope = np.where(sound, secant, slope)
+            sound = (secant < 0) & (abs(g - last_g) > CLEAR * (doubt + last_doubt + self._tolerance))
+            slope, measured = np.where(sound, secant, slope), measured | sound
             low, high = np.where(g > doubt, s, low), np.where(g < -doubt, s, high)
             new = s - np.clip(g / slope, -LONGEST_STEP, LONGEST_STEP)
             new = np.where((low <= new) & (new <= high), new, (low + high) / 2)
-            # The last step is nearly exact, so it may be longer than the tolerance.
-            done = ((abs(g) / 10 + doubt <= self._tolerance * abs(slope)) & (step > 0)) | (
-                high - low <= self._tolerance
-            )
+            # With a measured slope the last step is nearly exact, so it may be longer than the tolerance.
+            error = abs(g) / np.where(measured, CLEAR, 0.5) + doubt
+            done = (error <= self._tolerance * abs(slope)) | (high - low <= self._tolerance)
             result[active[done]], status[active[done]] = np.exp(new[done]), Status.OK
             status[active[codes != 0]] = codes[codes != 0]
             if not (going := ~done & (codes == 0)).any():
@@ -90,8 +92,10 @@ class Reproduction:
             # The eigenvector moves smoothly with s, so the next is foreseen from the last two.
             reach = np.clip(np.nan_to_num((new - s) / (s - last_s)), -1, 1)
             x = _shares(later * np.where((later > 0) & (last_x > 0), later / last_x, 1) ** reach)
-            arrays: tuple[Any, ...] = active, y, x, new, s, g, later, slope, low, high
-            active, y, x, s, last_s, last_g, last_x, slope, low, high = (each[..., going] for each in arrays)
+            arrays: tuple[Any, ...] = active, y, x, new, s, g, later, doubt, slope, measured, low, high
+            active, y, x, s, last_s, last_g, last_x, last_doubt, slope, measured, low, high = (
+                each[..., going] for each in arrays
+            )
         return result, status
 
     def _advance(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Codes]:

@@ -16,6 +16,7 @@ from odesweep.studies.figures import add_axes, labelled, shortened
 from odesweep.studies.findings import Findings, OverDraws, Plot, Subject, Table
 from odesweep.studies.map.settings import Settings, mapped
 
+LEVEL = 0.1
 _LINES = {R0: ("R0 = 1", "-"), AVERAGED_R0: ("averaged R0 = 1", "--")}
 
 
@@ -69,11 +70,16 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
         for letter, (key, dataset) in zip("xy", subject.ensemble.parameters.items(), strict=True):
             scale = "log" if dataset.attrs["distribution"].startswith("log") else "linear"
             axes.set(**{f"{letter}scale": scale, f"{letter}label": labelled(key, dataset.attrs.get("units", ""))})
+        low, high = np.ma.masked_invalid(values).min(), np.ma.masked_invalid(values).max()
+        # Colours must not make a pattern of the solver's error.
+        margin = LEVEL * abs(high) * (high - low < 10 * subject.stepping.rtol * abs(high))
         cells = axes.pcolormesh(
             _edges(x, axes.get_xscale()),
             _edges(y, axes.get_yscale()),
             np.ma.masked_invalid(values.T),
             cmap=colours,
+            vmin=low - margin,
+            vmax=high + margin,
             rasterized=True,
         )
         for leaf, r0 in contours.items():
