@@ -26,6 +26,8 @@ DAYS = {
 }
 # A series of this many times is regular if this share of its spacings are near their median. Months differ by a tenth.
 FEWEST_REGULAR, REGULAR, NEAR, GAP = 6, 0.75, 0.15, 1.5
+# Spreadsheets count days from 1900. These are the years 1940 to 2120.
+SERIAL_DAYS = 15_000, 80_000
 
 _TIME_NAMES = "time", "t", "date", "day"
 _OF_FILES = "file", "column", "time", "sheet", "decimal", "date_format"
@@ -128,6 +130,9 @@ def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[l
         times: list[Any] = cells.dates(table, clock, entry.date_format)
     else:
         times = cells.numbers(table, clock, entry.decimal, codes=False).tolist()
+        if table.find("date") == clock and SERIAL_DAYS[0] < min(times) <= max(times) < SERIAL_DAYS[1]:
+            remedy = "Format the column as dates and save again. If these are the model's times, rename it."
+            raise table.error(0, clock, f"{times[0]:g} looks like a spreadsheet's number for a date", remedy)
     return (
         times,
         cells.numbers(table, column, entry.decimal),

@@ -112,6 +112,7 @@ def test_a_workbook(tmp_path):
         ("t,Tmp\n0,1\n1,2", "Did you mean 'Tmp'", None, None),
         ("t,Temp,Temp\n0,1,2\n1,2,3", "columns B, C", None, None),
         ("date,day,Temp\n0,1,2\n1,2,3", "could be in", {"time": "day"}, ([1, 2], [2, 3])),
+        ("date,Temp\n44204,1\n44205,2", "cell A2.*spreadsheet", None, None),
         ("0,1\n1,2", "no table", None, None),
         ("t,Temp\n0,1", "fewer than two", None, None),
     ],
