@@ -193,7 +193,13 @@ def list_catalog() -> None:
         for kind in "models", "studies":
             paths = entries(kind)
             terminal.say(f"{kind.capitalize()}:")
-            terminal.say(*(f"  {name:27}{read_document(path)[0]['about']}" for name, path in paths.items()), "")
+            terminal.say(
+                *(
+                    f"  {name:{max(map(len, paths))}}  {read_document(path)[0]['about']}"
+                    for name, path in paths.items()
+                ),
+                "",
+            )
         terminal.say(f"Their files, to read or copy, are in {next(iter(paths.values())).parents[1]}")
 
 

@@ -20,7 +20,7 @@ from odesweep.engine.recipe import Recipe
 from odesweep.errors import InputError, suggest
 from odesweep.kernels.launch import Floats
 
-_AGAIN = "Copy it again, or run the study again."
+_AGAIN = "Copy it again, or run the study again with --overwrite."
 
 
 class Datasets(Mapping[str, h5py.Dataset]):

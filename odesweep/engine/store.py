@@ -124,9 +124,16 @@ class Store:
 
     def solve_shard(self, shard: Shard, team: Team) -> Survey:
         survey, part = self.survey(shard.draws(self.plan.draws)), Part.new(self.directory, shard, self.recipe)
-        if survey.gaps:
+        # With nothing to solve, an empty part still tells the merge of the latest analyses and number of shards.
+        latest = max(
+            (each for each in self.parts(survey.draws) if each.header),
+            key=lambda each: each.header["began"],
+            default=None,
+        )
+        if survey.gaps or not latest or (latest.recipe, latest.shard) != (self.recipe, shard):
             with writing(part.path), part.writer(self.recipe) as save:
-                self._solve(survey, team, save)
+                if survey.gaps:
+                    self._solve(survey, team, save)
         return survey
 
     def assemble(self, team: Team, solve: bool = True) -> tuple[Path | None, Survey]:

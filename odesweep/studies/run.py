@@ -64,8 +64,8 @@ def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) 
             store.check_space(WHOLE)
             survey = complete(store, directory, team)
         store.remove_parts()
-        if stored and not survey and (stored.study != store.recipe.study or directory.later_study.exists()):
-            write_whole(directory.later_study, store.recipe.study.encode())
+        if stored and not survey:
+            _note_analyses(store, directory, stored)
         outcome = analyse_in(directory, directory.ensemble, team.threads, progress)
     if stored and not survey and (labels := store.recipe.changes(stored, directory.ensemble, labels=True)):
         note = f"The ensemble stays as it was stored, although {listing(labels)}. --overwrite solves it again."
@@ -76,14 +76,20 @@ def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) 
 def run_shard(plan: Plan, out: Path, shard: Shard, team: Team, overwrite: bool, progress: Progress) -> Survey | None:
     """None if the directory already holds the whole ensemble."""
     store = Store(plan, out, progress)
-    if admit(store, Directory(out), overwrite):
+    if stored := admit(store, Directory(out), overwrite):
+        _note_analyses(store, Directory(out), stored)
         return None
     store.check_space(shard)
     prepared(out)
     return store.solve_shard(shard, team)
 
 
-def admit(store: Store, directory: Directory, overwrite: bool) -> Recipe | None:
+def _note_analyses(store: Store, directory: Directory, stored: Recipe) -> None:
+    if stored.study != store.recipe.study or directory.later_study.exists():
+        write_whole(directory.later_study, store.recipe.study.encode())
+
+
+def admit(store: Store, directory: Directory, overwrite: bool, clear: bool = True) -> Recipe | None:
     """Refuse or clear what is in the study's way. Gives the finished ensemble's recipe, if it is this study's."""
     stored = None
     if directory.ensemble.exists():
@@ -99,7 +105,8 @@ def admit(store: Store, directory: Directory, overwrite: bool) -> Recipe | None:
     for part, changes in store.strangers():
         if not overwrite:
             raise different(part.path, changes, f"Undo the change to carry on. {REPLACE}")
-        part.remove()
+        if clear:
+            part.remove()
     if not overwrite:
         directory.refuse_results(stems(store.plan.file), spare_own=directory.ensemble.exists())
     return stored

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from odesweep.engine.ensemble import open_ensemble
+from odesweep.engine.ensemble import open_ensemble, stored_recipe
 from odesweep.engine.parts import FOLDER, WHOLE, Part, Shard, parts_in
+from odesweep.engine.recipe import Recipe
 from odesweep.engine.resources import thread_count
 from odesweep.engine.store import Progress, Store, Survey
 from odesweep.engine.workers import Team
@@ -19,7 +20,7 @@ from odesweep.studies import slurm
 from odesweep.studies.analysis import Outcome, analyse, analyse_in
 from odesweep.studies.directory import Directory, claimed
 from odesweep.studies.run import admit, complete, different
-from odesweep.studies.study import plan_study
+from odesweep.studies.study import load_study, plan_study
 
 _NOTHING = "no draws are saved there.\nName the directory that `odesweep run` wrote to, once it has started."
 
@@ -40,7 +41,11 @@ def status(path: Path, progress: Progress) -> list[str]:
     lines.append(f"{path / FOLDER} holds the unfinished ensemble of {store.plan.file.name}.")
     lines += _counts(store.plan.draws, survey.statuses, listing(sorted({cpu for cpu, _ in survey.makers})))
     lines += [f"  {part.path.name} is of another study: {listing(why, 3)}" for part, why in store.strangers()]
-    return lines + (_to_rerun(survey, shards, path) if survey.gaps else [_command("merge", path)])
+    return lines + (
+        _to_rerun(survey, shards, path)
+        if survey.gaps
+        else [_command("merge", path) + " --overwrite" * directory.ensemble.exists()]
+    )
 
 
 def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
@@ -48,6 +53,7 @@ def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) 
     if (found := _study_in(path, progress)) is None:
         if not Directory(path).ensemble.exists():
             raise InputError(f"{path}: {_NOTHING}")
+        _refuse_older(path)
         return analyse(path, threads, overwrite, progress)
     store, shards = found
     with claimed(path) as directory:
@@ -79,7 +85,19 @@ def _study_in(path: Path, progress: Progress) -> tuple[Store, int] | None:
     parts = max(studies.values(), key=lambda parts: sum(len(entry.draws) for part in parts for entry in part.entries))
     parts.sort(key=lambda part: -part.header["began"])
     plan = plan_study(*parts[0].recipe.sections(parts[0].path), Path())
-    return Store(plan, path, progress), next((part.shard.of for part in parts if part.shard.of > 1), 1)
+    shards = slurm.shard_count(path) or next((part.shard.of for part in parts if part.shard.of > 1), 1)
+    return Store(plan, path, progress), shards
+
+
+def _refuse_older(path: Path) -> None:
+    """If no task of an array saved anything, its merge must not report on the ensemble that it was to replace."""
+    study, file = path / slurm.FOLDER / "study.toml", Directory(path).ensemble
+    if study.exists() and study.stat().st_mtime >= file.stat().st_mtime:
+        with open_ensemble(file) as ensemble:
+            changes = Recipe.of(load_study(study)).changes(stored_recipe(ensemble), file)
+        if changes:
+            remedy = f"No shard of {study} has saved a draw. Look at the logs beside it, and submit it again."
+            raise different(file, changes, remedy)
 
 
 def _counts(draws: int, statuses: dict[int, int], cpus: str) -> list[str]:

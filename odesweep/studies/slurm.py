@@ -1,5 +1,6 @@
 """Writes the scripts that run a study as a Slurm job array, and then merge and analyse it."""
 
+import hashlib
 import os
 import re
 import shlex
@@ -54,7 +55,7 @@ def write_scripts(
     if "\\" in str(folder) or not str(folder).isprintable():
         raise InputError(f"{out}: Slurm cannot log to a path with a backslash or a control character.\nChoose another.")
     store.check_space(WHOLE)
-    stored = admit(store, Directory(out), overwrite)
+    stored = admit(store, Directory(out), overwrite, clear=False)
 
     def job(name: str, megabytes: int, command: str, **more: str) -> str:
         settings = {"job-name": f"odesweep-{name}", "nodes": 1, "ntasks": 1, "cpus-per-task": cores}
@@ -68,7 +69,7 @@ def write_scripts(
     shard = f'--shard "$SLURM_ARRAY_TASK_ID/{shards}"'
     sections = parse_document(store.recipe.study, "")[0] | {"model": plan.model.system.sections()}
     files = {
-        "study.toml": f"{_MARK} A copy, so that edits cannot reach jobs in the queue.\n{tomli_w.dumps(sections)}",
+        "study.toml": f"{_MARK} The jobs read this copy of the study and its model.\n{tomli_w.dumps(sections)}",
         "solve.sbatch": job(
             "solve", BASE_MEGABYTES, f"run {study} --out {results} {shard}{replace}", array=f"0-{shards - 1}"
         ),
@@ -85,10 +86,27 @@ echo "Submitted the array ${{array%%;*}} and the merge ${{merge%%;*}}. Their log
 """,
     }
     for name in files:
-        if not overwrite and (folder / name).exists() and _MARK.encode() not in (folder / name).read_bytes():
-            raise InputError(f"{folder / name}: a file of yours is in the way.\n{REPLACE}")
+        if not overwrite and (folder / name).exists() and not _untouched((folder / name).read_bytes()):
+            problem = "a file of yours, or with edits of yours, is in the way"
+            raise InputError(f"{folder / name}: {problem}.\nEdit it by hand. {REPLACE}")
     prepared(folder)
     for name, text in files.items():
-        write_whole(folder / name, os.fsencode(text) if name != "study.toml" else text.encode())
+        data = os.fsencode(text) if name != "study.toml" else text.encode()
+        write_whole(folder / name, data + _seal(data))
     (folder / SUBMIT).chmod((folder / SUBMIT).stat().st_mode | 0o100)
     return out / FOLDER / SUBMIT
+
+
+def _seal(data: bytes) -> bytes:
+    return f"# Shows whether this file was edited: {hashlib.sha256(data).hexdigest()[:16]}\n".encode()
+
+
+def _untouched(data: bytes) -> bool:
+    return data == (body := data[: -len(_seal(b""))]) + _seal(body)
+
+
+def shard_count(out: Path) -> int | None:
+    """That of the scripts in this directory, if there are any."""
+    script = out / FOLDER / "solve.sbatch"
+    match = script.exists() and re.search(rb"SLURM_ARRAY_TASK_ID/([1-9]\d{0,5})", script.read_bytes())
+    return int(match[1]) if match else None

@@ -141,3 +141,31 @@ def test_eight_cold_starts_share_one_cache(tmp_path):
     for i, study in enumerate(studies):
         assert Store(load_study(study), tmp_path / str(i), lambda *_: None).claims_all()
         np.testing.assert_equal(contents(write(tmp_path / str(i), study)), contents(write(tmp_path / "warm", study)))
+
+
+def test_a_new_analysis_reaches_the_merge_when_no_draw_is_left_to_solve(tmp_path, no_figures):
+    for out, merge_first in (tmp_path / "shards", False), (tmp_path / "whole", True):
+        for prcc in None, {}:
+            for shard in "0/2", "1/2":
+                assert invoke("run", study_file(tmp_path, prcc=prcc), "--out", out, "--shard", shard).exit_code == 0
+            if merge_first or prcc is not None:
+                assert invoke("merge", out).exit_code == 0
+                assert (out / "prcc.csv").exists() == (prcc is not None)
+
+
+def test_slurm_scripts_beside_earlier_work(tmp_path, no_figures):
+    study, out = study_file(tmp_path), tmp_path / "out"
+    other = study_file(tmp_path, "other.toml", design={"draws": 50})
+    invoke("run", study, "--out", out, "--shard", "0/2")
+    invoke("slurm", other, "--out", out, "--overwrite")
+    invoke("slurm", study, "--out", out, "--shards", 4)
+    assert "submit.sh 2-3" in invoke("status", out).output
+
+    script = out / "slurm/solve.sbatch"
+    script.write_text(script.read_text().replace("exec", "module load python\nexec"))
+    assert invoke("slurm", study, "--out", out, "--time", 5).exit_code == 2 and "module load" in script.read_text()
+
+    invoke("run", study, "--out", out)
+    invoke("slurm", other, "--out", out, "--overwrite")
+    done = invoke("merge", out, "--overwrite")
+    assert done.exit_code == 2 and "has saved a draw" in done.output
