@@ -92,6 +92,8 @@ def _chain_rule(node: Node, rates: list[Node]) -> Node:
             return apply("where", apply("lt", a, 0), -da, da)
         case "min":
             return apply("where", apply("lt", a, b), da, db)
+        case "max" if b.op == "number":  # on a guard such as max(I, 0), the side that I can move to
+            return apply("where", apply("lt", a, b), ZERO, da)
         case "max":
             return apply("where", apply("lt", b, a), da, db)
         case "where":

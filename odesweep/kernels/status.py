@@ -64,8 +64,9 @@ EXPLANATIONS = {
         "There is usually none where R0 < 1, or where nothing renews the susceptible.",
     ),
     Status.NO_DERIVATIVE: (
-        "the output has a value, but a derivative is infinite or undefined",
-        "Look for a root of zero, a tie, a peak on a plateau, or a condition that never holds.",
+        "a derivative is infinite or undefined",
+        "Look for a root of zero, a tie, a peak on a plateau, a condition that never holds, or a switch in a "
+        "state that the solution slides along, which needs smoothing.",
     ),
     Status.NOT_PERIODIC: (
         "the forcing does not repeat with the given period",

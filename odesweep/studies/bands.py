@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from odesweep.kernels.launch import Floats
 from odesweep.studies.figures import PALETTE, add_axes, labelled
-from odesweep.studies.findings import Findings, Plot, Subject
+from odesweep.studies.findings import Findings, Plot, Subject, Table
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
 MOST_FIGURES = 12
@@ -32,6 +32,18 @@ def spread_around(times: Floats, start: float, period: float) -> dict[str, float
     centre = np.angle(np.exp(2j * np.pi * times / period).mean()) * period / (2 * np.pi)
     unwrapped = spread(centre + (times - centre + period / 2) % period - period / 2)
     return {key: value if key == "sd" else start + (value - start) % period for key, value in unwrapped.items()}
+
+
+def summary(title: str, table: pd.DataFrame, names: str) -> Table:
+    """The baseline of each row, which the column of `names` labels, beside its spread if there is one."""
+    titles = {"baseline": "baseline", "median": "median of draws", "q025": "2.5 %", "q975": "97.5 %"}
+    keys = [key for key in titles if key in table]
+    rows = [(row[names], *(shown(row[key]) for key in keys)) for _, row in table.iterrows()]
+    return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), headline=True)
+
+
+def shown(value: float) -> str:
+    return "" if np.isnan(value) else "without end" if np.isinf(value) else f"{value:.6g}"
 
 
 def trajectories(subject: Subject, pool: Executor) -> Findings:

@@ -268,3 +268,44 @@ def test_the_formula_for_r0_agrees_with_the_general_way(name):
     used = np.isfinite(quick)
     assert used.mean() > 0.4 and (general.status != 0).any()
     np.testing.assert_allclose(quick[used], general.r0[used], rtol=1e-11)
+
+
+@pytest.mark.parametrize("counted", ["k * E", "0.3 * k * E", "g * I", "b * S * I / 1000"])
+@pytest.mark.parametrize("waning", ["w * R", "0"])
+def test_a_count_of_cases_is_not_people(counted, waning):
+    new = "b * S * I / 1000"
+    equations = {"S": f"{waning} - {new}", "E": f"{new} - k * E", "I": "k * E - g * I", "R": f"g * I - {waning}"}
+    states = {"S": 850, "E": 0, "I": 100, "R": 50, "C": "I"}
+    model = epidemic(equations | {"C": counted}, states, {"E": new}, ["E", "I"], b=0.3, g=0.1, k=0.2, w=0.01)
+    np.testing.assert_allclose(r0(model), 3, rtol=1e-12)
+
+
+def test_a_count_of_recoveries_in_sis_is_not_people():
+    equations = {"S": "g * I - b * S * I", "I": "b * S * I - g * I", "C": "g * I"}
+    model = epidemic(equations, {"S": 0.9, "I": 0.1, "C": 0.5}, {"I": "b * S * I"}, b=0.3, g=0.1)
+    np.testing.assert_allclose(equilibrium(model), [[1 / 3, 2 / 3, np.inf]], rtol=1e-9)
+
+
+def test_reinfection_is_not_taken_for_a_misplaced_term():
+    equations = {"S": "mu - f * S - mu * S", "E": "f * S - p * f * E - (k + mu) * E", "I": "p * f * E + k * E - g * I"}
+    values = {"b": 5, "p": 0.4, "k": 0.01, "mu": 0.02, "g": 1}
+    parts = {"S": 1, "E": 0.1, "I": 0.1}, {"E": "f * S"}, ["E", "I"], {"f": "b * I / (S + E + I)"}
+    np.testing.assert_allclose(r0(epidemic(equations, *parts, **values)), 5 / 3)
+    with pytest.warns(ResultWarning, match="still has infection"):
+        r0(_half_declared())
+
+
+def _half_declared():
+    rate = "b * S * I / (S + I)"
+    return epidemic(
+        {"S": f"1 - S - {rate}", "I": f"{rate} - g * I"}, {"S": 1, "I": 0.1}, {"I": f"{rate} / 2"}, b=1, g=1
+    )
+
+
+def test_derivatives_of_r0_at_a_rate_of_zero_and_at_an_exponent_of_one():
+    equations = {"S": "w * V - v * S - b * S * I", "V": "v * S - w * V", "I": "b * S * I - g * I"}
+    model = epidemic(equations, {"S": 0.99, "V": 0, "I": 0.01}, {"I": "b * S * I"}, b=0.3, g=0.1, v=0, w=0.01)
+    np.testing.assert_allclose(gradient(model, "R0")["v"], -300, rtol=1e-5)
+    power = epidemic({"S": "1 - S", "I": "b * S * I^p - I"}, {"S": 1, "I": 0.1}, {"I": "b * S * I^p"}, b=2, p=1)
+    with pytest.warns(ResultWarning, match="derivative"):
+        np.testing.assert_allclose(gradient(power, "R0")[["b", "p"]], [[1, np.nan]])

@@ -61,6 +61,7 @@ class Forward:
             sides=sides,
             resets=[ZERO] * len(changes) + resets,
         )
+        self._may_slide = any(side.stateful for side in sides)
         self._kernel = Kernel(both, stepping, cancelled)
 
     def solve(self, values: Values, scales: Floats, grid: Floats) -> Slopes:
@@ -76,5 +77,6 @@ class Forward:
         status = np.where(good.all(0), Status.OK, np.where(good.any(0), Status.NO_DERIVATIVE, codes[0]))
         value = value[good.argmax(0), every]
         status[(status == Status.UNDEFINED_OUTPUT) & np.isfinite(value).all(1)] = Status.NO_DERIVATIVE
+        status[(status == Status.NOT_FINITE) & self._may_slide] = Status.NO_DERIVATIVE
         gradient = np.where(good[..., None], change / scales[..., None], np.nan)
         return Slopes(value, gradient, status.astype(np.uint8))

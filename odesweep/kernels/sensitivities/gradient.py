@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.graph import JUMPS, Node, walk
+from odesweep.kernels.graph import JUMPS, ZERO, Node, apply, walk
 from odesweep.kernels.kernel import Kernel
 from odesweep.kernels.launch import Floats, Launcher, Stepping, Values, chosen
 from odesweep.kernels.methods import Method
@@ -55,7 +55,9 @@ class Gradient:
         terminal = Terminal(problem, *span)
         self._problem, self._moments = terminal.problem, list(terminal.moments)
         if self._moments:
-            outputs = [*problem.outputs, *terminal.moments.values()]
+            # What never moves from its start has its peak at every time, and a change may favour any of them.
+            level = [apply("le", time, span[0]) * apply("eq", height, x) for x, (height, time) in problem.peaks.items()]
+            outputs = [*problem.outputs, sum(level, ZERO), *terminal.moments.values()]
             self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
         self._sweep = None
         if forward or any(node.op in JUMPS and node.stateful for node in walk(self._problem.rates.values())):
@@ -79,8 +81,10 @@ class Gradient:
         if self._moments:
             events = self._events.solve(values, draws, _NO_GRID)
             status = events.status
-            status[(status == Status.OK) & ~np.isfinite(events.outputs).all(0)] = Status.NO_DERIVATIVE
-            times = events.outputs[1:] - EARLY * max(abs(stepping.start), abs(stepping.end))
+            status[(status == Status.OK) & (~np.isfinite(events.outputs).all(0) | (events.outputs[1] > 0))] = (
+                Status.NO_DERIVATIVE
+            )
+            times = events.outputs[2:] - EARLY * max(abs(stepping.start), abs(stepping.end))
             values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
         left = np.flatnonzero(status == Status.OK)
         if self._sweep and len(left):

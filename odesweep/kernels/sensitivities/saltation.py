@@ -3,6 +3,7 @@
 A switch at g = 0 comes earlier by dg / g', and for that long the states follow the later rates.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -37,6 +38,9 @@ def saltation(rates: Mapping[Node, Node], inputs: Collection[Node]) -> Saltation
         after = substitute(list(rates.values()), result.sides)
         if not moving.isdisjoint(jump.args):
             flips, speed = apply("ne", current, later), tangents([a - b], {TIME: ONE, **rates})[0]
+            if jump.stateful:  # where the later rates lead straight back, the solution slides, and this does not hold
+                back = tangents([a - b], {TIME: ONE, **dict(zip(rates, after, strict=True))})[0]
+                speed = apply("where", apply("lt", speed * back, 0), math.nan, speed)
             pairs = zip(before, after, strict=True)
             result.distances.append(a - b)
             result.kicks.append([ZERO if f is g else apply("where", flips, (g - f) / speed, 0) for f, g in pairs])

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from odesweep.kernels.graph import Node
+from odesweep.kernels.graph import ZERO, Node, walk
 from odesweep.kernels.launch import Floats
 from odesweep.kernels.steady.field import Field, Point
 
@@ -39,16 +39,24 @@ def sources(
     shrunk = here | {leaf: value * random.random(SAMPLES) ** 4 for leaf, value in point.items()}
     # A predator gains nothing while there is none, so each destination is tried empty.
     emptied = point | dict(zip(states, y[:, None] * (1 - np.eye(len(y))), strict=True))
+    shrunk |= dict.fromkeys(susceptible, 0.0)  # so that infection hides no flow into them
+    # Each leaver goes to one place. A running total, such as cumulative cases, gets only what no other state takes.
+    read = set(walk(rates.values()))
+    order = sorted(
+        range(len(states)), key=lambda i: (states[i] not in read, states[i] not in {*susceptible, *infected})
+    )
     for leaf in queue:
-        by_leaf = Field(list(rates.values()), [leaf])
-        column = by_leaf.jacobian(shrunk, SAMPLES)[:, 0]
-        fills = np.diagonal(by_leaf.jacobian(emptied, len(y))[:, 0]) > 0
-        leaving = Field([new[leaf] - rates[leaf] if leaf in new else -rates[leaf]], [leaf]).jacobian(shrunk, SAMPLES)[
-            0, 0
-        ]
-        covered = ((column <= leaving + 1e-12 * np.maximum(leaving, abs(column).max(0))) | ~(leaving > 0)).all(1)
-        for other in (each for each, flows in zip(states, fills & covered, strict=True) if flows):
-            if other not in result and other not in susceptible:
-                result[other] = result[leaf]
-                queue.append(other)
+        by_leaf = Field([*rates.values(), new.get(leaf, ZERO) - rates[leaf]], [leaf])
+        *column, leaving = by_leaf.jacobian(shrunk, SAMPLES)[:, 0]
+        fills, slack = (
+            np.diagonal(by_leaf.jacobian(emptied, len(y))[:, 0]) > 0,
+            1e-12 * np.abs([*column, leaving]).max(0),
+        )
+        left, fills = leaving.copy(), fills & (np.array(column) > slack).any(1)
+        for i in order:
+            if fills[i] and states[i] is not leaf and ((column[i] <= left + slack) | ~(leaving > 0)).all():
+                left -= column[i]
+                if states[i] not in result and states[i] not in susceptible:
+                    result[states[i]] = result[leaf]
+                    queue.append(states[i])
     return result

@@ -121,7 +121,10 @@ class NextGeneration:
         """By input and draw: u (dF - R0 dV) x, with the disease-free state moving too."""
         model, (field, leaves) = self.equilibria, self._slope_field(tuple(inputs))
         vectors = dict(zip(leaves, np.vstack([*self.modes(point, solved), solved.r0]), strict=True))
-        slopes = field.values(model.field.at(point, solved.y) | vectors | {_TRACE: TRACES[1]}, len(solved.r0))
+        there = model.field.at(point, solved.y) | vectors
+        slopes = field.values(there | {_TRACE: TRACES[1]}, len(solved.r0))
+        if self.cornered:  # R0 jumps with the exponent of I^p, and its slope then depends on the depth
+            slopes[~np.isclose(field.values(there | {_TRACE: TRACES[0]}, len(solved.r0)), slopes, 1e-6, 1e-20)] = np.nan
         by_state, by_input = slopes[: len(model.states)], slopes[len(model.states) :]
         shifts = model.slopes(False, point, solved.y, inputs, scales, ~model.tallies)
         for slope, shift in zip(by_state, shifts, strict=True):
@@ -134,9 +137,18 @@ class NextGeneration:
         for leaf, new, leaving in zip(model.infected, self.new, self.leaving, strict=True):
             inputs = [node for node in walk([new]) if node.op == "parameter"]
             if leaf in model.new and leaf in model.sources and inputs:
-                slopes = abs(Field([new, leaving], [model.sources[leaf], *inputs]).jacobian(model.typical, 1)[..., 0])
+                linear = folded(tangents([new, leaving], dict.fromkeys(model.infected, ONE)), self._held)
+                field = Field(linear, [model.sources[leaf], *inputs])
+                slopes = abs(field.jacobian(model.typical | {_TRACE: TRACES[1]}, 1)[..., 0])
                 shared = (slopes[1] > 1e-9 * slopes[0]) & (slopes[0] > 0)
-                suspects += [leaf] * bool(shared[0] and shared[1:].any())
+                # Under frequency dependence F does not change with the susceptible, so the parameters must tell alone.
+                level = (
+                    slopes[0, 0] * model.typical[model.sources[leaf]]
+                    <= 1e-9 * field.values(model.typical | {_TRACE: TRACES[1]}, 1)[0, 0]
+                )
+                suspects += [leaf] * bool(
+                    (shared[0] and shared[1:].any()) or (level and shared[1:][slopes[0, 1:] > 0].all())
+                )
         return suspects
 
 

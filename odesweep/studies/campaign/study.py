@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from odesweep.engine.health import failures, reason, share
 from odesweep.engine.seasons import STATISTICS
 from odesweep.kernels.launch import Floats, Values, chosen
-from odesweep.studies.bands import spread, spread_around
+from odesweep.studies.bands import spread, spread_around, summary
 from odesweep.studies.campaign.settings import BEGIN, LENGTH, Campaign, Settings, prepare
 from odesweep.studies.figures import PALETTE, add_axes, labelled, shortened
-from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.findings import Findings, Plot, Subject, per_draw
 
 # The best of the starts is refined this many times, each time with neighbours a quarter as far.
 REFINEMENTS = 3
@@ -73,29 +73,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
                 f"Of the {len(starts)} starts tried, {overall:.4g} is the best on average over the draws."
             )
     findings.csv = {"campaign": table, "campaign-starts": curve, **findings.csv}
-    titles = {
-        key: title
-        for key, title in (
-            ("baseline", "baseline"),
-            ("median", "median of draws"),
-            ("q025", "2.5 %"),
-            ("q975", "97.5 %"),
-        )
-        if key in table
-    }
-    rows = [
-        (row["quantity"].replace("_", " "), *("" if np.isnan(row[key]) else f"{row[key]:.4g}" for key in titles))
-        for _, row in table.iterrows()
-    ]
-    findings.items.append(
-        Table(
-            f"The campaign and {shortened(campaign.name, 60)}",
-            ("", *titles.values()),
-            rows,
-            range(1, 1 + len(titles)),
-            headline=True,
-        )
-    )
+    findings.items.append(summary(f"The campaign and {shortened(campaign.name, 60)}", table, "quantity"))
     if curve.drop(columns=["start", "value"]).notna().any(axis=None):
         findings.items.append(_figure(curve, best_starts, base.best_start[0], period, plan.model.system.file.time_unit))
     findings.complete = not base.status[0] or "median" in table

@@ -10,7 +10,7 @@ from odesweep.engine.health import failures, reason
 from odesweep.engine.seasons import STATISTICS, Seasons
 from odesweep.kernels.graph import Node
 from odesweep.kernels.launch import Floats
-from odesweep.studies.bands import spread, spread_around
+from odesweep.studies.bands import spread, spread_around, summary
 from odesweep.studies.cycle.api import cycles
 from odesweep.studies.cycle.settings import Settings, prepare
 from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened
@@ -70,25 +70,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
                     spread_around(column, circular[key], seasons.period) if key in circular else spread(column)
                 )
         summaries.append(table := pd.DataFrame(records))
-        names = {
-            key: title
-            for key, title in (
-                ("baseline", "baseline"),
-                ("median", "median of draws"),
-                ("q025", "2.5 %"),
-                ("q975", "97.5 %"),
-            )
-            if key in table
-        }
-        rows = [
-            (row["statistic"].replace("_", " "), *("" if np.isnan(row[key]) else f"{row[key]:.5g}" for key in names))
-            for _, row in table.iterrows()
-        ]
-        findings.items.append(
-            Table(
-                f"{shortened(name)} on the cycle", ("", *names.values()), rows, range(1, 1 + len(names)), headline=True
-            )
-        )
+        findings.items.append(summary(f"{shortened(name)} on the cycle", table, "statistic"))
     findings.csv = {"cycle": pd.concat(summaries), **findings.csv}
     findings.complete = bool(own or counts.index.max())
     if own:

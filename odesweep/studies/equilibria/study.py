@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from odesweep.engine.infection import KINDS
 from odesweep.kernels.steady.field import growth
-from odesweep.studies.bands import spread
+from odesweep.studies.bands import shown, spread, summary
 from odesweep.studies.equilibria.settings import Settings
 from odesweep.studies.figures import PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
@@ -80,22 +80,14 @@ def _verdict(first_state: float, eigenvalues: Complex) -> str:
 def _stability(verdicts: list[dict]) -> Table:
     counts = [key for key in ("draws", "found", "stable", "unstable") if key in verdicts[0]]
     rows = [
-        (each["kind"], each["baseline"], _shown(each["growth"]), *(f"{each[key]:,}" for key in counts))
+        (each["kind"], each["baseline"], shown(each["growth"]), *(f"{each[key]:,}" for key in counts))
         for each in verdicts
     ]
     return Table("Stability", ("", "at the baseline", "growth rate", *counts), rows, range(2, 3 + len(counts)), True)
 
 
 def _states(table: pd.DataFrame) -> Table:
-    names = {"baseline": "baseline", "median": "median of draws", "q025": "2.5 %", "q975": "97.5 %"}
-    keys = [key for key in names if key in table]
-    rows = [(row["state"], *(_shown(row[key]) for key in keys)) for _, row in table.iterrows()]
-    title = f"The {table['kind'].iloc[0]} equilibrium"
-    return Table(title, ("state", *map(names.__getitem__, keys)), rows, range(1, 1 + len(keys)), headline=True)
-
-
-def _shown(value: float) -> str:
-    return "" if np.isnan(value) else "without end" if np.isinf(value) else f"{value:.6g}"
+    return summary(f"The {table['kind'].iloc[0]} equilibrium", table, "state")
 
 
 def _short(power_of_ten: float) -> str:
