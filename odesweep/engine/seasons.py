@@ -14,10 +14,10 @@ from odesweep.engine.model import START, System, nudge
 from odesweep.errors import listing
 from odesweep.kernels import graph
 from odesweep.kernels.graph import ZERO, Node
-from odesweep.kernels.launch import Floats, Stepping, Values, chosen
+from odesweep.kernels.launch import LONGEST_FORCED_STEP, Floats, Stepping, Values, chosen
 from odesweep.kernels.periodic.attractor import Attractor, attractor
 from odesweep.kernels.periodic.flow import Flow
-from odesweep.kernels.periodic.forcing import Forcing
+from odesweep.kernels.periodic.forcing import Forcing, for_period
 from odesweep.kernels.periodic.reproduction import Reproduction
 from odesweep.kernels.problem import Problem
 from odesweep.kernels.status import Status
@@ -57,7 +57,8 @@ def seasons_of(system: System, given: Collection[str], year: Year, place: Place)
 
 class Seasons:
     def __init__(self, system: System, given: frozenset[str], year: Year) -> None:
-        self.system, self._given, self.period, self._stepping = system, given, year.period, year.stepping
+        self.system, self._given, self.period = system, given, year.period
+        self._stepping = for_period(list(system.rates.values()), year.stepping)
         self._rates = {graph.state(name): node for name, node in system.rates.items()}
         self.forcing = Forcing([*self._rates.values(), *system.new.values()], self._tighter(FOR_R0))
         read = set(graph.walk(self._rates.values()))
@@ -194,7 +195,14 @@ class Seasons:
             driver = [problem.peak(forcing), -problem.peak(-forcing), problem.peak_time(forcing)] if forcing else []
             return [problem.integral(x), problem.peak(x), -problem.peak(-x), problem.peak_time(x), *driver]
 
-        return Flow(self.cycling, self._flow.stepping, more)
+        return Flow(
+            self.cycling,
+            for_period(
+                [x, forcing or x, *self._rates.values()],
+                replace(self._flow.stepping, longest_forced_step=LONGEST_FORCED_STEP),
+            ),
+            more,
+        )
 
     def statistics(self, values: Values, found: Attractor, x: Node, forcing: Node | None) -> Floats:
         """The `STATISTICS` of x over each draw's whole cycle. Days are times within the first period."""

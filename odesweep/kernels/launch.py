@@ -37,6 +37,7 @@ class Stepping:
     rtol: float
     atol: float
     max_steps: int  # beyond those that dt itself needs
+    longest_forced_step: float = LONGEST_FORCED_STEP
 
 
 def compiled_for(program: Program, loop: str, outflow: Sequence[native.Kind]) -> Callable[..., None]:
@@ -64,7 +65,7 @@ class Launcher:
         self._program = build_program(equations, method, traits)
         self._function = compiled_for(self._program, loop, [REALS, int, REALS, int, REALS, INTEGERS])
         span, dt = stepping.end - stepping.start, stepping.dt
-        longest = dt or span * (LONGEST_FORCED_STEP if self._program.facts["forcing"] else 1)
+        longest = dt or span * (stepping.longest_forced_step if self._program.facts["forcing"] else 1)
         self._settings = {
             "start": stepping.start,
             "end": stepping.end,

@@ -213,3 +213,9 @@ def test_periodic_r0_is_found_and_within_its_tolerance_across_climates():
     plan = load_study("malaria-seasonal-climate")
     draws = plan.sample(range(plan.draws))
     np.testing.assert_allclose(r0(SEASONAL, draws, 365), r0(SEASONAL, draws, 365, rtol=1e-9), rtol=1e-6)
+
+
+def test_a_narrow_smooth_season_counts_in_full():
+    model = sis("beta * (0.5 + 50 * exp(-((mod(t, 365) - day) / 1.5)^2))", day=100)
+    expected = 1.5 * (0.5 + 50 * 1.5 * np.sqrt(np.pi) / 365)
+    np.testing.assert_allclose(r0(model, {"day": np.linspace(100, 120, 40)}, 365), expected, rtol=1e-6)

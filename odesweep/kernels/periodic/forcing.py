@@ -1,12 +1,13 @@
 """The coefficients through which time enters a model: their means, and whether they repeat."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from odesweep.kernels.graph import TIME, Node, apply, parameter, substitute, walk
+from odesweep.kernels.graph import ELEMENTARY, TIME, Node, apply, parameter, substitute, walk
 from odesweep.kernels.kernel import Kernel
 from odesweep.kernels.launch import Floats, Stepping, Values
 from odesweep.kernels.problem import Problem
@@ -17,6 +18,15 @@ PHASES = (np.arange(12) + 0.5 * 5**0.5 - 1) / 12
 # They are compared one period on, and so many that a slow drift or a single change shows.
 LAPS = 1, 1009
 REPEATS = 1e-6
+LONGEST_GENTLE_STEP = 1 / 32  # of a period
+
+
+def for_period(roots: Sequence[Node], stepping: Stepping) -> Stepping:
+    """Waves, with sums, products, roots and logarithms of them, hide no narrow pulse, and so allow longer steps."""
+    timed = [node for node in walk(roots) if node.timed and not node.stateful]
+    sharp = any(node.op in ("exp", "tanh", "pow") or (node.op == "div" and node.args[1].timed) for node in timed)
+    hidden = any(node.stateful and node.op in ELEMENTARY and node.timed for node in walk(roots))
+    return stepping if sharp or hidden else replace(stepping, longest_forced_step=LONGEST_GENTLE_STEP)
 
 
 class Forcing:
