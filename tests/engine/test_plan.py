@@ -17,7 +17,7 @@ from odesweep.studies.study import load_study
         ({"vary": {"beta": {"uniform": [1, 0]}}}, "vary.beta: the bounds are reversed"),
         ({"vary": {"beta": {"uniform": [0, float("inf")]}}}, "not finite"),
         ({"vary": {"R": {"spread": 0.1}}}, "no width"),
-        ({"vary": None}, "'vary' is missing"), ({"vary": {}}, "is empty"), ({"set": {"beta": 1}}, r"also in \[set\]"),
+        ({"vary": None}, "nothing varies"), ({"vary": {}}, "nothing varies"), ({"set": {"beta": 1}}, r"also in \[set\]"),
         ({"set": {"N": 0}}, "equations.S: this is .* at the start"),
         ({"model": "malaria-vertical", "vary": {"u1": {"normal": [0.5, 1]}}}, "between 0 and 1"),
         ({"time": {"end": 0}}, "not after the start"), ({"time": {"end": 1, "every": 1e-9}}, "limit"),
