@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from odesweep.engine.simulate import simulate
     from odesweep.errors import InputError, ResultWarning
     from odesweep.studies.catalog import load_model
+    from odesweep.studies.control.api import optimal_control
     from odesweep.studies.cycle.api import cycle
     from odesweep.studies.equilibria.api import eigenvalues, equilibrium
     from odesweep.studies.prcc.api import prcc
@@ -32,6 +33,7 @@ __all__ = [
     "gradient",
     "load_model",
     "open_ensemble",
+    "optimal_control",
     "prcc",
     "r0",
     "run_study",
@@ -50,6 +52,7 @@ _HOMES = {
     "gradient": "studies.sensitivity.api",
     "load_model": "studies.catalog",
     "open_ensemble": "engine.ensemble",
+    "optimal_control": "studies.control.api",
     "prcc": "studies.prcc.api",
     "r0": "studies.r0.api",
     "run_study": "studies.run",

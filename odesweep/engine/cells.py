@@ -60,6 +60,14 @@ def numbers(table: Table, column: int, decimal: str | None = None, codes: bool =
     return np.where(np.isin(values, list(_MISSING_CODES)) & codes, np.nan, values)
 
 
+def complete(table: Table, column: int, decimal: str | None = None) -> Floats:
+    """The numbers of a column that may have no gap."""
+    values = numbers(table, column, decimal, codes=False)
+    if len(empty := np.flatnonzero(np.isnan(values))):
+        raise table.error(empty[0], column, "the value is missing", "Fill it in, or remove the row.")
+    return values
+
+
 def _number(cell: Any, point: str) -> float | None:
     if is_missing(cell):
         return math.nan

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -47,7 +48,8 @@ class Datasets(Mapping[str, h5py.Dataset]):
 class Ensemble:
     """An open ensemble file. Close it, or use it in a `with` block.
 
-    `parameters`, `outputs`, `trajectories` and `diagnostics` map names to lazy datasets.
+    `parameters`, `outputs`, `trajectories` and `diagnostics` map names to lazy datasets, as does
+    `control[strategy]` where each draw has its optimal controls.
     `time`, `status` and `ok` are arrays, `draws` is their count, `model` is the model that was run,
     and `attrs` has the file's attributes.
     """
@@ -57,6 +59,8 @@ class Ensemble:
         self.attrs: dict[str, Any] = dict(file.attrs)
         self.draws = len(file["status"])
         self.parameters, self.outputs, self.trajectories, self.diagnostics = (Datasets(file[name]) for name in GROUPS)
+        groups = [file[f"control/{i}"] for i in range(len(file.get("control", ())))]
+        self.control = {group["status"].attrs["strategy"]: Datasets(group) for group in groups}
 
     @cached_property
     def time(self) -> Floats:
@@ -141,7 +145,8 @@ def _check_whole(ensemble: Ensemble, file: h5py.File) -> None:
     for name in DIAGNOSTICS:
         file["diagnostics"][dataset_name(name)]
     column, table = (ensemble.attrs["draws"],), (ensemble.attrs["draws"], len(file["time"]))
-    for group in ensemble.parameters, ensemble.outputs, ensemble.diagnostics, ensemble.trajectories:
+    groups = ensemble.parameters, ensemble.outputs, ensemble.diagnostics, ensemble.trajectories
+    for group in (*groups, *ensemble.control.values()):
         for dataset in (file["status"], *group.values()):
-            if dataset.shape != (table if dataset.parent.name == "/trajectories" else column):
+            if dataset.shape != (table if re.match(r"/trajectories/|/control/.*/schedule-", dataset.name) else column):
                 raise TypeError(f"{dataset.name} has the wrong shape")

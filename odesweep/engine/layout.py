@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.chunks import largest_chunk
+from odesweep.engine.control import LEAST_COST, MEASURES
 from odesweep.engine.draft import Sketch
 from odesweep.engine.plan import Plan
 from odesweep.kernels.methods import Method
@@ -167,7 +168,10 @@ def _described(plan: Plan, name: str) -> dict[str, str]:
 
 def _tables(plan: Plan) -> list[Column]:
     dtype = np.dtype(plan.file.keep.precision).newbyteorder("<")
-    return [Column(f"trajectories/{dataset_name(name)}", dtype, _described(plan, name)) for name in plan.kept]
+    tables = [Column(f"trajectories/{dataset_name(name)}", dtype, _described(plan, name)) for name in plan.kept]
+    for i, controls in enumerate(plan.each_steered.strategies.values() if plan.each_steered else ()):
+        tables += [Column(f"control/{i}/schedule-{name}", dtype, _described(plan, name)) for name in controls]
+    return tables
 
 
 def _columns(plan: Plan) -> list[Column]:
@@ -179,6 +183,12 @@ def _columns(plan: Plan) -> list[Column]:
         facts = {"formula": str(entry.value), "solved": np.uint8(name in plan.solved_outputs)}
         labels = {"units": plan.output_units[name], "long_name": entry.about}
         columns.append(Column(f"outputs/{dataset_name(name)}", np.dtype("<f8"), labels | facts))
+    if plan.each_steered:
+        facts = {"formula": "the least cost of any strategy", "solved": np.uint8(1)}
+        columns.append(Column(f"outputs/{LEAST_COST}", np.dtype("<f8"), facts))
+        for i, strategy in enumerate(plan.each_steered.strategies):
+            columns += [Column(f"control/{i}/{key}", np.dtype("<f8"), {"long_name": MEASURES[key]}) for key in MEASURES]
+            columns.append(Column(f"control/{i}/status", np.dtype("u1"), {"strategy": strategy, **_flags(Status)}))
     for name, about in DIAGNOSTICS.items():
         dtype, codes = ("u1", _flags(Method)) if name == "method" else ("<i4", {})
         columns.append(Column(f"diagnostics/{name}", np.dtype(dtype), {"long_name": about, **codes}))

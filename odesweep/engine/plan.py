@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from odesweep.engine.control import LEAST_COST, ControlSettings, Steering
 from odesweep.engine.derived import Derived, start_on_cycle
 from odesweep.engine.design import ALL, MOST_DRAWS, grid_column, latin_hypercube
 from odesweep.engine.distributions import Distribution, Range, distribution
@@ -80,6 +81,7 @@ class StudyFile(Section):
     name: Text = "study"
     about: Text = ""
     model: Any
+    schedule: Any = None  # it becomes a part of the model when the study is read
     period: Number | None = Field(default=None, gt=0)
     set: dict[Text, Number] = {}
     time: Time | None = None
@@ -88,6 +90,11 @@ class StudyFile(Section):
     outputs: dict[Name, Quantity] = {}
     keep: Keep = Field(default_factory=Keep)
     solver: Solver = Field(default_factory=Solver)
+    control: ControlSettings | None = None
+
+    @property
+    def steers_draws(self) -> bool:
+        return bool(self.control and self.control.each_draw and self.vary)
 
     def stepping(self, place: Place) -> Stepping:
         start, end = (self.time.start, self.time.end) if self.time else (0.0, 0.0)
@@ -127,23 +134,27 @@ class Plan:
         self.output_units, self.solved_outputs = outputs.units, outputs.solved
         self.kept = self._kept()
         self.problem.kept = [system.names[name] for name in self.kept]
-        self.grid = file.time.grid() if file.time and (self.kept or file.time.every) else np.unique([start, end])
+        self.steering = self._steering(file.control) if file.control else None
+        self.each_steered = self.steering if file.steers_draws else None
+        self.output_names = [*file.outputs, *[LEAST_COST] * file.steers_draws]
+        gridded = file.time and (self.kept or file.time.every or self.each_steered)
+        self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
 
         roots = self.problem.roots() if outputs.solved or self.kept else self.problem.outputs
         self.derived = Derived(system, roots, given, self.fixed, self.year, place / "outputs")
         if self.year:
             self.seasons("period").check(self.baseline, place / "period")
         self.warnings = system.doubts + self.derived.doubts + self._doubts(baseline)
-        if outputs.solved or self.kept:
+        if outputs.solved or self.kept or self.steering:
             random = np.random.default_rng(0)
             trial = {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
             check_start(system, given, {**self.fixed, **trial})
             typical = {**self.fixed, **{name: np.median(values) for name, values in trial.items()}}
             self.warnings += small_values(system, given, typical, self.stepping.atol)
-        else:
+        if not (outputs.solved or self.kept):
             self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0
         check_method(self.problem, self.stepping, place / "solver")
-        self.warnings += self._unused() if file.outputs or self.kept else []
+        self.warnings += self._unused() if self.output_names or self.kept else []
 
     @property
     def baseline(self) -> dict[str, float]:
@@ -164,6 +175,14 @@ class Plan:
             remedy = "Give it at the top of the study, above the first section, as in period = 365."
             raise (self.place / section).error("this needs the period of the forcing", remedy)
         return seasons_of(self.model.system, self.given, self.year, self.place / section)
+
+    def _steering(self, settings: ControlSettings) -> Steering:
+        file, place = self.file, self.place / "control"
+        if file.time is None or file.time.cycle:
+            raise place.error("control needs a time span from the initial values", "Give [time] an end, and no cycle.")
+        if file.steers_draws and LEAST_COST in file.outputs:
+            raise (self.place / "outputs" / LEAST_COST).error("[control] makes an output of this name", "Rename it.")
+        return Steering(self.model.system, settings, self.given, self.stepping, place)
 
     def _check_cycle(self, time: Time) -> None:
         turns = (time.end - time.start) / (period := self.seasons("time").period)
@@ -241,7 +260,8 @@ class Plan:
         ]
 
     def _unused(self) -> list[str]:
-        used = {leaf.name for leaf in graph.walk(self.problem.roots() + self.derived.roots) if leaf.op == "parameter"}
+        roots = self.problem.roots() + self.derived.roots + (self.steering.roots if self.steering else [])
+        used = {leaf.name for leaf in graph.walk(roots) if leaf.op == "parameter"}
         return [
             f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used
         ]

@@ -17,7 +17,7 @@ from odesweep.engine.schema import validate
 # These change no number.
 _LABELS = {"name", "about", "source", "unit", "time_unit", "compression"}
 # The order of these tables is the order of stored columns or indices.
-_ORDERED = {"model.states", "vary", "outputs"}
+_ORDERED = {"model.states", "vary", "outputs", "control.strategies"}
 
 
 class Recipe(NamedTuple):
@@ -65,7 +65,9 @@ class Recipe(NamedTuple):
 
 def _without_analyses(sections: dict[str, Any], place: Place) -> StudyFile:
     shaping = {key: value for key, value in sections.items() if key in StudyFile.model_fields}
-    return validate(StudyFile, shaping | {"model": None}, place)
+    file = validate(StudyFile, shaping | {"model": None}, place)
+    control = file.control.model_copy(update={"shared_draws": 0}) if file.control and file.steers_draws else None
+    return file.model_copy(update={"control": control})
 
 
 def _flat(value: Any, key: str, labels: bool) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """Solves a model for given parameters, in memory."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from odesweep.engine.arguments import Call, warn
 from odesweep.engine.chunks import interruptibly, solve_all
+from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.health import troubles
 from odesweep.engine.model import START, Model, System
 from odesweep.engine.problem import check_method, problem_for, small_values
+from odesweep.engine.schedule import scheduled
 from odesweep.engine.schema import validate
 from odesweep.engine.solver import ATOL, RESOLVED, Solver
 from odesweep.errors import listing, suggest
@@ -59,6 +62,7 @@ def simulate(
     times: ArrayLike | None = None,
     *,
     start: float = 0,
+    schedule: Any = None,
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
@@ -71,7 +75,10 @@ def simulate(
     `parameters` maps names of parameters, controls or states (for their initial values) to numbers,
     or to arrays with one value a draw. A DataFrame works. The other keywords are those of a study's
     [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
+    `schedule` is a table or a file with a column `time`, and one for each control that steps in time.
     """
+    if schedule is not None and isinstance(model, Model):
+        model = scheduled(model, schedule, Path(), Place("simulate()") / "schedule")
     call = Call("simulate", model, parameters, threads)
     system, given, draws, start = call.system, call.given, call.draws, call.number("start", start)
     grid = call.times(times, start)

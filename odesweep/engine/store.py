@@ -155,7 +155,7 @@ class Store:
             sketch, final_places = self.layout.sketch(attributes)
             assert final_places.digest == places.digest
             sketch.copy_onto(draft.data)
-            if not (self.plan.kept and self.plan.file.keep.compression == "gzip"):
+            if not (self.layout.tables and self.plan.file.keep.compression == "gzip"):
                 return draft.data, survey
             show = partial(self.progress, "Compressing tiles")
             compress(self.layout, draft.data, draft.path / "compressed", attributes, team.threads, show)

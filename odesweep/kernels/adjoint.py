@@ -63,10 +63,10 @@ def adjoint(
             for b in range(count):
                 block, saved = nth(first, b), rows_from(checkpoints, (index * count + b) * (n + 1))
                 if turn <= last:
-                    _copy(block.y0, rows_from(saved, 1), n)
+                    copy(block.y0, rows_from(saved, 1), n)
                     saved[0] = block.t0
                 else:
-                    _copy(rows_from(saved, 1), block.y0, n)
+                    copy(rows_from(saved, 1), block.y0, n)
                     block.t0 = saved[0]
             length = min(segment, steps - index * segment)
             interval, part = index * segment // parts, index * segment % parts
@@ -75,7 +75,7 @@ def adjoint(
                 for b in range(count):
                     _aim(nth(first, b), mesh, interval, part, parts, k == 0)
                 interval, part = (interval + 1, 0) if part == parts else (interval, part)
-                _forward(first, count, rows_from(tape, k * count * first.tape_rows))
+                forward(first, count, rows_from(tape, k * count * first.tape_rows))
             for b in range(count if turn == last else 0):
                 _seed(nth(first, b), job)
             for k in range(length if turn >= last else 0):
@@ -98,13 +98,13 @@ def _aim(block: Block, mesh: Pointer, interval: int, part: int, parts: int, anew
 
 
 @compiled
-def _copy(source: Rows, target: Rows, count: int) -> None:
+def copy(source: Rows, target: Rows, count: int) -> None:
     for i in range(count):
         target[i] = source[i]
 
 
 @compiled
-def _forward(first: Block, count: int, tape: Rows) -> None:
+def forward(first: Block, count: int, tape: Rows) -> None:
     """A block's record has t0, t1 and the four stage points.
 
     Stores limit the speed, so the slopes are not kept: each is in the difference of its stage point from y0.
@@ -143,17 +143,21 @@ def _middle(first: Block, count: int, tape: Rows, stage: int, reach: float) -> N
 
 @compiled
 def _backward(first: Block, count: int, tape: Rows) -> None:
-    """The stage points are known, so a block's stages overlap by themselves, and its sums stay in registers."""
-    pulled, sums = scratch(first, "pullback_rows"), scratch(first, "pullback_rows")
     for b in range(count):
         block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
         if block.sides:
-            _over_switch(block, record)
-        h = record[1] - record[0]
-        _pull(block, record, 3, record[1], h * (1 / 6), h, pulled, sums)
-        _pull(block, record, 2, record[0] + 0.5 * h, h * (1 / 3), h, pulled, sums)
-        _pull(block, record, 1, record[0] + 0.5 * h, h * (1 / 3), 0.5 * h, pulled, sums)
-        _pull(block, record, 0, record[0], h * (1 / 6), 0.5 * h, pulled, sums)
+            over_switch(block, record, rows_from(record, 2))
+        pull_step(block, record)
+
+
+@compiled
+def pull_step(block: Block, record: Rows) -> None:
+    """The stage points are known, so a block's stages overlap by themselves, and its sums stay in registers."""
+    pulled, sums, h = scratch(block, "pullback_rows"), scratch(block, "pullback_rows"), record[1] - record[0]
+    _pull(block, record, 3, record[1], h * (1 / 6), h, pulled, sums)
+    _pull(block, record, 2, record[0] + 0.5 * h, h * (1 / 3), h, pulled, sums)
+    _pull(block, record, 1, record[0] + 0.5 * h, h * (1 / 3), 0.5 * h, pulled, sums)
+    _pull(block, record, 0, record[0], h * (1 / 6), 0.5 * h, pulled, sums)
 
 
 @compiled
@@ -175,11 +179,11 @@ def _pull(
 
 
 @compiled
-def _over_switch(block: Block, record: Rows) -> None:
+def over_switch(block: Block, record: Rows, y_later: Rows) -> None:
     reads, pulled, y = scratch(block, "switch_reads"), scratch(block, "adjoint_rows"), rows_from(record, 2)
-    mask = resets.crossed(block, record[0], y, record[1], y, reads)
+    mask = resets.crossed(block, record[0], y, record[1], y_later, reads)
     if any_of(mask):
-        _copy(block.adjoint, rows_from(reads, block.reset_reads), block.states)
+        copy(block.adjoint, rows_from(reads, block.reset_reads), block.states)
         evaluate(block, "switch pullback", record[0], reads, pulled)
         for j in range(block.adjoint_rows):
             block.adjoint[j] += where(mask, pulled[j], 0.0)

@@ -27,6 +27,17 @@ def curve(times: Floats, values: Floats, interpolation: str, period: float | Non
     return total
 
 
+def held(address: Node, start: Node, spacing: Node, count: Node, columns: int) -> list[Node]:
+    """Step series that differ between draws: `count` rows of doubles at an address, one for each equal interval.
+
+    Only a kernel can evaluate these.
+    """
+    k = apply("floor", (TIME - start) / spacing)
+    row = apply("where", apply("lt", 0, k), apply("where", apply("lt", k, count), k, count - 1), 0)
+    index = apply("piece", row, start + (k + 1) * spacing)
+    return [apply("entry", address, index * columns + j) for j in range(columns)]
+
+
 def next_knot(roots: list[Node]) -> tuple[Node, ...]:
     """For each series in them, the time of its next knot."""
     return tuple(node.args[1] for node in walk(roots) if node.op == "piece" and node.timed)

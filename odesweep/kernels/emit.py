@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
+from odesweep.kernels import graph
 from odesweep.kernels.elementary import FUNCTIONS, call_elementary
 from odesweep.kernels.graph import LITERALS, TIME, Node, walk
 from odesweep.kernels.hoisting import exact_nodes
@@ -136,6 +137,8 @@ def _table(module: ir.Module, node: Node) -> ir.Value:
 
 
 def _entry(builder: ir.IRBuilder, table: ir.Value, index: ir.Value) -> ir.Value:
+    if table.type == index.type:
+        return _entry_in_memory(builder, table, index)
     lanes, data = index.type, builder.bitcast(table, DOUBLE.as_pointer())
     for test, bound in (">", 0.0), ("<", table.value_type.count // 8 - 1.0):  # NaN reads the first
         limit = lanes([bound] * lanes.count)
@@ -145,6 +148,19 @@ def _entry(builder: ir.IRBuilder, table: ir.Value, index: ir.Value) -> ir.Value:
         result = builder.insert_element(
             result, builder.load(builder.gep(data, [builder.extract_element(whole, lane)])), lane
         )
+    return result
+
+
+def _entry_in_memory(builder: ir.IRBuilder, address: ir.Value, index: ir.Value) -> ir.Value:
+    """See `curves.held`. A lane that has had no draw yet has the address 0, and reads a stand-in."""
+    stand_in = builder.bitcast(_table(builder.module, graph.table([0.0])), DOUBLE.as_pointer())
+    base, whole = (builder.fptosi(each, vector(index.type.count, INT64)) for each in (address, index))
+    known, result = builder.fcmp_ordered(">", address, address.type(None)), index.type(ir.Undefined)
+    for lane in map(INT32, range(index.type.count)):
+        data = builder.inttoptr(builder.extract_element(base, lane), DOUBLE.as_pointer())
+        place = builder.gep(data, [builder.extract_element(whole, lane)])
+        value = builder.load(builder.select(builder.extract_element(known, lane), place, stand_in))
+        result = builder.insert_element(result, value, lane)
     return result
 
 

@@ -41,14 +41,14 @@ class Stepping:
 
 
 def compiled_for(program: Program, loop: str, outflow: Sequence[native.Kind]) -> Callable[..., None]:
-    """The function called `loop`, from the module of that name. It takes the `inflow`, and then these kinds."""
+    """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds."""
     kinds: list[native.Kind] = [REALS, int, int, INTEGERS, int, REALS, *outflow]
     width, stepper = program.facts["width"], program.method.name.lower()
 
     def template() -> bytes:
         from odesweep.kernels.block import MemoryType
 
-        function = getattr(import_module(f"{__package__}.{loop}"), loop)
+        function = getattr(import_module(f"{__package__}.{loop}"), loop.rpartition(".")[2])
         return native.template(function, kinds, MemoryType(width, import_module(f"{__package__}.steppers.{stepper}")))
 
     def build() -> bytes:

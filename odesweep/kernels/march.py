@@ -191,11 +191,16 @@ def restart(block: Block) -> None:
     watching.note(block, t, block.after, fresh)
     for j in range(block.watch_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
-    if block.knots:
-        _find_knot(block, fresh)
-    if block.switched:
-        _find_switch(block, fresh & block.running, block.stop if block.knots else block.end)
+    find_stop(block, fresh & block.running)
     block.fresh &= ~fresh
+
+
+@compiled
+def find_stop(block: Block, mask: Mask) -> None:
+    if block.knots:
+        _find_knot(block, mask)
+    if block.switched:
+        _find_switch(block, mask, block.stop if block.knots else block.end)
 
 
 @compiled

@@ -18,6 +18,8 @@ class Status(IntEnum):
     NOT_PERIODIC = 11
     NO_CYCLE = 12
     LONGER_CYCLE = 13
+    NOT_CONVERGED = 14
+    NOT_STEERED = 15
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
@@ -79,5 +81,14 @@ EXPLANATIONS = {
     Status.LONGER_CYCLE: (
         "the cycle is longer than one period, and the time span is not a whole number of cycles",
         "Make the span a multiple of it. A [cycle] section gives the lengths.",
+    ),
+    Status.NOT_CONVERGED: (
+        "the search for the optimal controls did not converge",
+        'Use method = "auto", raise max_iterations or tolerance, or add a small quadratic cost to each control.',
+    ),
+    Status.NOT_STEERED: (
+        "the cost of the controls and its gradient could not be computed to the tolerance",
+        "The model may be very stiff, blow up, slide along a switch, or have an infinite slope at a control's bound. "
+        "Narrow the bounds, smooth the formula, or use more intervals.",
     ),
 }

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from odesweep.kernels.launch import Floats
-from odesweep.studies.figures import PALETTE, add_axes, labelled
+from odesweep.studies.figures import LIGHT, PALE, PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
@@ -64,8 +64,8 @@ def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
     def draw(figure: Figure) -> None:
         figure.set_size_inches(5.2, 2.9)
         axes, time = add_axes(figure, 0.8, 0.45, 4.25, 2.15), table["time"]
-        outer = axes.fill_between(time, table["q025"], table["q975"], color="#D3E5F3", linewidth=0)
-        inner = axes.fill_between(time, table["q25"], table["q75"], color="#8FBFE0", linewidth=0)
+        outer = axes.fill_between(time, table["q025"], table["q975"], color=PALE, linewidth=0)
+        inner = axes.fill_between(time, table["q25"], table["q75"], color=LIGHT, linewidth=0)
         (median,) = axes.plot(time, table["median"], color=PALETTE[0], linewidth=1.3)
         (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1)
         axes.set_xlim(time.iloc[0], time.iloc[-1])

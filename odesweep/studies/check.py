@@ -56,7 +56,7 @@ def _study_lines(plan: Plan) -> list[str]:
         "design": f"{design_text(plan.file)}, about {size} on disk",
         **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
-        "outputs": listing(plan.file.outputs, 40),
+        "outputs": listing(plan.output_names, 40),
         "kept": f"{listing(plan.kept, 40)} at {len(plan.grid):,} times" if plan.kept else "",
         "analyses": listing(wanted_analyses(plan.file)) or "none",
     }

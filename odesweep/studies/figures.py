@@ -11,12 +11,14 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patheffects import Normal
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import NullFormatter
 
 from odesweep.studies.findings import Plot
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#9A9A9A"
+PALE, LIGHT = "#D3E5F3", "#8FBFE0"  # for the middle 95 % and 50 % of draws
 FONT_SIZE = 8
 DPI = 300
 
@@ -55,6 +57,32 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     """Axes placed in inches. A layout engine would draw the figure twice more."""
     across, up = figure.get_size_inches()
     return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
+def panels(
+    figure: Figure, count: int, columns: int, width: float, height: float, above: float = 0, least_width: float = 0
+) -> list[Axes]:
+    """Size the figure for a grid of axes, each with room for a title and labels. They are listed by rows."""
+    columns, across, down = min(columns, count), width + 0.65, height + 0.68
+    rows = -(-count // columns)
+    figure.set_size_inches(whole := max(columns * across + 0.15, least_width), rows * down + above + 0.05)
+    left = 0.65 + (whole - columns * across - 0.15) / 2
+    corners = ((left + i % columns * across, (rows - 1 - i // columns) * down + 0.45) for i in range(count))
+    return [add_axes(figure, *corner, width, height) for corner in corners]
+
+
+def log_scale(axes: Axes, which: str = "y") -> None:
+    """Matplotlib's own labels for it are mathtext, which is turned off."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Twelve that can be told apart."""
+    dashes = "--" if index // len(PALETTE) % 2 else "-"
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "linewidth": 1.1}
 
 
 def text_width(text: str) -> float:

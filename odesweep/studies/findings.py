@@ -68,9 +68,11 @@ class Subject:
         """False for a formula of the parameters, which has no error from the solver."""
         return bool(self.ensemble.outputs[output].attrs["solved"])
 
-    def over_time(self, name: str, what: str, compute: Callable[[Floats], T], pool: Executor) -> list[T]:
+    def over_time(
+        self, name: str, what: str, compute: Callable[[Floats], T], pool: Executor, dataset: Any = None
+    ) -> list[T]:
         """`compute` of a trajectory's good values at each time. Only a few times are in memory at once."""
-        dataset = self.ensemble.trajectories[name]
+        dataset = self.ensemble.trajectories[name] if dataset is None else dataset
         results: list[T] = []
         times, tile = dataset.shape[1], dataset.chunks[1] if dataset.chunks else 1
         fits = max(1, SLAB_BYTES // (8 * self.ensemble.draws))

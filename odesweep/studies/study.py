@@ -18,12 +18,13 @@ from odesweep.engine.layout import FILE_NAME
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.resources import available_memory, size_text
+from odesweep.engine.schedule import scheduled
 from odesweep.engine.schema import validate
 from odesweep.errors import listing, suggest
 from odesweep.studies.catalog import locate, read_model
 
 # Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
-ANALYSES = ("r0", "equilibria", "threshold", "cycle", "map", "campaign", "sensitivity", "prcc")
+ANALYSES = ("r0", "equilibria", "threshold", "cycle", "map", "campaign", "control", "sensitivity", "prcc")
 # For each draw: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50
 
@@ -72,7 +73,10 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))
         file = file.model_copy(update={"design": design})
     file = _with_grid(file, draws is not None, place / "design")
-    plan = Plan(file, _model(file.model, place / "model", folder), place)
+    model = _model(file.model, place / "model", folder)
+    if file.schedule is not None:
+        model = scheduled(model, file.schedule, folder, place / "schedule")
+    plan = Plan(file.model_copy(update={"schedule": None}), model, place)
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
     if not (file.outputs or plan.kept or wanted_analyses(file)):

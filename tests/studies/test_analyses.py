@@ -83,7 +83,9 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
     assert points["branch"].nunique() == 1
 
 
-@pytest.mark.parametrize("name", [name for name in entries("studies") if "prcc" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in entries("studies") if "prcc" not in name and not name.endswith("-control")]
+)
 def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path):
     draws = ("--draws", (16 if "year" in name else 4) if "seasonal" in name else 60) if load_study(name).varied else ()
     assert (done := invoke("run", name, "--out", tmp_path, *draws)).exit_code == 0, done.output

@@ -24,6 +24,11 @@ TAPE_BYTES, SEGMENT_BYTES = 2**21, 2**18
 
 @lru_cache(32)
 def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
+    equations, routines, facts = adjoint_parts(problem, inputs)
+    return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
+
+
+def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
     """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end."""
     sides, distances, kicks = saltation(problem.rates, inputs)
     equations = Equations(Problem(problem.initial, problem.rates, problem.outputs, sides=sides))
@@ -50,7 +55,7 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
         "gradient_rows": len(inputs),
         "tape_rows": 2 + 4 * len(states),
     }
-    return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
+    return equations, routines, facts
 
 
 def _by_reciprocals(roots: Sequence[Node]) -> list[Node]:

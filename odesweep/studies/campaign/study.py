@@ -12,7 +12,7 @@ from odesweep.engine.seasons import STATISTICS
 from odesweep.kernels.launch import Floats, Values, chosen
 from odesweep.studies.bands import spread, spread_around, summary
 from odesweep.studies.campaign.settings import BEGIN, LENGTH, Campaign, Settings, prepare
-from odesweep.studies.figures import PALETTE, add_axes, labelled, shortened
+from odesweep.studies.figures import LIGHT, PALE, PALETTE, add_axes, labelled, shortened
 from odesweep.studies.findings import Findings, Plot, Subject, per_draw
 
 # The best of the starts is refined this many times, each time with neighbours a quarter as far.
@@ -136,7 +136,7 @@ def _figure(curve: pd.DataFrame, best_starts: Floats, own: float, period: float,
         x, ends = closed["start"], (closed["start"].min(), closed["start"].max())
         if "median" in curve:
             axes.fill_between(
-                x, 100 * closed["q025"], 100 * closed["q975"], color="#D3E5F3", linewidth=0, label="middle 95 %"
+                x, 100 * closed["q025"], 100 * closed["q975"], color=PALE, linewidth=0, label="middle 95 %"
             )
             axes.plot(x, 100 * closed["median"], color=PALETTE[0], linewidth=1.2, label="median of draws")
         axes.plot(x, 100 * closed["baseline"], color=PALETTE[1], linewidth=1.2, label="baseline")
@@ -146,7 +146,7 @@ def _figure(curve: pd.DataFrame, best_starts: Floats, own: float, period: float,
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, columnspacing=1.2)
         if below:
             last = add_axes(figure, 0.7, 0.45, 4.35, 0.7)
-            last.stairs(*np.histogram(best_starts, 73, ends), fill=True, color="#8FBFE0")
+            last.stairs(*np.histogram(best_starts, 73, ends), fill=True, color=LIGHT)
             last.set(xlim=ends, ylabel="Draws")
             axes.tick_params(labelbottom=False)
         last.set_xlabel(labelled("Start of the campaign", unit))

@@ -20,7 +20,7 @@ class Settings(Section):
 def check(plan: Plan, settings: Settings) -> None:
     if not plan.varied:
         raise (plan.place / "prcc").error("PRCC needs parameters that vary", "Add a [vary] section.")
-    if not (plan.file.outputs or plan.kept):
+    if not (plan.output_names or plan.kept):
         raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
     parameters, place = len(plan.varied) + settings.dummy, plan.place / "design" / "draws"
     if plan.draws < fewest_draws(parameters):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from odesweep.engine.health import failures, reason
 from odesweep.kernels.launch import Floats, chosen
 from odesweep.studies.bands import spread
-from odesweep.studies.figures import PALETTE, add_axes, labelled
+from odesweep.studies.figures import PALE, PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
 from odesweep.studies.r0.settings import Settings
 
@@ -83,7 +83,7 @@ def _through_year(course: dict[str, Floats], periodic: float, averaged: float, u
         axes.plot(time, course["baseline"], color=PALETTE[0], linewidth=1.3, label="instantaneous")
         if "median" in course:
             axes.fill_between(
-                time, course["q025"], course["q975"], color="#D3E5F3", linewidth=0, label="its middle 95 % of draws"
+                time, course["q025"], course["q975"], color=PALE, linewidth=0, label="its middle 95 % of draws"
             )
         for value, name, style, colour in (
             (periodic, "periodic", "-", PALETTE[1]),

@@ -5,13 +5,12 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from odesweep.engine.health import failures, reason
 from odesweep.kernels.launch import Floats
 from odesweep.kernels.steady.field import product
 from odesweep.studies.bands import spread
-from odesweep.studies.figures import PALETTE, add_axes, shortened, text_width
+from odesweep.studies.figures import LIGHT, PALETTE, add_axes, log_scale, shortened, text_width
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
 from odesweep.studies.r0 import periodic
 from odesweep.studies.r0.settings import Settings
@@ -90,14 +89,14 @@ def _histogram(r0: Floats, baseline: float) -> Plot:
         log, bins = low > 0 and high > 30 * low, int(np.clip(np.sqrt(len(r0)), 5, 60))
         low, high = (low - 0.05, high + 0.05) if high - low <= 1e-9 * high else (low, high)
         counts, edges = np.histogram(r0, (np.geomspace if log else np.linspace)(low, high, bins + 1))
-        axes.stairs(counts, edges, fill=True, color="#8FBFE0")
+        axes.stairs(counts, edges, fill=True, color=LIGHT)
         if np.isfinite(baseline):
             axes.axvline(baseline, color=PALETTE[1], linewidth=1.1, label="baseline")
         if low / 3 < 1 < 3 * high:
             axes.axvline(1, color="black", linestyle="--", linewidth=0.8, label="R0 = 1")
-        axes.set(xscale="log" if log else "linear", xlabel="R0", ylabel="Draws")
+        axes.set(xlabel="R0", ylabel="Draws")
         if log:
-            axes.xaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(0, 0)))
+            log_scale(axes, "x")
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from odesweep.kernels.launch import Floats
-from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width
+from odesweep.studies.figures import GREY, LIGHT, PALETTE, add_axes, labelled, shortened, text_width
 from odesweep.studies.findings import Plot
 
 MOST_BARS, MOST_LINES = 40, 12
@@ -55,7 +55,7 @@ def boxes(name: str, ranked: pd.DataFrame) -> Plot:
         axes, rows = _rows(figure, name, shown := ranked.head(MOST_BARS)), np.arange(min(len(ranked), MOST_BARS))
         axes.use_sticky_edges = False
         axes.hlines(rows, shown["q025"], shown["q975"], PALETTE[0], linewidth=0.8)
-        axes.barh(rows, shown["q75"] - shown["q25"], 0.6, shown["q25"], color="#8FBFE0", zorder=2)
+        axes.barh(rows, shown["q75"] - shown["q25"], 0.6, shown["q25"], color=LIGHT, zorder=2)
         axes.vlines(shown["median"], rows - 0.3, rows + 0.3, PALETTE[0], linewidth=1.2, zorder=3)
         axes.plot(shown["index"], rows, "D", color=PALETTE[1], markersize=2.5, zorder=4)
 

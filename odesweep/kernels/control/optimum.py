@@ -1,0 +1,166 @@
+"""The stages from nothing to a checked optimum: several starts on coarse intervals, the fine ones, and pricing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.control.pricing import Pricer
+from odesweep.kernels.control.program import Control
+from odesweep.kernels.control.search import Aim, Found, Searcher
+from odesweep.kernels.graph import Node
+from odesweep.kernels.launch import Floats, Stepping, Values, chosen
+from odesweep.kernels.status import Status
+
+# Constant schedules to start from, as shares of each range. A cost can have several local minima.
+STARTS = 0.5, 0.0, 1.0
+# The first stage has this many times fewer intervals, if that leaves enough, and stops this much sooner.
+COARSER, FEWEST_COARSE, SOONER = 8, 25, 100
+# The steps' error test is of order 3, and their result of order 4. Each refinement about halves them.
+LOOSER, LOOSEST, REFINEMENT, MOST_REFINEMENTS = 100, 1e-3, 16, 5
+# An extreme start can be very stiff. It is given up after this many steps, unless all the starts are.
+FEW_STEPS = 2**13
+_NO_GRID = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Options:
+    intervals: int
+    tolerance: float
+    iterations: int
+    classic: bool
+
+
+@dataclass
+class Optima:
+    """Lanes are the last axis."""
+
+    u: Floats  # interval, control
+    prices: Floats  # as `Pricer` gives them
+    residual: Floats
+    iterations: Floats
+    finer: Floats  # the share of the cost that ever finer intervals would save, estimated
+    history: Floats  # iteration, and cost or residual
+    status: NDArray[np.uint8]
+
+    @property
+    def cost(self) -> Floats:
+        return self.prices[0] + self.prices[1]
+
+    def take(self, lanes: Any, other: "Optima", those: Any) -> None:
+        for name in "u", "prices", "residual", "iterations", "finer", "status":
+            getattr(self, name)[..., lanes] = getattr(other, name)[..., those]
+        self.history = continued(self.history, lanes, other.history[..., those])
+
+
+class Optimizer:
+    def __init__(
+        self, control: Control, tallies: Sequence[Node], stepping: Stepping, options: Options, cancelled: Any
+    ) -> None:
+        self.searcher, self.pricer = (
+            Searcher(control, stepping, cancelled),
+            Pricer(control, tallies, stepping, cancelled),
+        )
+        self._stepping, self._options = stepping, options
+        self._aim = Aim(
+            options.tolerance, options.iterations, min(LOOSER, LOOSEST / stepping.rtol), 0.25, options.classic
+        )
+
+    def each(self, values: Values, lower: Floats, upper: Floats, start: Floats | None = None) -> Optima:
+        """An optimum for each lane, within its bounds, which are by control and lane."""
+
+        def search(lanes: Any, u: Floats, aim: Aim) -> Found:
+            return self.searcher.each(chosen(values, lanes), u, lower[:, lanes], upper[:, lanes], aim)
+
+        def price(lanes: Any, u: Floats) -> tuple[Floats, Any]:
+            solved = self.pricer.price(chosen(values, lanes), u, _NO_GRID)
+            return solved.outputs, solved.status
+
+        return self._solve(search, price, lower, upper, start)
+
+    def shared(self, values: Values, lower: Floats, upper: Floats, map_: Callable[..., Any]) -> Optima:
+        """One schedule for the least mean cost of the draws, which the bounds have a lane each for."""
+
+        def search(lanes: Any, u: Floats, aim: Aim) -> Found:
+            starts = np.split(u, len(lanes), -1)
+            results = [self.searcher.shared(values, lower.shape[1], each, lower, upper, aim, map_) for each in starts]
+            best = min(results, key=lambda found: found.cost[0])
+            return Found(*(np.repeat(each, len(lanes), -1) for each in best))
+
+        def price(lanes: Any, u: Floats) -> tuple[Floats, Any]:
+            prices, status = self.priced(values, u, lower, upper, map_)
+            return prices.mean(1, keepdims=True), status.max(keepdims=True)
+
+        return self._solve(search, price, lower[:, :1], upper[:, :1], None)
+
+    def priced(self, values: Values, u: Floats, lower: Floats, upper: Floats, map_: Any = map) -> tuple[Floats, Any]:
+        """The prices and status of one schedule in each draw."""
+
+        def price(first: int) -> Any:
+            part = slice(first, first + 64)
+            return self.pricer.price(chosen(values, part), np.clip(u, lower[:, part], upper[:, part]), _NO_GRID)
+
+        solved = list(map_(price, range(0, lower.shape[1], 64)))
+        return np.hstack([each.outputs for each in solved]), np.hstack([each.status for each in solved])
+
+    def adjoints(self, values: Values, u: Floats) -> Floats:
+        return self.searcher.adjoints(values, u, replace(self._aim, looseness=1))
+
+    def _solve(self, search: Any, price: Any, lower: Floats, upper: Floats, start: Floats | None) -> Optima:
+        options, aim, count = self._options, self._aim, lower.shape[1]
+        lanes, coarse, history = np.arange(count), np.full(count, np.nan), np.empty((0, 2, count))
+        if options.classic:
+            start = np.repeat(lower[None], options.intervals, 0)
+        elif start is None:
+            rough = options.intervals // COARSER if options.intervals >= COARSER * FEWEST_COARSE else options.intervals
+            early = replace(aim, tolerance=min(SOONER * aim.tolerance, 1e-3))
+            found = _best_start(search, lanes, lower, upper, rough, replace(early, steps=FEW_STEPS))
+            if len(lost := np.flatnonzero(found.cost == np.inf)):
+                again = _best_start(search, lost, lower, upper, rough, early)
+                found.u[..., lost], found.cost[lost], found.residual[lost] = again.u, again.cost, again.residual
+            start = found.u[((np.arange(options.intervals) + 0.5) * (rough / options.intervals)).astype(int)]
+            history = found.history
+            coarse = np.where((rough < options.intervals) & (found.residual <= early.tolerance), found.cost, np.nan)
+        result = self._refined(search, price, lanes, start, aim)
+        result.history = continued(history, lanes, result.history)
+        result.iterations = np.isfinite(result.history[:, 0]).sum(0).clip(1) - 1.0
+        with np.errstate(all="ignore"):  # the loss falls with the square of the intervals' length
+            result.finer = np.maximum(coarse - result.cost, 0) / abs(result.cost) / (COARSER**2 - 1)
+        return result
+
+    def _refined(self, search: Any, price: Any, lanes: Any, u: Floats, aim: Aim, depth: int = 0) -> Optima:
+        """Search, and do so again with shorter steps in the lanes whose cost the solver does not confirm."""
+        found = search(lanes, u, aim)
+        prices, status = price(lanes, found.u)
+        size = abs(prices[0]) + abs(prices[1]) + abs(prices[2])
+        with np.errstate(invalid="ignore"):
+            agree = abs(prices[0] + prices[1] - found.cost) <= self._stepping.atol + self._stepping.rtol * size
+        own = np.where(agree, np.where(found.residual <= aim.tolerance, 0, Status.NOT_CONVERGED), Status.NOT_STEERED)
+        status = np.where(status, status, own).astype(np.uint8)
+        result = Optima(found.u, prices, found.residual, found.iterations, found.cost * np.nan, found.history, status)
+        # A search also stalls where the steps are too long for its gradient to match its cost.
+        stalled = (status == Status.NOT_CONVERGED) & (found.iterations < aim.iterations) & (not aim.classic)
+        again = np.flatnonzero(((status == Status.NOT_STEERED) & (found.cost < np.inf)) | stalled)
+        if len(again) and depth < MOST_REFINEMENTS:
+            finer = replace(aim, looseness=aim.looseness / REFINEMENT)
+            result.take(
+                again, self._refined(search, price, lanes[again], found.u[..., again], finer, depth + 1), slice(None)
+            )
+        return result
+
+
+def _best_start(search: Any, lanes: Any, lower: Floats, upper: Floats, intervals: int, aim: Aim) -> Found:
+    starts = np.hstack([(lower + share * (upper - lower))[:, lanes] for share in STARTS])
+    found = search(np.tile(lanes, len(STARTS)), np.repeat(starts[None], intervals, 0), aim)
+    best = found.cost.reshape(-1, len(lanes)).argmin(0) * len(lanes) + np.arange(len(lanes))
+    return Found(*(each[..., best] for each in found))
+
+
+def continued(history: Floats, lanes: Any, later: Floats) -> Floats:
+    """The history, with the later one after the last entry of each of these lanes."""
+    whole = np.concatenate([history, np.full((len(later), *history.shape[1:]), np.nan)])
+    first = np.isfinite(history[:, 0, lanes]).sum(0)
+    whole[first + np.arange(len(later))[:, None], :, lanes] = np.moveaxis(later, 1, -1)
+    return whole[: max(1, np.isfinite(whole[:, 0]).sum(0).max())]

@@ -1,0 +1,47 @@
+"""Solves the model under given schedules with the error-controlled solver, which shares no step with the search."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.control.program import Control
+from odesweep.kernels.curves import held
+from odesweep.kernels.graph import Node, parameter, substitute
+from odesweep.kernels.kernel import Kernel, Solved
+from odesweep.kernels.launch import Floats, Stepping, Values
+from odesweep.kernels.problem import Problem
+
+# The price is this much more exact than the agreement that it is to test.
+TIGHTER = 100
+
+_ADDRESS, _START, _SPACING, _COUNT = (parameter(f"schedule {name}") for name in ("at", "start", "spacing", "count"))
+
+
+class Pricer:
+    """The outputs are the terminal cost, and the integrals of the running cost and then of the `tallies`."""
+
+    def __init__(
+        self, control: Control, tallies: Sequence[Node], stepping: Stepping, cancelled: NDArray[np.int64]
+    ) -> None:
+        series = held(_ADDRESS, _START, _SPACING, _COUNT, len(control.controls))
+        steps, model = dict(zip(control.controls, series, strict=True)), control.model
+        rates = dict(zip(model.rates, substitute(list(model.rates.values()), steps), strict=True))
+        problem = Problem(model.initial, rates, kept=list(rates), compartments=model.compartments)
+        problem.outputs = [control.terminal, *map(problem.integral, substitute([control.running, *tallies], steps))]
+        self._stepping = replace(
+            stepping, dt=None, rtol=max(stepping.rtol / TIGHTER, 1e-14), atol=stepping.atol / TIGHTER
+        )
+        self._kernel = Kernel(problem, self._stepping, cancelled)
+
+    def price(self, values: Values, u: Floats, grid: Floats) -> Solved:
+        """`u` is by interval, control and lane. The states are kept on the grid."""
+        tables, start, lanes = np.ascontiguousarray(np.moveaxis(u, -1, 0)), self._stepping.start, u.shape[-1]
+        own = {
+            _ADDRESS.name: float(tables.ctypes.data) + np.arange(lanes) * 8.0 * tables[0].size,
+            _START.name: start,
+            _SPACING.name: (self._stepping.end - start) / len(u),
+            _COUNT.name: float(len(u)),
+        }
+        return self._kernel.solve({**values, **own}, lanes, grid)

@@ -1,0 +1,1 @@
+"""Optimal control: schedules, strategies and their cost-effectiveness, and control under uncertainty."""
