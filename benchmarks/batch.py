@@ -60,14 +60,14 @@ def trajectories(folder):
 def checkpoints(folder, draws, **changes):
     """Against the same threads and chunks written straight into HDF5, with no ledger and no checksum."""
     plan, team = load_study(measure.study(**changes), draws), Team(2)
-    layout, kernel = Layout(plan), Kernel(plan.problem, plan.stepping)
+    layout, kernel = Layout(plan), Kernel(plan.task.problem, plan.stepping)
 
     def saved():
         shutil.rmtree(folder / "out", ignore_errors=True)
         Store(plan, folder / "out", lambda *_: None).assemble(team)
 
     def solve(chunk):
-        sample = plan.sample(chunk)
+        sample = plan.sampler.sample(chunk)
         solved = kernel.solve(plan.fixed | sample, len(chunk), plan.grid if plan.kept else plan.grid[:0])
         diagnostics = solved.method, solved.steps, solved.retries, solved.negative, solved.status
         return chunk, [

@@ -11,7 +11,7 @@ import odesweep
 
 COST, END, DRAWS, SAMPLED = "E_h + I_h + (50*u1^2 + 10*u2^2 + 50*u3^2 + 50*u4^2)/2", 140, 1000, 12
 # Each contender takes the fewest intervals that come this near to the least cost.
-LEVEL, INTERVALS = 1e-5, (100, 150, 200, 250, 300, 350, 400, 500, 700, 1000)
+LEVEL, INTERVALS = 1e-5, (300, 400, 500, 700, 1000)
 NAMES = list(VERTICAL.varied)
 
 
@@ -46,13 +46,17 @@ def peer(intervals):
     Y, U = X[:7, :], X[7:, :]
     ends, costs = step.map(intervals)(casadi.horzcat(casadi.DM(VERTICAL.initial), Y[:, :-1]), U, P)
     problem = {"x": casadi.vec(X), "p": P, "f": casadi.sum2(costs), "g": casadi.vec(ends - Y)}
-    options = {"expand": True, "print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}}
+    options = {
+        "expand": True,
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 200},
+    }
     solver, course = casadi.nlpsol("solver", "ipopt", problem, options), step.mapaccum(intervals)
     guess = np.full((4, intervals), 0.2)
-    low, high = np.tile([-np.inf] * 7 + [0] * 4, intervals), np.tile([np.inf] * 7 + [1] * 4, intervals)
+    low, high = np.tile([0] * 11, intervals), np.tile([np.inf] * 7 + [1] * 4, intervals)
 
     def solve(draw):
-        start = np.vstack([course(VERTICAL.initial, guess, draw)[0], guess]).T.ravel()
+        start = np.vstack([course(VERTICAL.initial, guess, draw)[0].full(), guess]).T.ravel()
         found = solver(x0=start, p=draw, lbx=low, ubx=high, lbg=0, ubg=0)
         return float(found["f"]) if solver.stats()["success"] else np.nan
 

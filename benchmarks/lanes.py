@@ -38,13 +38,13 @@ def share_of_peak():
     memory = np.zeros(16)
     memory = memory[-memory.ctypes.data % 64 // 8 :]
     plan = load_study(measure.study(solver={"method": "rk4", "dt": 0.5}), 2000)
-    kernel, values = Kernel(plan.problem, plan.stepping), plan.fixed | plan.sample(range(2000))
+    kernel, values = Kernel(plan.task.problem, plan.stepping), plan.fixed | plan.sampler.sample(range(2000))
     seconds = measure.in_turns(
         {"peak": lambda: peak(memory, 0.5, TURNS), "rk4": lambda: kernel.solve(values, 2000, NO_GRID)}, 101
     )
-    equations = equations_of(plan.problem)
+    equations = equations_of(plan.task.problem)
     # Three stages at 2 for each state that the rates read; the result at 6 and the check at 4 for every state.
-    operations = 4 * equations.operations + 6 * len(plan.problem.rates) + 10 * len(equations.states)
+    operations = 4 * equations.operations + 6 * len(plan.task.problem.rates) + 10 * len(equations.states)
     ours, most = operations * 730 * 2000 / seconds["rk4"].min(), 2 * CHAINS * width * TURNS / seconds["peak"].min()
     print(
         f"RK4: {operations} operations a step, {ours / 1e9:.1f} of {most / 1e9:.1f} GFLOP/s: {100 * ours / most:.0f} %"

@@ -17,8 +17,8 @@ COUNTS = {"odesweep": 4000, "scalar": 800, "array a stage": 80}
 def main():
     measure.describe_machine()
     plan = load_study(measure.study(solver={"method": "rk4", "dt": peers.END / STEPS}), DRAWS)
-    kernel, no_grid = Kernel(plan.problem, plan.stepping), np.empty(0)
-    sample = plan.sample(range(DRAWS))
+    kernel, no_grid = Kernel(plan.task.problem, plan.stepping), np.empty(0)
+    sample = plan.sampler.sample(range(DRAWS))
     table = np.column_stack([sample[name] for name in peers.PARAMETERS])
 
     def solve(chunk):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from odesweep.engine.ensemble import open_ensemble
+    from odesweep.engine.function import as_function
     from odesweep.engine.model import Model
     from odesweep.engine.simulate import simulate
     from odesweep.errors import InputError, ResultWarning
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Model",
     "ResultWarning",
+    "as_function",
     "cycle",
     "eigenvalues",
     "equilibrium",
@@ -46,6 +48,7 @@ _HOMES = {
     "InputError": "errors",
     "Model": "engine.model",
     "ResultWarning": "errors",
+    "as_function": "engine.function",
     "cycle": "studies.cycle.api",
     "eigenvalues": "studies.equilibria.api",
     "equilibrium": "studies.equilibria.api",

@@ -24,6 +24,7 @@ ARGUMENTS = {
     "triangular": ("low", "mode", "high"),
     "beta": ("a", "b"),
     "gamma": ("shape", "scale"),
+    "weibull": ("shape", "scale"),
 }
 
 
@@ -35,6 +36,7 @@ class Range(Section):
     triangular: list[Number] | None = None
     beta: list[Number] | None = None
     gamma: list[Number] | None = None
+    weibull: list[Number] | None = None
     spread: Number | None = None
     min: Number | None = None
     max: Number | None = None
@@ -76,6 +78,11 @@ class Distribution:
         tail, first, last = self._view()
         with np.errstate(all="ignore"):
             return np.clip(tail.value(first + probabilities * (last - first)), self.low, self.high)
+
+    def probabilities(self, values: Floats) -> Floats:
+        tail, first, last = self._view()
+        with np.errstate(all="ignore"):
+            return (tail.mass(values) - first) / (last - first)
 
     def _view(self) -> tuple[_Tail, float, float]:
         lower, upper = _tails(self.family, self.arguments)
@@ -127,14 +134,19 @@ def _check_arguments(family: str, arguments: tuple[float, ...]) -> None:
             raise Invalid("the bounds are equal", "Widen them, or fix the value in [set].")
         if list(arguments) != sorted(arguments):
             raise Invalid("the bounds are reversed" if first > last else "the mode is out of bounds", f"{usage}.")
-    positive = {"loguniform": (0,), "normal": (1,), "lognormal": (1,), "beta": (0, 1), "gamma": (0, 1)}
+    positive = {
+        "loguniform": (0,),
+        "normal": (1,),
+        "lognormal": (1,),
+        **dict.fromkeys(("beta", "gamma", "weibull"), (0, 1)),
+    }
     for i in positive.get(family, ()):
         if arguments[i] <= 0:
             raise Invalid(f"{ARGUMENTS[family][i]} must be above 0", f"{usage}, with {ARGUMENTS[family][i]} > 0.")
 
 
 def _support(family: str, arguments: tuple[float, ...]) -> tuple[float, float]:
-    unbounded = {"normal": (-math.inf, math.inf), "lognormal": (0.0, math.inf), "gamma": (0.0, math.inf)}
+    unbounded = {"normal": (-math.inf, math.inf), **dict.fromkeys(("lognormal", "gamma", "weibull"), (0.0, math.inf))}
     return (unbounded | {"beta": (0.0, 1.0)}).get(family, (arguments[0], arguments[-1]))
 
 
@@ -150,9 +162,14 @@ def _tails(family: str, arguments: tuple[float, ...]) -> tuple[_Tail, _Tail | No
         mode = arguments[1]
         left, right = (b - a) * (mode - a), (b - a) * (b - mode)
         return _Tail(
-            lambda x: np.square(x - a) / left if x <= mode and left else 1 - np.square(b - x) / right,
+            lambda x: np.where((x <= mode) & (left > 0), np.square(x - a) / left, 1 - np.square(b - x) / right),
             lambda p: np.where(p * (b - a) < mode - a, a + np.sqrt(p * left), b - np.sqrt((1 - p) * right)),
         ), None
+    if family == "weibull":
+        return (
+            _Tail(lambda x: -np.expm1(-np.power(x / b, a)), lambda p: b * np.power(-np.log1p(-p), 1 / a)),
+            _Tail(lambda x: np.exp(-np.power(x / b, a)), lambda p: b * np.power(-np.log(p), 1 / a)),
+        )
 
     from scipy import special
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -45,11 +45,20 @@ class Datasets(Mapping[str, h5py.Dataset]):
         return f"<Datasets: {', '.join(self)}>"
 
 
+class Variant(NamedTuple):
+    """A scenario's results."""
+
+    outputs: Datasets
+    trajectories: Datasets
+    status: h5py.Dataset
+
+
 class Ensemble:
     """An open ensemble file. Close it, or use it in a `with` block.
 
     `parameters`, `outputs`, `trajectories` and `diagnostics` map names to lazy datasets, as does
-    `control[strategy]` where each draw has its optimal controls.
+    `control[strategy]` where each draw has its optimal controls. `scenarios[name]` has its own `outputs`,
+    `trajectories` and `status`.
     `time`, `status` and `ok` are arrays, `draws` is their count, `model` is the model that was run,
     and `attrs` has the file's attributes.
     """
@@ -61,6 +70,12 @@ class Ensemble:
         self.parameters, self.outputs, self.trajectories, self.diagnostics = (Datasets(file[name]) for name in GROUPS)
         groups = [file[f"control/{i}"] for i in range(len(file.get("control", ())))]
         self.control = {group["status"].attrs["strategy"]: Datasets(group) for group in groups}
+        self.scenarios = {
+            group["status"].attrs["scenario"]: Variant(
+                Datasets(group.get("outputs", {})), Datasets(group.get("trajectories", {})), group["status"]
+            )
+            for group in (file[f"scenarios/{i}"] for i in range(len(file.get("scenarios", ()))))
+        }
 
     @cached_property
     def time(self) -> Floats:
@@ -146,7 +161,9 @@ def _check_whole(ensemble: Ensemble, file: h5py.File) -> None:
         file["diagnostics"][dataset_name(name)]
     column, table = (ensemble.attrs["draws"],), (ensemble.attrs["draws"], len(file["time"]))
     groups = ensemble.parameters, ensemble.outputs, ensemble.diagnostics, ensemble.trajectories
-    for group in (*groups, *ensemble.control.values()):
+    for group in (*groups, *ensemble.control.values(), *(x for each in ensemble.scenarios.values() for x in each[:2])):
         for dataset in (file["status"], *group.values()):
-            if dataset.shape != (table if re.match(r"/trajectories/|/control/.*/schedule-", dataset.name) else column):
+            if dataset.shape != (
+                table if re.match(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-", dataset.name) else column
+            ):
                 raise TypeError(f"{dataset.name} has the wrong shape")

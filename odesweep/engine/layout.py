@@ -166,9 +166,18 @@ def _described(plan: Plan, name: str) -> dict[str, str]:
     return {"units": entry.unit, "long_name": entry.about}
 
 
+def _prefixes(plan: Plan) -> list[str]:
+    """Of the study's own results, and of each scenario's."""
+    return ["", *(f"scenarios/{i}/" for i in range(len(plan.scenarios)))]
+
+
 def _tables(plan: Plan) -> list[Column]:
     dtype = np.dtype(plan.file.keep.precision).newbyteorder("<")
-    tables = [Column(f"trajectories/{dataset_name(name)}", dtype, _described(plan, name)) for name in plan.kept]
+    tables = [
+        Column(f"{prefix}trajectories/{dataset_name(name)}", dtype, _described(plan, name))
+        for prefix in _prefixes(plan)
+        for name in plan.kept
+    ]
     for i, controls in enumerate(plan.each_steered.strategies.values() if plan.each_steered else ()):
         tables += [Column(f"control/{i}/schedule-{name}", dtype, _described(plan, name)) for name in controls]
     return tables
@@ -180,9 +189,13 @@ def _columns(plan: Plan) -> list[Column]:
         attributes = _described(plan, name) | {"distribution": str(distribution)}
         columns.append(Column(f"parameters/{dataset_name(name)}", np.dtype("<f8"), attributes))
     for name, entry in plan.file.outputs.items():
-        facts = {"formula": str(entry.value), "solved": np.uint8(name in plan.solved_outputs)}
-        labels = {"units": plan.output_units[name], "long_name": entry.about}
-        columns.append(Column(f"outputs/{dataset_name(name)}", np.dtype("<f8"), labels | facts))
+        facts = {"formula": str(entry.value), "solved": np.uint8(name in plan.task.outputs.solved)}
+        labels = {"units": plan.task.outputs.units[name], "long_name": entry.about}
+        columns += [
+            Column(f"{x}outputs/{dataset_name(name)}", np.dtype("<f8"), labels | facts) for x in _prefixes(plan)
+        ]
+    for prefix, name in zip(_prefixes(plan)[1:], plan.scenarios, strict=True):
+        columns.append(Column(f"{prefix}status", np.dtype("u1"), {"scenario": name, **_flags(Status)}))
     if plan.each_steered:
         facts = {"formula": "the least cost of any strategy", "solved": np.uint8(1)}
         columns.append(Column(f"outputs/{LEAST_COST}", np.dtype("<f8"), facts))

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from odesweep.engine.control import LEAST_COST, ControlSettings, Steering
-from odesweep.engine.derived import Derived, start_on_cycle
-from odesweep.engine.design import ALL, MOST_DRAWS, grid_column, latin_hypercube
-from odesweep.engine.distributions import Distribution, Range, distribution
+from odesweep.engine.design import Design
+from odesweep.engine.distributions import Range, distribution
 from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
+from odesweep.engine.gradient import Differentiator
 from odesweep.engine.infection import Infection, infection_of
+from odesweep.engine.listed import listed
 from odesweep.engine.model import END, START, Model, value_of
-from odesweep.engine.outputs import Outputs
-from odesweep.engine.problem import check_method, check_start, problem_for, small_values
-from odesweep.engine.schema import Invalid, Name, Number, Quantity, Section, Text, Whole
+from odesweep.engine.problem import check_start, small_values
+from odesweep.engine.sampling import Sampler
+from odesweep.engine.scenarios import MOST_SCENARIOS, Scenario
+from odesweep.engine.schema import Formula, Invalid, Name, Number, Quantity, Section, Text
 from odesweep.engine.seasons import Seasons, Year, seasons_of
 from odesweep.engine.solver import Solver
-from odesweep.errors import counted, suggest
+from odesweep.engine.task import Task
+from odesweep.errors import suggest
 from odesweep.kernels import graph
-from odesweep.kernels.launch import Floats, Stepping
+from odesweep.kernels.launch import Floats, Stepping, Values
 
 MOST_GRID_TIMES = 1_000_000
 # With no `every`, the grid has a round spacing and at most this many intervals.
@@ -58,17 +61,6 @@ class Time(Section):
         return np.append(self.start + offsets, self.end)
 
 
-def _for_all(points: Any) -> Any:
-    return points if points is None or isinstance(points, Mapping) else {ALL: points}
-
-
-class Design(Section):
-    method: Literal["lhs", "grid"] = "lhs"
-    points: Annotated[dict[Text, Whole] | None, BeforeValidator(_for_all)] = None
-    draws: Whole = Field(default=1000, ge=1, le=MOST_DRAWS)
-    seed: Whole = Field(default=0, ge=0, lt=2**63)
-
-
 class Keep(Section):
     trajectories: list[Text] = []
     precision: Literal["float64", "float32"] = "float64"
@@ -91,21 +83,19 @@ class StudyFile(Section):
     keep: Keep = Field(default_factory=Keep)
     solver: Solver = Field(default_factory=Solver)
     control: ControlSettings | None = None
+    scenarios: dict[Text, dict[Text, Formula]] | None = Field(default=None, min_length=1, max_length=MOST_SCENARIOS)
+
+    @property
+    def varied(self) -> list[str]:
+        return [*self.vary, *(self.design.values or ())]
 
     @property
     def steers_draws(self) -> bool:
-        return bool(self.control and self.control.each_draw and self.vary)
+        return bool(self.control and self.control.each_draw and self.varied)
 
     def stepping(self, place: Place) -> Stepping:
         start, end = (self.time.start, self.time.end) if self.time else (0.0, 0.0)
         return self.solver.stepping(start, end, place / "solver")
-
-
-def design_text(file: StudyFile) -> str:
-    design, draws = file.design, counted(file.design.draws, "draw")
-    if design.points:
-        return f"a grid of {' by '.join(map(str, design.points.values()))}, {draws}"
-    return f"Latin hypercube, {draws}, seed {design.seed}" if file.vary else "the baseline alone"
 
 
 class Plan:
@@ -125,36 +115,46 @@ class Plan:
         self.fixed = {name: value for name, value in baseline.items() if name not in self.varied}
 
         self.given = given = {*self.changes, *self.varied}
-        self.problem = problem_for(system, given)
+        self.sampler = Sampler(file.design, self.varied, file.varied, place)
         self.year = Year(file.period, self.stepping) if file.period else None
         if file.time and file.time.cycle:
             self._check_cycle(file.time)
-            start_on_cycle(self.problem)
-        outputs = Outputs(file.outputs, system, self.problem, self.fixed, place / "outputs")
-        self.output_units, self.solved_outputs = outputs.units, outputs.solved
         self.kept = self._kept()
-        self.problem.kept = [system.names[name] for name in self.kept]
+        self.task = self.task_for((), self.fixed)
         self.steering = self._steering(file.control) if file.control else None
         self.each_steered = self.steering if file.steers_draws else None
         self.output_names = [*file.outputs, *[LEAST_COST] * file.steers_draws]
         gridded = file.time and (self.kept or file.time.every or self.each_steered)
         self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
 
-        roots = self.problem.roots() if outputs.solved or self.kept else self.problem.outputs
-        self.derived = Derived(system, roots, given, self.fixed, self.year, place / "outputs")
         if self.year:
             self.seasons("period").check(self.baseline, place / "period")
-        self.warnings = system.doubts + self.derived.doubts + self._doubts(baseline)
-        if outputs.solved or self.kept or self.steering:
-            random = np.random.default_rng(0)
-            trial = {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
-            check_start(system, given, {**self.fixed, **trial})
-            typical = {**self.fixed, **{name: np.median(values) for name, values in trial.items()}}
+        self.warnings = system.doubts + self.task.derived.doubts + self._doubts(baseline)
+        random = np.random.default_rng(0)
+        trial = {
+            **self.fixed,
+            **{name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()},
+        }
+        if self.task.solves or self.steering:
+            check_start(system, given, trial)
+            typical = {name: np.median(values) for name, values in trial.items()}
             self.warnings += small_values(system, given, typical, self.stepping.atol)
-        if not (outputs.solved or self.kept):
-            self.problem.initial, self.problem.rates, self.problem.compartments = {}, {}, 0
-        check_method(self.problem, self.stepping, place / "solver")
+        self.scenarios = {name: self._scenario(name, trial) for name in file.scenarios or ()}
         self.warnings += self._unused() if self.output_names or self.kept else []
+
+    def task_for(self, changed: Collection[str], values: Values, place: Place | None = None) -> Task:
+        """The study's outputs and trajectories, with more inputs given. Those that differ between draws are arrays."""
+        file, fixed = self.file, {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+        setting = self.stepping, self.year, bool(file.time and file.time.cycle), place or self.place
+        return Task(self.model.system, file.outputs, self.kept, {*self.given, *changed}, fixed, *setting)
+
+    def _scenario(self, name: str, trial: Values) -> tuple[Scenario, Task]:
+        place = self.place / "scenarios"
+        if not (self.file.outputs or self.kept):
+            raise place.error("there is nothing to compare", "Add [outputs], or [keep].")
+        scenario = Scenario(name, self.file.scenarios or {}, self.model.system, self.given, place)
+        scenario.check(trial)
+        return scenario, self.task_for(scenario.changes, scenario.applied(trial), place / name)
 
     @property
     def baseline(self) -> dict[str, float]:
@@ -169,6 +169,10 @@ class Plan:
 
     def infection(self, section: str) -> Infection:
         return infection_of(self.model.system, self.given, self.fixed, self.place / section)
+
+    def differentiator(self, names: Sequence[str]) -> Differentiator:
+        on_cycle = bool(self.file.time and self.file.time.cycle)
+        return Differentiator(self.model.system, self.given, self.fixed, names, self.stepping, self.year, on_cycle)
 
     def seasons(self, section: str) -> Seasons:
         if self.year is None:
@@ -192,15 +196,6 @@ class Plan:
                 problem, f"Write end = {time.start + max(1, round(turns)) * period:.10g}."
             )
 
-    def sample(self, chunk: range) -> dict[str, Floats]:
-        if points := self.file.design.points:
-            counts = [points[key] for key in self.file.vary]
-            return {name: grid_column(each, counts, j, chunk) for j, (name, each) in enumerate(self.varied.items())}
-        return {
-            name: each.quantiles(latin_hypercube(name, self.seed, self.draws, chunk))
-            for name, each in self.varied.items()
-        }
-
     def _changes(self) -> dict[str, float]:
         changes = {}
         for key, value in self.file.set.items():
@@ -210,8 +205,8 @@ class Plan:
             changes[name] = value
         return changes
 
-    def _distributions(self, baseline: Mapping[str, float]) -> dict[str, Distribution]:
-        system, varied = self.model.system, {}
+    def _distributions(self, baseline: Mapping[str, float]) -> dict[str, Any]:
+        system, varied = self.model.system, dict[str, Any]()
         initial = system.initial(self.changes)
         for key, entry in self.file.vary.items():
             place = self.place / "vary" / key
@@ -226,6 +221,12 @@ class Plan:
             except Invalid as invalid:
                 raise place.error(invalid.problem, invalid.remedy) from None
             system.check_range(name, varied[name].low, varied[name].high, place)
+        for name, column in listed(self.file.design.values).items():
+            if name in varied or name in self.changes:
+                place = self.place / ("vary" if name in varied else "set") / name
+                raise place.error(f"{name} is also a column of the table", "Remove it here, or list the columns.")
+            system.check_range(name, column.low, column.high, self.place / "design")
+            varied[name] = column
         return varied
 
     def _kept(self) -> list[str]:
@@ -240,7 +241,7 @@ class Plan:
             problem = f"float32 cannot hold values as small as atol, {self.stepping.atol:g}"
             raise (self.place / "keep" / "precision").error(problem, 'Use "float64".')
         if kept and self.file.time is None:
-            raise place.error("trajectories need a time span", "Add a [time] section with an end.")
+            raise place.error("a kept trajectory needs a time span", "Add a [time] section with an end.")
         return list(dict.fromkeys(kept))
 
     def _doubts(self, baseline: Mapping[str, float]) -> list[str]:
@@ -260,7 +261,8 @@ class Plan:
         ]
 
     def _unused(self) -> list[str]:
-        roots = self.problem.roots() + self.derived.roots + (self.steering.roots if self.steering else [])
+        roots = self.task.problem.roots() + self.task.derived.roots + (self.steering.roots if self.steering else [])
+        roots += [node for scenario, _ in self.scenarios.values() for node in scenario.changes.values()]
         used = {leaf.name for leaf in graph.walk(roots) if leaf.op == "parameter"}
         return [
             f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used

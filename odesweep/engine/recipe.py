@@ -17,7 +17,7 @@ from odesweep.engine.schema import validate
 # These change no number.
 _LABELS = {"name", "about", "source", "unit", "time_unit", "compression"}
 # The order of these tables is the order of stored columns or indices.
-_ORDERED = {"model.states", "vary", "outputs", "control.strategies"}
+_ORDERED = {"model.states", "vary", "outputs", "control.strategies", "scenarios", "design.values"}
 
 
 class Recipe(NamedTuple):

@@ -59,7 +59,7 @@ class Table:
 
 
 def read_table(path: Path, names: Sequence[str], sheet: str | None = None) -> Table:
-    """The header is the first row that has one of the names. There are at least two columns."""
+    """The header is the first row that has one of the names. A table of one column must have such a header."""
     try:
         with path.open("rb") as file:
             start = file.read(4)
@@ -93,7 +93,7 @@ def _headed(origin: str, rows: list[Row], delimiter: str, names: Sequence[str]) 
     wide = [
         i
         for i, (_, cells) in enumerate(rows[:HEADER_WITHIN])
-        if _filled(cells) > 1 or (len(cells) > 1 and cells[0] == "")
+        if _filled(cells) > 1 or (len(cells) > 1 and cells[0] == "") or cells in ([name] for name in names)
     ]
     tables = [Table(origin, [str(cell) for cell in rows[i][1]], [], delimiter) for i in wide]
     # A title can hold a name too, but then no numbers follow it.
@@ -129,7 +129,7 @@ def _numeric(cells: list[Any]) -> bool:
 def _splits(path: Path) -> Iterator[tuple[str, list[Row], str]]:
     text = read_text(path)
     for delimiter in _DELIMITERS:
-        if delimiter in text:
+        if delimiter in text or delimiter == "\t":  # this one also reads a single column
             lines = (line.strip(" ") if delimiter == " " else line for line in io.StringIO(text))
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             try:

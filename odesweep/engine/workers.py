@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -19,8 +19,9 @@ from odesweep.engine.layout import DIAGNOSTICS, Layout, dataset_name
 from odesweep.engine.parts import Piece, checksum
 from odesweep.engine.plan import Plan
 from odesweep.engine.recipe import Recipe
+from odesweep.engine.task import Task, fail
 from odesweep.kernels import cpu
-from odesweep.kernels.kernel import Kernel
+from odesweep.kernels.kernel import Solved
 from odesweep.kernels.launch import Values, chosen
 from odesweep.kernels.status import Status
 
@@ -33,42 +34,62 @@ _lock = threading.Lock()
 @functools.cache
 def maker() -> tuple[str, str]:
     """What the bits of a result depend on, besides the study."""
-    versions = [f"{name} {version(name)}" for name in ("numba", "llvmlite", "numpy", "scipy")]
+    versions = [f"{name} {version(name)}" for name in ("numba", "llvmlite", "numpy", "scipy", "SALib")]
     return cpu.target()[0], ", ".join([f"odesweep {odesweep.__version__}", *versions])
 
 
 class Worker:
     def __init__(self, plan: Plan) -> None:
-        cancelled = plan.each_steered.optimizer.searcher.cancelled if plan.each_steered else None
-        self.plan, self.layout, self.kernel = plan, Layout(plan), Kernel(plan.problem, plan.stepping, cancelled)
+        """Compiles and samples all that the threads will share."""
+        self.plan, self.layout = plan, Layout(plan)
+        self._kernels = [plan.task.kernel, *(task.kernel for _, task in plan.scenarios.values())]
+        self._ready = plan.sampler.whole, plan.each_steered and plan.each_steered.optimizer
+
+    def cancel(self) -> None:
+        for kernel in self._kernels:
+            kernel.cancel()
+        if self.plan.each_steered:
+            self.plan.each_steered.cancelled.fill(1)
 
     def solve(self, chunk: range) -> Piece:
-        plan, began = self.plan, time.perf_counter()
-        sample = plan.sample(chunk)
-        values: dict[str, Any] = {**plan.fixed, **sample}
-        derived, codes = plan.derived.values(values, len(chunk))
-        solved = self.kernel.solve(values | derived, len(chunk), plan.grid if plan.kept else plan.grid[:0])
-        controlled: dict[str, Any] = {}
+        plan, began, draws = self.plan, time.perf_counter(), len(chunk)
+        sample = plan.sampler.sample(chunk)
+        values, datasets = dict[str, Any](plan.fixed, **sample), dict[str, Any]()
+        solved = self._solved(plan.task, values, draws)
+        # A comparison needs both its sides, so a draw fails with any of its scenarios or strategies.
+        for i, (scenario, task) in enumerate(plan.scenarios.values()):
+            other = self._solved(task, scenario.applied(values), draws)
+            datasets |= self._results(other, f"scenarios/{i}/")
+            fail(solved, np.where(solved.status, 0, other.status))
+            solved.negative[:] = np.where(solved.negative < 0, other.negative, solved.negative)
         if plan.each_steered:
-            controlled, own = self._controlled(plan.each_steered, values, len(chunk))
-            codes = np.where(codes, codes, own)
-            controlled[f"outputs/{LEAST_COST}"][(codes != 0) | (solved.status != 0)] = np.nan
-        if len(failed := np.flatnonzero(codes)):
-            solved.status[failed], solved.outputs[:, failed], solved.kept[:, failed] = codes[failed], np.nan, np.nan
-        with np.errstate(over="ignore"):
-            kept = solved.kept.astype(plan.file.keep.precision, copy=False)
-        if kept is not solved.kept:
-            solved.status[(solved.status == Status.OK) & np.isinf(kept).any(axis=(0, 2))] = Status.UNDEFINED_OUTPUT
-        groups = {
-            "parameters": sample.items(),
-            "outputs": zip(plan.file.outputs, solved.outputs, strict=True),
-            "trajectories": zip(plan.kept, kept, strict=True),
-            "diagnostics": ((name, getattr(solved, name)) for name in DIAGNOSTICS),
-        }
-        columns = {f"{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items}
-        columns |= controlled | {"draw": np.arange(chunk.start, chunk.stop), "status": solved.status}
-        data = self.layout.pack(columns)
+            controlled, codes = self._controlled(plan.each_steered, values, draws)
+            fail(solved, np.where(solved.status, 0, codes))
+            controlled[f"outputs/{LEAST_COST}"][solved.status != 0] = np.nan
+            datasets |= controlled
+        datasets |= {f"parameters/{dataset_name(name)}": column for name, column in sample.items()}
+        datasets |= {f"diagnostics/{name}": getattr(solved, name) for name in DIAGNOSTICS}
+        data = self.layout.pack(datasets | self._results(solved, "") | {"draw": np.arange(chunk.start, chunk.stop)})
         return Piece(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
+
+    def _solved(self, task: Task, values: Values, draws: int) -> Solved:
+        solved = task.solve(values, draws, self.plan.grid)
+        if self.plan.file.keep.precision == "float64":
+            return solved
+        with np.errstate(over="ignore"):
+            kept: Any = solved.kept.astype(np.float32)
+        solved.status[(solved.status == Status.OK) & np.isinf(kept).any(axis=(0, 2))] = Status.UNDEFINED_OUTPUT
+        return replace(solved, kept=kept)
+
+    def _results(self, solved: Solved, prefix: str) -> dict[str, Any]:
+        groups = {
+            "outputs": zip(self.plan.file.outputs, solved.outputs, strict=True),
+            "trajectories": zip(self.plan.kept, solved.kept, strict=True),
+        }
+        paths = {
+            f"{prefix}{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items
+        }
+        return paths | {f"{prefix}status": solved.status}
 
     def _controlled(self, steering: Steering, values: Values, draws: int) -> tuple[dict[str, Any], Any]:
         """The datasets of each draw's optimal controls, and the first status of a strategy that failed."""
@@ -125,5 +146,5 @@ class Team:
             yield remote
             return
         worker = interruptibly(Worker, plan)
-        with local_crew(worker.solve, self.threads, worker.kernel.cancel) as crew:
+        with local_crew(worker.solve, self.threads, worker.cancel) as crew:
             yield [crew, *remote]

@@ -61,7 +61,7 @@ def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threa
 def analyse_in(directory: Directory, path: Path, threads: int, progress: Progress) -> Outcome:
     progress("Analysing", 0, 0)
     # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
-    from odesweep.studies import bands, overview
+    from odesweep.studies import overview, spreads
     from odesweep.studies.report import write_results
 
     with open_ensemble(path) as ensemble:
@@ -69,7 +69,7 @@ def analyse_in(directory: Directory, path: Path, threads: int, progress: Progres
         findings = [overview.draws(subject), overview.outputs(subject)]
         # One BLAS thread, so that sums do not depend on the number of threads.
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
-            findings.append(bands.trajectories(subject, pool))
+            findings.append(spreads.trajectories(subject, pool))
             for name, settings in wanted_analyses(subject.study).items():
                 findings.append(analysis_module(name, "study").analyse(subject, settings, pool))
         findings.append(overview.what_was_run(subject))

@@ -9,7 +9,7 @@ from odesweep.engine.document import Place, read_document
 from odesweep.engine.inputs import series_text
 from odesweep.engine.layout import Layout
 from odesweep.engine.model import START, Model, System
-from odesweep.engine.plan import Plan, design_text
+from odesweep.engine.plan import Plan
 from odesweep.engine.problem import check_start
 from odesweep.engine.resources import size_text
 from odesweep.engine.solver import describe
@@ -53,11 +53,12 @@ def _model_lines(model: Model) -> list[str]:
 def _study_lines(plan: Plan) -> list[str]:
     stepping, size = plan.stepping, size_text(plan.draws * Layout(plan).bytes_a_draw)
     lines = {
-        "design": f"{design_text(plan.file)}, about {size} on disk",
+        "design": f"{plan.file.design.text(plan.file.varied)}, about {size} on disk",
         **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
         "outputs": listing(plan.output_names, 40),
         "kept": f"{listing(plan.kept, 40)} at {len(plan.grid):,} times" if plan.kept else "",
+        "scenarios": f"{listing(plan.scenarios)}, each of which runs every draw again" * bool(plan.scenarios),
         "analyses": listing(wanted_analyses(plan.file)) or "none",
     }
     return [f"  {key}: {value}" for key, value in lines.items() if value]

@@ -63,10 +63,10 @@ def panels(
     figure: Figure, count: int, columns: int, width: float, height: float, above: float = 0, least_width: float = 0
 ) -> list[Axes]:
     """Size the figure for a grid of axes, each with room for a title and labels. They are listed by rows."""
-    columns, across, down = min(columns, count), width + 0.65, height + 0.68
+    columns, across, down = min(columns, count), width + 0.7, height + 0.68
     rows = -(-count // columns)
     figure.set_size_inches(whole := max(columns * across + 0.15, least_width), rows * down + above + 0.05)
-    left = 0.65 + (whole - columns * across - 0.15) / 2
+    left = 0.75 + (whole - columns * across - 0.15) / 2
     corners = ((left + i % columns * across, (rows - 1 - i // columns) * down + 0.45) for i in range(count))
     return [add_axes(figure, *corner, width, height) for corner in corners]
 
@@ -79,10 +79,10 @@ def log_scale(axes: Axes, which: str = "y") -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def line_style(index: int) -> dict[str, Any]:
-    """Twelve that can be told apart."""
+def line_style(index: int, above: int = 0) -> dict[str, Any]:
+    """Twelve that can be told apart. A line is wider for each that is drawn `above` it, so that none is hidden."""
     dashes = "--" if index // len(PALETTE) % 2 else "-"
-    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "linewidth": 1.1}
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "linewidth": 1 + 0.45 * min(above, 4)}
 
 
 def text_width(text: str) -> float:

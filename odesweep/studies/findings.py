@@ -34,6 +34,17 @@ class OverDraws(Section):
         return min(self.draws or file.design.draws, file.design.draws)
 
 
+def require_design(plan: Plan, section: str, *methods: str) -> None:
+    if not plan.varied:
+        raise (plan.place / section).error("this needs parameters that vary", "Add a [vary] section.")
+    if (method := plan.file.design.method) not in methods:
+        choices = " or ".join(f'"{each}"' for each in methods)
+        problem = f'[{section}] does not fit the draws of method = "{method}"'
+        raise (plan.place / section).error(problem, f"Give method = {choices} in [design], in a study of its own.")
+    if not (plan.output_names or plan.kept):
+        raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
+
+
 def per_draw(columns: Mapping[str, Any], **labels: str) -> pd.DataFrame:
     """A table of the first draws. The columns may have any names."""
     import pandas as pd
@@ -69,23 +80,28 @@ class Subject:
         return bool(self.ensemble.outputs[output].attrs["solved"])
 
     def over_time(
-        self, name: str, what: str, compute: Callable[[Floats], T], pool: Executor, dataset: Any = None
+        self, name: str, what: str, compute: Callable[..., T], pool: Executor, *datasets: Any, rows: Any = None
     ) -> list[T]:
-        """`compute` of a trajectory's good values at each time. Only a few times are in memory at once."""
-        dataset = self.ensemble.trajectories[name] if dataset is None else dataset
+        """`compute` at each time of a trajectory, or of these datasets. Only a few times are in memory at once.
+
+        It gets the values of the good draws, or else of these rows.
+        """
+        datasets = datasets or (self.ensemble.trajectories[name],)
+        dataset = datasets[0]
         results: list[T] = []
         times, tile = dataset.shape[1], dataset.chunks[1] if dataset.chunks else 1
-        fits = max(1, SLAB_BYTES // (8 * self.ensemble.draws))
+        fits = max(1, SLAB_BYTES // (8 * self.ensemble.draws * len(datasets)))
         width = fits - fits % tile or fits
         for first in range(0, times, width):
             self.progress(f"{what} of {name} over time", first, times)
-            results += pool.map(lambda column: compute(self.good(column)), dataset[:, first : first + width].T)
+            slabs = (each[:, first : first + width].T for each in datasets)
+            results += pool.map(lambda *columns: compute(*(self.good(each, rows) for each in columns)), *slabs)
         self.progress(f"{what} of {name} over time", times, times)
         return results
 
-    def good(self, column: Any) -> Floats:
-        """A column's values for the draws that succeeded."""
-        values, ok = np.ascontiguousarray(column[:], np.float64), self.ensemble.ok
+    def good(self, column: Any, rows: Any = None) -> Floats:
+        """A column's values for the draws that succeeded, or for those in a mask."""
+        values, ok = np.ascontiguousarray(column[:], np.float64), self.ensemble.ok if rows is None else rows
         return values if ok.all() else values[ok]
 
 

@@ -7,13 +7,12 @@ import pandas as pd
 
 from odesweep.engine.health import troubles
 from odesweep.engine.inputs import series_text
-from odesweep.engine.plan import design_text
 from odesweep.engine.solver import describe
 from odesweep.errors import counted, listing
 from odesweep.kernels.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
-from odesweep.studies.bands import spread
 from odesweep.studies.findings import Findings, Subject, Table
+from odesweep.studies.spreads import spread
 
 MOST_LISTED_FAILURES = 10_000
 # Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
@@ -27,7 +26,7 @@ def what_was_run(subject: Subject) -> Findings:
     facts = {
         "Model": model.name + (f": {model.about}" if model.about else ""),
         "Source": model.source,
-        "Design": design_text(study),
+        "Design": study.design.text(study.varied),
         "Period": f"{study.period:g} {model.time_unit}" if study.period else "",
         "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}"
         + ", on each draw's cycle" * study.time.cycle
@@ -108,6 +107,8 @@ def outputs(subject: Subject) -> Findings:
     ensemble, findings = subject.ensemble, Findings("Outputs")
     if not (ensemble.outputs and ensemble.ok.any()):
         return findings
+    if subject.study.design.method == "morris":
+        findings.text.append("These are over Morris's levels, which stress the ends of each range.")
     records, rows = [], []
     for name, dataset in ensemble.outputs.items():
         values = subject.good(dataset)

@@ -1,6 +1,5 @@
 """Reads a study: the sections that shape its ensemble, and one section for each analysis."""
 
-import math
 import os
 from collections.abc import Mapping
 from functools import cache
@@ -11,20 +10,39 @@ from typing import Any
 
 from pydantic import create_model
 
-from odesweep.engine.design import ALL, MOST_DRAWS
+from odesweep.engine.design import Design, sized
 from odesweep.engine.document import Place, read_document
 from odesweep.engine.ensemble import open_ensemble, stored_recipe
 from odesweep.engine.layout import FILE_NAME
+from odesweep.engine.listed import with_values
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.resources import available_memory, size_text
+from odesweep.engine.salib_problem import is_problem, translated
 from odesweep.engine.schedule import scheduled
 from odesweep.engine.schema import validate
-from odesweep.errors import listing, suggest
 from odesweep.studies.catalog import locate, read_model
 
 # Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
-ANALYSES = ("r0", "equilibria", "threshold", "cycle", "map", "campaign", "control", "sensitivity", "prcc")
+ANALYSES = (
+    "r0",
+    "equilibria",
+    "threshold",
+    "cycle",
+    "map",
+    "campaign",
+    "control",
+    "scenarios",
+    "sweep",
+    "bands",
+    "sensitivity",
+    "dgsm",
+    "prcc",
+    "pawn",
+    "sobol",
+    "morris",
+    "fast",
+)
 # For each draw: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50
 
@@ -37,7 +55,8 @@ def analysis_module(name: str, part: str) -> ModuleType:
 
 @cache
 def _schema() -> type[StudyFile]:
-    sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in ANALYSES}
+    own = [name for name in ANALYSES if name not in StudyFile.model_fields]
+    sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in own}
     return create_model("Study", __base__=StudyFile, **sections)
 
 
@@ -62,21 +81,25 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     if "equations" in sections and "model" not in sections:
         remedy = "Run a study that names it. `odesweep new NAME` writes one to start from."
         raise place.error("this is a model, where a study is needed", remedy)
-    file = validate(_schema(), sections, place)
-    if not file.vary:
-        if (draws or ("draws" in file.design.model_fields_set and file.design.draws)) > 1:
+    file = validate(_schema(), _completed(sections, folder, place), place)
+    model, notes = _model(file.model, place / "model", folder), list[str]()
+    if file.schedule is not None:
+        model = scheduled(model, file.schedule, folder, place / "schedule")
+    design = file.design
+    design.check_keys(place / "design")
+    if not file.vary and design.method == "lhs":
+        if (draws or ("draws" in design.model_fields_set and design.draws)) > 1:
             raise place.error(
                 "there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws."
             )
         draws = 1 if draws is None else draws
     if draws is not None:
-        design = validate(type(file.design), file.design.model_dump() | {"draws": draws}, Place("the options"))
-        file = file.model_copy(update={"design": design})
-    file = _with_grid(file, draws is not None, place / "design")
-    model = _model(file.model, place / "model", folder)
-    if file.schedule is not None:
-        model = scheduled(model, file.schedule, folder, place / "schedule")
-    plan = Plan(file.model_copy(update={"schedule": None}), model, place)
+        design = design.model_copy(update={"draws": validate(Design, {"draws": draws}, Place("the options")).draws})
+    if design.method == "table":
+        design, notes = with_values(design, model.system, draws is not None, folder, place / "design")
+    design = sized(design, list(file.vary), draws is not None, place / "design")
+    plan = Plan(file := file.model_copy(update={"schedule": None, "design": design}), model, place)
+    plan.warnings += notes
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
     if not (file.outputs or plan.kept or wanted_analyses(file)):
@@ -84,28 +107,19 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     return plan
 
 
-def _with_grid(file: StudyFile, by_draws: bool, place: Place) -> StudyFile:
-    """Give a grid its points for each varied name, and the draws that those make."""
-    design = file.design
-    if design.method != "grid":
-        if design.points is not None:
-            raise (place / "points").error('points belong to method = "grid"', "Name that method, or give draws.")
-        return file
-    if not file.vary:
-        raise (place / "method").error("a grid needs something to vary", "Add a [vary] section.")
-    given = {ALL: int(design.draws ** (1 / len(file.vary)) + 1e-9)} if by_draws or not design.points else design.points
-    for key in given.keys() - {ALL, *file.vary}:
-        raise (place / "points").error(f"{key} is not varied", suggest(key, file.vary))
-    points = {key: given.get(key, given.get(ALL, 0)) for key in file.vary}
-    if few := [key for key, count in points.items() if count < 2]:
-        raise (place / "points").error(
-            f"{listing(few)} would have fewer than 2 points", "Give more, as in points = 21."
-        )
-    if (draws := math.prod(points.values())) > MOST_DRAWS:
-        raise (place / "points").error(f"the grid has more than the limit of {MOST_DRAWS:,} draws", "Use fewer points.")
-    if design.points and not by_draws and "draws" in design.model_fields_set and design.draws != draws:
-        raise (place / "draws").error(f"the points make {draws:,} draws", "Leave out draws.")
-    return file.model_copy(update={"design": design.model_copy(update={"points": points, "draws": draws})})
+def _completed(sections: dict[str, Any], folder: Path, place: Place) -> dict[str, Any]:
+    """With what a SALib problem, or the [sobol] section, says about the design."""
+    if not isinstance(design := sections.get("design", {}), Mapping):
+        return sections
+    implied: dict[str, Any] = {}
+    if is_problem(sections.get("vary")):
+        vary, groups = translated(sections["vary"], folder, place / "vary")
+        sections = sections | {"vary": vary}
+        implied = {"groups": groups} if groups and design.get("method") in ("sobol", "morris") else {}
+    sobol = sections.get("sobol")
+    if design.get("method") == "sobol" and isinstance(sobol, Mapping) and sobol.get("second_order") is True:
+        implied["second_order"] = True
+    return sections | {"design": {**implied, **design}}
 
 
 def analysis_memory(file: StudyFile) -> int:

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from odesweep.engine.design import latin_hypercube
 from odesweep.engine.distributions import Range, distribution
+from odesweep.engine.sampling import latin_hypercube
 from odesweep.engine.schema import Invalid
 
 

@@ -61,7 +61,7 @@ def test_a_lognormal_given_in_plain_units_and_a_test_for_one_instant_are_doubted
 
 def test_units_of_outputs():
     outputs = {"a": "peak(I)", "b": "peak_time(I)", "c": "integral(I)", "d": "integral(incidence)", "e": "a / N"}
-    units = load_study(sir_study(outputs=outputs | {"f": {"value": "e", "unit": "1"}})).output_units
+    units = load_study(sir_study(outputs=outputs | {"f": {"value": "e", "unit": "1"}})).task.outputs.units
     assert list(units.values()) == ["people", "day", "people day", "people", "", "1"]
 
 

@@ -87,7 +87,9 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
     "name", [name for name in entries("studies") if "prcc" not in name and not name.endswith("-control")]
 )
 def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path):
-    draws = ("--draws", (16 if "year" in name else 4) if "seasonal" in name else 60) if load_study(name).varied else ()
+    count = 16 if "year" in name else 4 if "seasonal" in name else 60
+    draws = ("--draws", 480 if "sobol" in name else count) if load_study(name).varied else ()
+    draws = ("--draws", 16) if "control" in name else draws
     assert (done := invoke("run", name, "--out", tmp_path, *draws)).exit_code == 0, done.output
     before = {path.name: path.read_bytes() for path in tmp_path.glob("*.csv")}
     assert invoke("analyze", tmp_path, "--threads", 1).exit_code == 0

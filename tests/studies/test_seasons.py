@@ -205,13 +205,13 @@ def test_changes_that_die_away_do_not_stall_the_search_for_a_cycle(monkeypatch):
     solve, steps = Kernel.solve, []
     monkeypatch.setattr(Kernel, "solve", lambda *args: (steps.append((solved := solve(*args)).steps.max()), solved)[1])
     plan = load_study("malaria-seasonal-year")
-    assert (cycle(SEASONAL, "I_h", plan.sample(range(8)), period=365)["periods"] == 1).all()
+    assert (cycle(SEASONAL, "I_h", plan.sampler.sample(range(8)), period=365)["periods"] == 1).all()
     assert max(steps) < 10_000
 
 
 def test_periodic_r0_is_found_and_within_its_tolerance_across_climates():
     plan = load_study("malaria-seasonal-climate")
-    draws = plan.sample(range(plan.draws))
+    draws = plan.sampler.sample(range(plan.draws))
     np.testing.assert_allclose(r0(SEASONAL, draws, 365), r0(SEASONAL, draws, 365, rtol=1e-9), rtol=1e-6)
 
 

@@ -59,4 +59,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * settings.starts * (len(file.vary) + 10)
+    return settings.count(file) * 8 * settings.starts * (len(file.varied) + 10)

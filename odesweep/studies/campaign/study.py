@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from odesweep.engine.health import failures, reason, share
 from odesweep.engine.seasons import STATISTICS
 from odesweep.kernels.launch import Floats, Values, chosen
-from odesweep.studies.bands import spread, spread_around, summary
 from odesweep.studies.campaign.settings import BEGIN, LENGTH, Campaign, Settings, prepare
 from odesweep.studies.figures import LIGHT, PALE, PALETTE, add_axes, labelled, shortened
 from odesweep.studies.findings import Findings, Plot, Subject, per_draw
+from odesweep.studies.spreads import spread, spread_around, summary
 
 # The best of the starts is refined this many times, each time with neighbours a quarter as far.
 REFINEMENTS = 3

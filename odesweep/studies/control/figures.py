@@ -54,8 +54,7 @@ def strategy(steering: Steering, row: Any, schedule: Mapping[str, Floats], cours
         left, right = add_axes(figure, 0.6, 0.45, 2.65, 1.95), add_axes(figure, 4.1, 0.45, 2.65, 1.95)
         for name, values in list(schedule.items())[:MOST_LINES]:
             k = steering.controls.index(name)
-            style = line_style(k)
-            style["linewidth"] = max(0.9, 2.4 - 0.5 * list(schedule).index(name))  # so that none is hidden
+            style = line_style(k, len(schedule) - 1 - list(schedule).index(name))
             left.plot(steering.times, values, drawstyle="steps-post", label=_control(steering, name), **style)
         for k, name in enumerate(shown):
             with_it, without = course.states[states.index(name), [lane, 0]]

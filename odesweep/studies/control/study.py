@@ -10,11 +10,11 @@ from odesweep.engine.control import NOTHING, Solution, Steering
 from odesweep.engine.health import reason
 from odesweep.engine.schedule import time_column
 from odesweep.kernels.status import Status
-from odesweep.studies.bands import shown
 from odesweep.studies.control import figures, uncertain
 from odesweep.studies.control.economics import VERDICTS
 from odesweep.studies.control.settings import Settings
 from odesweep.studies.findings import Findings, Subject, Table
+from odesweep.studies.spreads import shown
 
 # Beyond this many strategies, only the cheapest have a figure of their own.
 MOST_FIGURES = 16

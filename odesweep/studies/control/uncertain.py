@@ -11,10 +11,10 @@ from odesweep.engine.control import Solution, Steering
 from odesweep.engine.health import reason
 from odesweep.engine.schedule import time_column
 from odesweep.kernels.launch import Floats
-from odesweep.studies.bands import shown, spread
 from odesweep.studies.control import figures
 from odesweep.studies.control.economics import EFFICIENT, Frontier, frontier, winners
 from odesweep.studies.findings import Findings, Subject, Table
+from odesweep.studies.spreads import shown, spread
 
 MOST_FIGURES = 12
 

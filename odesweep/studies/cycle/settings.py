@@ -20,7 +20,7 @@ def _listed(value: Any) -> Any:
 
 
 class Settings(OverDraws):
-    of: Annotated[list[Text], BeforeValidator(_listed)] = []  # noqa: RUF012
+    of: Annotated[list[Text], BeforeValidator(_listed)] = []
     forcing: Text | None = None
 
 
@@ -61,4 +61,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * (len(file.vary) + 20 + 12 * len(settings.of))
+    return settings.count(file) * 8 * (len(file.varied) + 20 + 12 * len(settings.of))

@@ -10,11 +10,11 @@ from odesweep.engine.health import failures, reason
 from odesweep.engine.seasons import STATISTICS, Seasons
 from odesweep.kernels.graph import Node
 from odesweep.kernels.launch import Floats
-from odesweep.studies.bands import spread, spread_around, summary
 from odesweep.studies.cycle.api import cycles
 from odesweep.studies.cycle.settings import Settings, prepare
 from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.spreads import spread, spread_around, summary
 
 TIMES = 366
 

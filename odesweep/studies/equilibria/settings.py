@@ -16,4 +16,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * (len(file.vary) + 4 * USUAL_STATES)
+    return settings.count(file) * 8 * (len(file.varied) + 4 * USUAL_STATES)

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from odesweep.engine.infection import KINDS
 from odesweep.kernels.steady.field import growth
-from odesweep.studies.bands import shown, spread, summary
 from odesweep.studies.equilibria.settings import Settings
 from odesweep.studies.figures import PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.spreads import shown, spread, summary
 
 Complex = NDArray[np.complex128]
 

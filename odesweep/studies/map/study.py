@@ -50,7 +50,7 @@ def _thresholds(subject: Subject) -> dict[Node, Floats]:
     plan, ensemble = subject.plan, subject.ensemble
     stored = {
         leaf: ensemble.outputs[name][:]
-        for name, leaf in zip(plan.file.outputs, plan.problem.outputs, strict=True)
+        for name, leaf in zip(plan.file.outputs, plan.task.problem.outputs, strict=True)
         if leaf in _LINES
     }
     if R0 in stored and ensemble.ok.all():

@@ -4,11 +4,12 @@ from collections.abc import Container
 
 from pydantic import Field, StrictBool
 
-from odesweep.engine.design import latin_hypercube
 from odesweep.engine.plan import Plan, StudyFile
+from odesweep.engine.sampling import latin_hypercube
 from odesweep.engine.schema import Number, Section
 from odesweep.errors import counted
 from odesweep.kernels.launch import Floats
+from odesweep.studies.findings import require_design
 from odesweep.studies.prcc.estimate import fewest_draws
 
 
@@ -18,10 +19,7 @@ class Settings(Section):
 
 
 def check(plan: Plan, settings: Settings) -> None:
-    if not plan.varied:
-        raise (plan.place / "prcc").error("PRCC needs parameters that vary", "Add a [vary] section.")
-    if not (plan.output_names or plan.kept):
-        raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
+    require_design(plan, "prcc", "lhs", "grid", "table")
     parameters, place = len(plan.varied) + settings.dummy, plan.place / "design" / "draws"
     if plan.draws < fewest_draws(parameters):
         remedy = f"Use at least {fewest_draws(parameters)}; some hundreds give useful intervals."
@@ -29,7 +27,9 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return file.design.draws * (4 * (len(file.vary) + settings.dummy) + 100)  # the ranks, and the columns being sorted
+    return file.design.draws * (
+        4 * (len(file.varied) + settings.dummy) + 100
+    )  # the ranks, and the columns being sorted
 
 
 def dummy_name(taken: Container[str]) -> str:

@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.health import failures, reason
 from odesweep.kernels.launch import Floats, chosen
-from odesweep.studies.bands import spread
 from odesweep.studies.figures import PALE, PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
 from odesweep.studies.r0.settings import Settings
+from odesweep.studies.spreads import spread
 
 TIMES = 366
 # The band through the year is of this many draws at most.
@@ -19,7 +19,7 @@ BAND_DRAWS = 1000
 def analyse(subject: Subject, settings: Settings) -> Findings:
     plan, findings = subject.plan, Findings("Periodic reproduction number")
     seasons = plan.seasons("r0")
-    findings.warnings += [text for text in seasons.infection(plan.place).doubts if text not in plan.derived.doubts]
+    findings.warnings += [text for text in seasons.infection(plan.place).doubts if text not in plan.task.derived.doubts]
     findings.text.append(
         "Infection can invade if the periodic R0 is above 1. The averaged R0 is that of the model with each seasonal "
         "coefficient at its mean, and the instantaneous number is R0 if one moment's conditions lasted. Neither of "

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from odesweep.engine.health import failures, reason
 from odesweep.kernels.launch import Floats
 from odesweep.kernels.steady.field import product
-from odesweep.studies.bands import spread
 from odesweep.studies.figures import LIGHT, PALETTE, add_axes, log_scale, shortened, text_width
 from odesweep.studies.findings import Findings, Plot, Subject, Table, per_draw
 from odesweep.studies.r0 import periodic
 from odesweep.studies.r0.settings import Settings
+from odesweep.studies.spreads import spread
 
 # A larger matrix is drawn without its numbers, and with only some of its names.
 MOST_NUMBERED, MOST_NAMED = 6, 20
@@ -26,7 +26,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     infection = plan.infection("r0")
     with np.errstate(all="ignore"):
         base = infection.generation.solve(infection.point(plan.baseline), 1)
-    findings.warnings += [] if infection.doubts == plan.derived.doubts else infection.doubts
+    findings.warnings += [] if infection.doubts == plan.task.derived.doubts else infection.doubts
     findings.text.append("R0 is the spectral radius of the next-generation matrix at the disease-free equilibrium.")
     record, rows, plots = {"baseline": base.r0[0]}, [], []
     if base.status[0]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from odesweep.kernels.launch import Floats
-from odesweep.studies.figures import GREY, LIGHT, PALETTE, add_axes, labelled, shortened, text_width
+from odesweep.studies.figures import GREY, LIGHT, PALETTE, add_axes, labelled, line_style, shortened, text_width
 from odesweep.studies.findings import Plot
 
 MOST_BARS, MOST_LINES = 40, 12
@@ -63,6 +63,11 @@ def boxes(name: str, ranked: pd.DataFrame) -> Plot:
     return Plot(f"sensitivity-draws-{name}", f"{caption} Diamonds are the baseline.{_cut(ranked)}", draw)
 
 
+def _twins(lines: Floats) -> int:
+    """How many of the others lie on the first."""
+    return sum(np.allclose(lines[0], other, 1e-2, 1e-3, equal_nan=True) for other in lines[1:])
+
+
 def over_time(name: str, inputs: Sequence[str], times: Floats, indices: Floats, unit: str) -> Plot:
     def draw(figure: Figure) -> None:
         order = np.argsort(-np.nan_to_num(abs(indices)).max(1), kind="stable")
@@ -72,7 +77,7 @@ def over_time(name: str, inputs: Sequence[str], times: Floats, indices: Floats, 
         axes.axhline(0, color="black", linewidth=0.6)
         axes.plot(times, indices[order[MOST_LINES:]].T, color=GREY, linewidth=0.5)
         lines = [
-            axes.plot(times, indices[j], "--" if k >= len(PALETTE) else "-", color=PALETTE[k % len(PALETTE)], lw=1.1)[0]
+            axes.plot(times, indices[j], **line_style(k, _twins(indices[order[k:MOST_LINES]])))[0]
             for k, j in enumerate(order[:MOST_LINES])
         ]
         axes.set(xlim=(times[0], times[-1]), xlabel=labelled("Time", unit), ylabel=_AXIS, title=shortened(name))

@@ -46,4 +46,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * (len(file.vary) + 6 * (len(settings.parameters or ()) or USUAL_COUNT))
+    return settings.count(file) * 8 * (len(file.varied) + 6 * (len(settings.parameters or ()) or USUAL_COUNT))

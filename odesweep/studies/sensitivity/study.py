@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 
-from odesweep.engine.gradient import Differentiator, Prepared
+from odesweep.engine.gradient import Prepared
 from odesweep.kernels.launch import Floats
-from odesweep.studies.bands import spread
 from odesweep.studies.findings import Findings, Subject, Table, per_draw
 from odesweep.studies.sensitivity import figures
 from odesweep.studies.sensitivity.settings import Settings, subjects
+from odesweep.studies.spreads import spread
 
 # A smaller index has no sign, and two that differ by a smaller share have the same rank.
 ZERO, TIE = 1e-9, 1e-5
@@ -19,10 +19,7 @@ ZERO, TIE = 1e-9, 1e-5
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Normalized sensitivity")
     outputs, trajectories, inputs = subjects(plan, settings)
-    on_cycle = bool(plan.file.time and plan.file.time.cycle)
-    differentiator = Differentiator(
-        plan.model.system, plan.given, plan.fixed, inputs, plan.stepping, plan.year, on_cycle
-    )
+    differentiator = plan.differentiator(inputs)
     findings.text.append(
         "The index (p / y) dy/dp is the change in y, in per cent, for a small change of one per cent in p. It is 0 "
         "where p is 0, and undefined where y is 0. The baseline has the model's values, and those in [set]."

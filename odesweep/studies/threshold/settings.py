@@ -66,4 +66,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return settings.count(file) * 8 * (len(file.vary) + 40)
+    return settings.count(file) * 8 * (len(file.varied) + 40)

@@ -10,8 +10,8 @@ from odesweep.kernels import graph
 from odesweep.kernels.launch import Floats, Values
 from odesweep.kernels.steady.continuation import Branch, branches
 from odesweep.kernels.steady.field import Field, Point, growth
-from odesweep.studies.bands import spread
 from odesweep.studies.findings import Findings, Subject, Table, per_draw
+from odesweep.studies.spreads import spread
 from odesweep.studies.threshold.api import as_table, not_found, thresholds
 from odesweep.studies.threshold.figure import diagram
 from odesweep.studies.threshold.settings import Settings, prepare

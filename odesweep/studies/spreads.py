@@ -1,5 +1,6 @@
 """How values are spread over the draws, and so the kept trajectories as bands over time."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor
 
 import numpy as np
@@ -14,17 +15,19 @@ QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "
 MOST_FIGURES = 12
 
 
+def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
+    """Interpolated linearly, unless some values are infinite."""
+    places = np.array(list(levels)) * (len(ordered) - 1)
+    if np.isinf(ordered[[0, -1]]).any():
+        return ordered[np.rint(places).astype(int)]
+    low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return low + (high - low) * (places % 1)
+
+
 def spread(values: Floats) -> dict[str, float]:
-    """Quantiles are interpolated linearly, unless some values are infinite."""
-    ordered, places = np.sort(values), np.array(list(QUANTILES.values())) * (len(values) - 1)
     with np.errstate(all="ignore"):
         moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-    if np.isinf(ordered[[0, -1]]).any():
-        levels = ordered[np.rint(places).astype(int)]
-    else:
-        low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
-        levels = low + (high - low) * (places % 1)
-    return moments | dict(zip(QUANTILES, levels, strict=True))
+    return moments | dict(zip(QUANTILES, quantiles_of(np.sort(values), QUANTILES.values()), strict=True))
 
 
 def spread_around(times: Floats, start: float, period: float) -> dict[str, float]:
@@ -42,8 +45,11 @@ def summary(title: str, table: pd.DataFrame, names: str) -> Table:
     return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), headline=True)
 
 
-def shown(value: float) -> str:
-    return "" if np.isnan(value) else "without end" if np.isinf(value) else f"{value:.6g}"
+def shown(value: float, digits: int = 6) -> str:
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "without end"
+    text = f"{value:z.{digits}g}"
+    return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e12 else text
 
 
 def trajectories(subject: Subject, pool: Executor) -> Findings:
@@ -61,19 +67,21 @@ def trajectories(subject: Subject, pool: Executor) -> Findings:
 
 
 def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
+    several = subject.ensemble.draws > 1
+
     def draw(figure: Figure) -> None:
         figure.set_size_inches(5.2, 2.9)
         axes, time = add_axes(figure, 0.8, 0.45, 4.25, 2.15), table["time"]
         outer = axes.fill_between(time, table["q025"], table["q975"], color=PALE, linewidth=0)
         inner = axes.fill_between(time, table["q25"], table["q75"], color=LIGHT, linewidth=0)
         (median,) = axes.plot(time, table["median"], color=PALETTE[0], linewidth=1.3)
-        (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1)
+        (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1, visible=several)
         axes.set_xlim(time.iloc[0], time.iloc[-1])
         axes.set_xlabel(labelled("Time", subject.ensemble.model.system.file.time_unit))
         axes.set_ylabel(labelled(name, subject.ensemble.trajectories[name].attrs.get("units", "")))
         labels = "median", "mean", "middle 50 %", "middle 95 %"
-        axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
+        if several:
+            axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
 
-    return Plot(
-        f"trajectories-{name}", f"{name} over the draws, at each time. No single draw need follow a line.", draw
-    )
+    caption = "over the draws, at each time. No single draw need follow a line." if several else "over time."
+    return Plot(f"trajectories-{name}", f"{name} {caption}", draw)

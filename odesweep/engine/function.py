@@ -1,0 +1,110 @@
+"""A model's output as the f(X) -> Y that other tools expect."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from odesweep.engine.arguments import Call, warn
+from odesweep.engine.arrays import real_numbers
+from odesweep.engine.chunks import LARGEST_CHUNK, gathered, interruptibly
+from odesweep.engine.health import troubles
+from odesweep.engine.model import END, START, Model
+from odesweep.engine.salib_problem import is_problem, translated
+from odesweep.engine.schema import Quantity, validate
+from odesweep.engine.solver import ATOL, Solver
+from odesweep.engine.task import Task
+from odesweep.kernels.launch import Floats, Values
+
+
+class Function:
+    """What `as_function` returns. It can be pickled, and `names` are the columns that it takes."""
+
+    def __init__(self, model: Model, output: Any, names: Any, parameters: Any, options: Mapping[str, Any]) -> None:
+        self._arguments, self._model, self._threads = (
+            (model, output, names, parameters, options),
+            model,
+            options["threads"],
+        )
+        call = Call("as_function", model, parameters, self._threads)
+        system, place, start = call.system, call.place, call.number("start", options["start"])
+        if isinstance(names, Mapping) and "names" in names:
+            names = names["names"]
+        elif is_problem(names):
+            names = list(translated(names, Path(), place / "names")[0])
+        self.names = [system.settable(str(name), place / "names") for name in names] if np.iterable(names) else []
+        if not self.names or len({*self.names, *call.given}) < len(self.names) + len(call.given):
+            raise (place / "names").error(
+                "each column needs a name of its own", "List them once, and not in parameters."
+            )
+        if len(call.fixed) < len(call.values):
+            raise (place / "parameters").error("these are the fixed values", "Give a single number for each.")
+        self._single, texts = isinstance(output, str), [output] if isinstance(output, str) else output
+        if not isinstance(texts, Sequence) or not texts or not all(isinstance(text, str) for text in texts):
+            raise (place / "output").error("a formula is needed, or a list of them", 'Give one, such as "peak(I)".')
+        end = start if options["end"] is None else call.number("end", options["end"])
+        if options["end"] is not None and end <= start:
+            raise (place / "end").error(f"the end ({end:g}) is not after the start ({start:g})", "Raise it.")
+        self._stepping = stepping = validate(Solver, options["solver"], place).stepping(start, end, place)
+        system.check_span(start, end, place)
+        fixed = {name: value for name, value in call.fixed.items() if name not in self.names} | {START.name: start}
+        self._fixed = fixed | ({END.name: end} if end > start else {})
+        entries, year = (
+            {f"{i}.": Quantity(value=x) for i, x in enumerate(texts)},
+            call.year(options["period"], stepping),
+        )
+        self._task = Task(system, entries, [], {*call.given, *self.names}, self._fixed, stepping, year, False, place)
+        interruptibly(lambda: self._task.kernel)
+        warn(system.doubts + self._task.derived.doubts, 2)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, self._arguments
+
+    def __call__(self, X: ArrayLike) -> Any:
+        place = Call("the function", self._model, None, self._threads).place
+        if set(self.names) <= set(getattr(X, "columns", ())):
+            X = X[self.names]  # type: ignore[call-overload, index]
+        if (x := real_numbers(X, place)).ndim not in (1, 2) or x.shape[-1] != len(self.names):
+            remedy = f"Give a row for each draw, with {len(self.names)} columns: {', '.join(self.names)}."
+            raise place.error(f"an array of shape {x.shape} does not fit", remedy)
+        columns = dict(zip(self.names, np.ascontiguousarray(np.atleast_2d(x).T), strict=True))
+        call = Call("the function", self._model, columns, self._threads)
+
+        def solve(values: Values, draws: int) -> tuple[Any, ...]:
+            solved = self._task.solve(values, draws, np.empty(0))
+            return solved.outputs, solved.status, solved.retries, solved.negative
+
+        y, status, retries, negative = gathered(
+            solve, {**self._fixed, **call.given}, call.draws, LARGEST_CHUNK, call.threads
+        )
+        warn(troubles(status, retries, negative, list(call.system.rates), self._stepping))
+        rows: Floats = y[0] if self._single else y.T
+        return rows if x.ndim == 2 else rows[0]
+
+
+def as_function(
+    model: Model,
+    output: str | Sequence[str],
+    names: Any,
+    parameters: Any = None,
+    *,
+    end: float | None = None,
+    start: float = 0,
+    period: float | None = None,
+    method: str = "auto",
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float = ATOL,
+    max_steps: int = 1_000_000,
+    threads: int | None = None,
+) -> Function:
+    """A function from an array with a row for each draw to the output of each, for SALib or any other tool.
+
+    `output` is written as in a study; a list of them gives a column each. `names` are the array's columns: a list, or a
+    SALib problem or parameter file. `parameters` are fixed changes. A failed draw is NaN, with a `ResultWarning`.
+    """
+    solver = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
+    options = {"start": start, "end": end, "period": period, "threads": threads, "solver": solver}
+    return Function(model, output, names, parameters, options)

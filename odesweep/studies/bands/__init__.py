@@ -1,0 +1,1 @@
+"""Means, quantiles and exceedance probabilities, with their Monte Carlo errors."""

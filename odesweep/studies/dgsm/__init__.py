@@ -1,0 +1,1 @@
+"""Derivative-based global sensitivity measures."""

@@ -1,0 +1,1 @@
+"""The extended Fourier amplitude sensitivity test."""

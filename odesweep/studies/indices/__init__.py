@@ -1,0 +1,1 @@
+"""What the global sensitivity methods share: settings, failed draws, tables, warnings and figures."""

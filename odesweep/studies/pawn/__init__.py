@@ -1,0 +1,1 @@
+"""PAWN indices."""

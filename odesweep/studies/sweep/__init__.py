@@ -1,0 +1,1 @@
+"""Sweeps of one input at a time."""

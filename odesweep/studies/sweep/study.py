@@ -1,0 +1,98 @@
+"""The outputs and trajectories as one input moves, with all others at the baseline."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.engine.health import troubles
+from odesweep.kernels.launch import Floats
+from odesweep.studies.figures import GREY, labelled, line_style, panels, shortened
+from odesweep.studies.findings import Findings, Plot, Subject, Table
+from odesweep.studies.spreads import MOST_FIGURES, shown
+from odesweep.studies.sweep.settings import Settings, cases
+
+MOST_PANELS, MOST_LINES = 12, 8
+
+
+def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    plan, findings = subject.plan, Findings("Sweeps")
+    findings.text.append("One input moves at a time. All others have the model's values, or those in [set].")
+    outputs, courses, lines = [], [], dict[str, list[tuple[str, str, Floats, Floats]]]()
+    for name, swept, scenario, task, values in cases(plan, settings):
+        subject.progress(f"Sweeping {name}", 0, 0)
+        solved, labels = task.solve(values, len(swept), plan.grid), {"parameter": name, "scenario": scenario}
+        messages = troubles(solved.status, solved.retries, solved.negative, list(plan.model.states), plan.stepping)
+        findings.warnings += [f"Sweeping {name}{f' in {scenario}' * bool(plan.scenarios)}: {text}" for text in messages]
+        findings.complete &= not solved.status.all()
+        for key, row in zip(plan.file.outputs, solved.outputs, strict=True):
+            outputs.append(
+                pd.DataFrame({"output": key, **labels, "value": swept, "result": row, "status": solved.status})
+            )
+        for key, rows in zip(plan.kept, solved.kept, strict=True):
+            grid = {"value": np.repeat(swept, len(plan.grid)), "time": np.tile(plan.grid, len(swept))}
+            courses.append(pd.DataFrame({"trajectory": key, **labels, **grid, "result": rows.ravel()}))
+            lines.setdefault(key, []).append((name, scenario, swept, rows))
+    if outputs:
+        table = findings.csv["sweep"] = pd.concat(outputs)
+        ends = [
+            (
+                *map(str, labels),
+                *(f"{shown(x.iloc[0])} to {shown(x.iloc[-1])}" for x in (part["value"], part["result"])),
+            )
+            for labels, part in table.groupby(["output", "parameter", "scenario"], sort=False)
+        ]
+        findings.items.append(Table("Sweeps", ("output", "input", "scenario", "swept", "result"), ends, (3, 4), True))
+        findings.items += [
+            _output(subject, key, table[table["output"] == key]) for key in list(plan.file.outputs)[:MOST_FIGURES]
+        ]
+    if courses:
+        findings.csv["sweep-time"] = pd.concat(courses)
+        findings.items += [_courses(subject, key, each) for key, each in list(lines.items())[:MOST_FIGURES]]
+    return findings
+
+
+def _output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
+    plan, swept = subject.plan, list(table.groupby("parameter", sort=False))
+    scenarios = list(dict.fromkeys(table["scenario"]))
+
+    def draw(figure: Figure) -> None:
+        above = 0.2 * -(-min(len(scenarios), MOST_LINES) // 2) * (len(scenarios) > 1)
+        grid, legend = panels(figure, min(len(swept), MOST_PANELS), 3, 1.9, 1.5, above, 4), dict[Any, Any]()
+        for axes, (name, rows) in zip(grid, swept, strict=False):
+            for scenario, own in list(rows.groupby("scenario", sort=False))[:MOST_LINES]:
+                style = line_style(k := scenarios.index(scenario), len(scenarios) - 1 - k)
+                (legend[shortened(str(scenario), 24)],) = axes.plot(
+                    own["value"], own["result"], marker="." * (len(own) < 25), **style
+                )
+            if rows["value"].min() <= (base := plan.baseline.get(str(name), np.nan)) <= rows["value"].max():
+                axes.axvline(base, color=GREY, linewidth=0.7, linestyle=":")
+            axes.set_xlabel(labelled(str(name), plan.model.system.entries[str(name)].unit, 30))
+        for axes in grid[::3]:
+            axes.set_ylabel(labelled(key, plan.task.outputs.units[key], 28))
+        if above:
+            figure.legend(legend.values(), legend, loc="upper center", ncols=2)
+
+    return Plot(f"sweep-{key}", f"{key} as one input moves. A dotted line is at its baseline value.", draw)
+
+
+def _courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Floats]]) -> Plot:
+    plan = subject.plan
+
+    def draw(figure: Figure) -> None:
+        grid = panels(figure, min(len(sweeps), MOST_PANELS), 2, 2.7, 1.8)
+        for axes, (name, scenario, swept, rows) in zip(grid, sweeps, strict=False):
+            picked = np.unique(np.linspace(0, len(swept) - 1, MOST_LINES).round().astype(int))
+            for i, shade in zip(picked, mpl.colormaps["viridis"](np.linspace(0, 0.88, len(picked))), strict=True):
+                axes.plot(plan.grid, rows[i], color=shade, linewidth=1, label=f"{swept[i]:g}")
+            axes.set(xlim=plan.grid[[0, -1]], xlabel=labelled("Time", plan.model.system.file.time_unit))
+            title = f"{labelled(key, plan.model.system.entries[key].unit)} by {name}" + f", {scenario}" * bool(
+                plan.scenarios
+            )
+            axes.set_title(shortened(title, 44))
+            axes.legend(fontsize=6.5, labelspacing=0.2, handlelength=1.2, ncols=1 + (len(picked) > 4), columnspacing=1)
+
+    return Plot(f"sweep-time-{key}", f"{key} over time, for up to {MOST_LINES} values of each swept input.", draw)
