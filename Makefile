@@ -23,6 +23,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/seasons.py
 	$(BIN)/python benchmarks/control.py
 	$(BIN)/python benchmarks/sobol.py
+	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py
 

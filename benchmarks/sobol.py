@@ -34,7 +34,7 @@ def loop(rows, tolerance):
         def rates(y, t):
             return [*VERTICAL.rates(t, y.tolist()[:7], p, None), y[2]]
 
-        return odeint(rates, [*VERTICAL.initial, 0], [0, 365], rtol=tolerance, atol=tolerance)[1, 7]
+        return odeint(rates, [*VERTICAL.initial, 0], [0, 365], rtol=tolerance, atol=tolerance, mxstep=10**6)[1, 7]
 
     return np.array([one(row) for row in rows])
 

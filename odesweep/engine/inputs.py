@@ -87,13 +87,12 @@ def resolved(
     read = {name: _read(name, entry, folder, place / "inputs" / name) for name, entry in inputs.items()}
     if firsts := [min(times) for times, _, _ in read.values() if isinstance(times[0], datetime)]:
         origin = origin or min(firsts).isoformat()
-        if (days := DAYS.get((unit or "day").strip().casefold().removesuffix("s"))) is None:
-            raise (place / "time_unit").error(f"dates cannot be counted in {unit!r}", f"Use one of: {', '.join(DAYS)}.")
+        days = days_in(unit, place)
     result = {}
     for name, (times, values, error) in read.items():
         if isinstance(times[0], datetime):
             zero = datetime.fromisoformat(str(origin))
-            times = [(moment - zero) / timedelta(days) for moment in times]  # type: ignore[arg-type]
+            times = [(moment - zero) / timedelta(days) for moment in times]
         entry, (x, y) = inputs[name], _tidied(np.array(times), values, inputs[name], error, place / "inputs" / name)
         source = entry.source or (f"{Path(entry.file).name}, column {entry.column or name}" if entry.file else "")
         result[name] = entry.model_copy(
@@ -122,17 +121,7 @@ def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[l
     path = folder / Path(entry.file.replace("\\", "/")).expanduser()
     table = read_table(path, [entry.column or name], entry.sheet)
     column = table.column(entry.column or name)
-    clock = table.column(entry.time) if entry.time else _time_column(table, column)
-    for row, cell in enumerate(table.cells(clock)):
-        if cells.is_missing(cell):
-            raise table.error(row, clock, "the time is missing", "Fill it in, or remove the row.")
-    if entry.date_format or cells.holds_dates(table, clock):
-        times: list[Any] = cells.dates(table, clock, entry.date_format)
-    else:
-        times = cells.numbers(table, clock, entry.decimal, codes=False).tolist()
-        if table.find("date") == clock and SERIAL_DAYS[0] < min(times) <= max(times) < SERIAL_DAYS[1]:
-            remedy = "Format the column as dates and save again. If these are the model's times, rename it."
-            raise table.error(0, clock, f"{times[0]:g} looks like a spreadsheet's number for a date", remedy)
+    clock, times = times_of(table, entry.time, [column], entry.date_format, entry.decimal)
     return (
         times,
         cells.numbers(table, column, entry.decimal),
@@ -140,12 +129,37 @@ def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[l
     )
 
 
-def _time_column(table: Table, values: int) -> int:
-    found = [j for name in _TIME_NAMES if (j := table.find(name)) is not None and j != values]
+def days_in(unit: str, model: Place) -> float:
+    if (days := DAYS.get((unit or "day").strip().casefold().removesuffix("s"))) is None:
+        raise (model / "time_unit").error(f"dates cannot be counted in {unit!r}", f"Use one of: {', '.join(DAYS)}.")
+    return days
+
+
+def times_of(
+    table: Table, name: str | None, values: list[int], date_format: str | None, decimal: str | None
+) -> tuple[int, list[Any]]:
+    """The column of times beside those of the values, and its numbers or dates."""
+    clock = table.column(name) if name else _time_column(table, values)
+    for row, cell in enumerate(table.cells(clock)):
+        if cells.is_missing(cell):
+            raise table.error(row, clock, "the time is missing", "Fill it in, or remove the row.")
+    if date_format or cells.holds_dates(table, clock):
+        return clock, cells.dates(table, clock, date_format)
+    times = cells.numbers(table, clock, decimal, codes=False).tolist()
+    if table.find("date") == clock and SERIAL_DAYS[0] < min(times) <= max(times) < SERIAL_DAYS[1]:
+        remedy = "Format the column as dates and save again. If these are the model's times, rename it."
+        raise table.error(0, clock, f"{times[0]:g} looks like a spreadsheet's number for a date", remedy)
+    return clock, times
+
+
+def _time_column(table: Table, values: list[int]) -> int:
+    found = [j for name in _TIME_NAMES if (j := table.find(name)) is not None and j not in values]
     if len(found) > 1:
         names = " or ".join(repr(table.header[j]) for j in found)
         raise InputError(f'{table.origin}: the time could be in {names}.\nSay which, with time = "...".')
-    others = (j for j, title in enumerate(table.header) if j != values and any(cell != "" for cell in table.cells(j)))
+    others = (
+        j for j, title in enumerate(table.header) if j not in values and any(cell != "" for cell in table.cells(j))
+    )
     if (clock := next(iter(found), next(others, None))) is None:
         raise InputError(f"{table.origin}: there is no column of times.\nAdd one beside the values.")
     return clock

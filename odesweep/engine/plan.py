@@ -159,13 +159,17 @@ class Plan:
     @property
     def baseline(self) -> dict[str, float]:
         """Every input at the model's value, or at the one in [set]."""
+        return self.baseline_of(self.varied)
+
+    def baseline_of(self, names: Collection[str]) -> dict[str, float]:
+        """With a number also for those of these initial values that are formulas."""
         system, span = (
             self.model.system,
             {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed},
         )
         values = system.defaults | self.changes | span
         initial = system.initial(self.changes)
-        return values | {name: float(value_of(initial[name], values)) for name in self.varied if name not in values}
+        return values | {name: float(value_of(initial[name], values)) for name in names if name not in values}
 
     def infection(self, section: str) -> Infection:
         return infection_of(self.model.system, self.given, self.fixed, self.place / section)

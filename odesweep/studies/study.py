@@ -32,6 +32,7 @@ ANALYSES = (
     "map",
     "campaign",
     "control",
+    "fit",
     "scenarios",
     "sweep",
     "bands",
@@ -98,7 +99,12 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     if design.method == "table":
         design, notes = with_values(design, model.system, draws is not None, folder, place / "design")
     design = sized(design, list(file.vary), draws is not None, place / "design")
-    plan = Plan(file := file.model_copy(update={"schedule": None, "design": design}), model, place)
+    read = {
+        name: module.loaded(settings, file, model, folder, place / name)
+        for name, settings in wanted_analyses(file).items()
+        if hasattr(module := analysis_module(name, "settings"), "loaded")
+    }
+    plan = Plan(file := file.model_copy(update={"schedule": None, "design": design, **read}), model, place)
     plan.warnings += notes
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)

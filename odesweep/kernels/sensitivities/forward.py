@@ -3,7 +3,9 @@
 They are an ordinary problem, so every method solves them, and the error test covers them.
 """
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +30,7 @@ class Slopes(NamedTuple):
 
 
 class Forward:
-    """The problem has only states, and outputs or one kept value. The last axis of a result is those, or the times."""
+    """The problem has only states, and outputs or kept values. A result's last axis is those, each at all times."""
 
     def __init__(
         self,
@@ -62,7 +64,12 @@ class Forward:
             resets=[ZERO] * len(changes) + resets,
         )
         self._may_slide = any(side.stateful for side in sides)
-        self._kernel = Kernel(both, stepping, cancelled)
+        self._kernel, self._made_of = Kernel(both, stepping, cancelled), (both, stepping, cancelled)
+
+    def between(self, start: float, end: float) -> "Forward":
+        other, (both, stepping, cancelled) = copy.copy(self), self._made_of
+        other._kernel = Kernel(both, replace(stepping, start=start, end=end), cancelled)
+        return other
 
     def solve(self, values: Values, scales: Floats, grid: Floats) -> Slopes:
         """`scales` has a size for each input and draw."""
@@ -70,8 +77,8 @@ class Forward:
         lanes = chosen(values, np.tile(np.arange(draws), count))
         lanes |= {_WHICH.name: np.repeat(np.arange(count, dtype=float), draws), _SCALE.name: scales.ravel()}
         solved = self._kernel.solve(lanes, count * draws, grid)
-        rows = solved.kept if len(grid) else solved.outputs.reshape(2, -1, count * draws).transpose(0, 2, 1)
-        value, change = rows.reshape(2, count, draws, -1)
+        rows = solved.kept if len(grid) else solved.outputs[..., None]
+        value, change = rows.reshape(2, -1, *rows.shape[1:]).swapaxes(1, 2).reshape(2, count, draws, -1)
         codes = solved.status.reshape(count, draws)
         good, every = codes == Status.OK, np.arange(draws)
         status = np.where(good.all(0), Status.OK, np.where(good.any(0), Status.NO_DERIVATIVE, codes[0]))

@@ -134,7 +134,7 @@ def _courses(subject: Subject, key: str, lines: dict[str, pd.DataFrame]) -> Plot
         figure.set_size_inches(5.45 + max(map(text_width, labels)), 4.2)
         top, bottom, drawn = add_axes(figure, 0.85, 2.15, 3.9, 1.85), add_axes(figure, 0.85, 0.45, 3.9, 1.45), []
         for k, table in enumerate(list(lines.values())[: 1 + MOST_LINES]):
-            style = line_style(k - 1, len(labels) - 1 - k) | ({} if k else {"color": "black", "linestyle": "-"})
+            style: Any = line_style(k - 1, len(labels) - 1 - k) | ({} if k else {"color": "black", "linestyle": "-"})
             drawn += top.plot(time, table["median"], **style)
             if k:
                 bottom.plot(time, table["averted_median"], **style)
