@@ -68,7 +68,7 @@ def test_a_product_of_parameters_is_not_identified(tmp_path, no_figures):
     bounds = {"a": [0.1, 2], "b": [0.1, 10], "x": [1, 10]}
     with pytest.warns(ResultWarning, match="do not identify a, b"):
         table = run_study(study(one_state("-a * b * x", a=1, b=1), data, {"y": "x"}, bounds), tmp_path)["fit"]
-    assert list(table["verdict"]) == ["not identified", "only bounded below", "identified"]
+    assert list(table["verdict"]) == ["not identified", "not identified", "identified"]
     assert table["low"][1] == pytest.approx(0.3, rel=0.05)
 
 

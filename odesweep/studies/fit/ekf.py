@@ -4,7 +4,7 @@ The covariance is kept as a square root and updated by QR (Kailath, Sayed and Ha
 so it stays positive however the sizes differ. A parameter on a log scale is filtered as its logarithm.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,9 @@ class ExtendedFilter:
         }
         self._observe, self._rates = self._linearised(fitting.seen), self._linearised(list(model.rates.values()))
         self._starts = [graph.parameter(f"filtered {leaf.name}") for leaf in self.states]
-        problem = Problem(dict(zip(self.states, self._starts, strict=True)), model.rates, list(self.states))
+        self._problem = problem = Problem(
+            dict(zip(self.states, self._starts, strict=True)), model.rates, list(self.states)
+        )
         if settings.step == "solver":
             self._forward = Forward(problem, [*self._starts, *self._inputs], fitting.stepping, np.zeros(1, np.int64))
         # A compartment is a state that the model itself keeps from going negative.
@@ -145,6 +147,7 @@ class ExtendedFilter:
         n, span, mean, flow = len(self.states), time - belief.time, belief.mean.copy(), np.eye(len(belief.mean))
         if span <= 1e-9 * self.data.spacing:
             return belief
+        bends = np.zeros((len(mean), 0))
         if self.settings.step == "euler":
             rates, slopes = self._rates(belief)
             mean[:n] += span * rates
@@ -157,11 +160,27 @@ class ExtendedFilter:
             if found.status[0]:
                 raise Diverged(f"after time {belief.time:g}, {reason(found.status[0])}")
             mean[:n], flow[:n] = found.value[0], found.gradient[:, 0].T * self._stretch(belief.mean)
+            bends = self._bends(belief, time)
         drift = np.append(
             self.settings.state_drift * abs(mean[:n]), self.settings.parameter_drift * self._parameter_sizes(mean)
         )
-        root = _triangular(np.hstack([flow @ belief.root, np.diag(drift * np.sqrt(span))]))
+        root = _triangular(np.hstack([flow @ belief.root, bends, np.diag(drift * np.sqrt(span))]))
         return Belief(time, np.clip(mean, self.low, self.high), root)
+
+    def _bends(self, belief: Belief, time: float) -> Floats:
+        """What linearising leaves out, as more columns of the root (Norgaard, Poulsen and Ravn, Automatica 36, 2000).
+
+        Without it the filter soon believes too much of an epidemic, and its intervals cover too seldom.
+        """
+        n, columns = len(self.states), belief.root.T
+        columns = columns[((belief.mean - abs(columns) >= self.low) & (belief.mean + abs(columns) <= self.high)).all(1)]
+        points = belief.mean + np.vstack([np.zeros(len(belief.mean)), columns, -columns])
+        rows = np.vstack([points[:, :n].T, self.values(points).T])
+        inputs = {leaf.name: row for leaf, row in zip([*self._starts, *self._inputs], rows, strict=True)}
+        kernel = Kernel(self._problem, replace(self.fitting.stepping, start=belief.time, end=time))
+        ends = kernel.solve({**self.fitting.baseline, **inputs}, len(points), np.empty(0)).outputs
+        second = ends[:, 1 : 1 + len(columns)] + ends[:, 1 + len(columns) :] - 2 * ends[:, :1]
+        return np.pad(np.nan_to_num(second) / np.sqrt(2), [(0, len(self.names)), (0, 0)])
 
     def _seen(self, belief: Belief, row: int = 0) -> tuple[Floats, Floats, Floats]:
         """Each series' prediction, its slopes, and the standard deviation of its noise."""

@@ -37,8 +37,8 @@ def by_least_squares(
         findings.complete = False
         return None
     subject.progress("Profiling the parameters", 0, 0)
-    ends, trace = fit.profiles()
-    best, codes = fit.best, (ends[0] <= 0) + 2 * (ends[1] >= 1)
+    ends, by_data, trace = fit.profiles()
+    best, codes = fit.best, ~by_data[0] + 2 * ~by_data[1]
     table = pd.DataFrame({"parameter": names, "estimate": fitting.values(best.points)})
     table = table.assign(low=fitting.values(ends[0]), high=fitting.values(ends[1]), min=fitting.low, max=fitting.high)
     findings.csv["fit"] = table = table.assign(identified=codes == 0, verdict=np.take(VERDICTS, codes))
@@ -73,12 +73,12 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
     same = int((fit.ends.cost <= best.cost + SAME_FIT * fit.threshold()).sum())
     noun = "standard deviation" if settings.likelihood == "normal" else "dispersion"
     spreads = np.sqrt(best.spread) if settings.likelihood == "normal" else best.spread
+    noise = listing(f"{x:.4g} for {name}" for name, x in zip(data.names, spreads, strict=True))
     findings.text.append(
         f"The fit has the {settings.likelihood.replace('_', ' ')} likelihood, and {same:,} of {settings.starts:,} "
-        "starts "
-        "reached it. The intervals are from the profile likelihood. A parameter is identified if its interval ends "
-        "within its bounds on both sides."
-        + f" The noise's {noun} is {listing(f'{x:.4g} for {name}' for name, x in zip(data.names, spreads, strict=True))}."
+        "starts reached it. The intervals are from the profile likelihood. A parameter is identified if the data end "
+        "its interval on both sides, and not its own bounds or another's."
+        + f" The noise's {noun} is {noise}."
         * (settings.likelihood != "poisson")
     )
     if not best.converged:
@@ -88,7 +88,7 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
         findings.warnings.append("At most one start reached the best fit, so there may be a better one. Raise starts.")
     if loose := list(table["parameter"][~table["identified"]]):
         findings.warnings.append(
-            f"The data do not identify {listing(loose, 20)}: a value at a bound fits about as well. Such an "
+            f"The data do not identify {listing(loose, 20)}: only the bounds limit the interval. Such an "
             "estimate, and "
             "its spread in fit-draws.csv, says little."
         )

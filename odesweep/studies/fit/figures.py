@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from odesweep.studies.figures import GREY, PALE, PALETTE, add_axes, labelled, line_style, log_scale, panels, shortened
 from odesweep.studies.findings import Plot
@@ -38,6 +37,8 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
             axes.set_xlim(times[0] - data.spacing / 2, times[-1] + data.spacing / 2)
             if data.rows < len(times):
                 axes.axvline(times[data.rows] - data.spacing / 2, color=GREY, linewidth=0.7, linestyle=":")
+        if not (data.values[i] < 0).any() and not any((each.values[i] < 0).any() for each in found.values()):
+            top.set_ylim(bottom=max(0, top.get_ylim()[0]))  # normal noise would take the interval below zero
         top.set_ylabel(shortened(name))
         top.tick_params(labelbottom=False)
         top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, columnspacing=1, handlelength=1.3)
@@ -65,7 +66,8 @@ def profiles(fitting: Fitting, estimates: pd.DataFrame, table: pd.DataFrame, thr
             axes.locator_params(axis="x", nbins=3)
             if log and own["value"].max() > 100 * own["value"].min():
                 log_scale(axes, "x")
-                axes.xaxis.set_major_locator(LogLocator(numticks=3))
+                decades = np.log10(own["value"].agg(["min", "max"]).to_numpy())
+                axes.set_xticks(10 ** np.array([np.ceil(decades[0]), np.floor(decades[1])]))
         for axes in grid[::4]:
             axes.set_ylabel("Rise in cost")
 

@@ -57,8 +57,8 @@ class LeastSquares:
             return float(ndtri(level) ** 2)
         return float(self.count * np.log1p(stdtrit(freedom, level) ** 2 / freedom))
 
-    def profiles(self) -> tuple[Floats, Floats]:
-        """The ends of each interval by side and input, and rows of an input, its value and the least cost there.
+    def profiles(self) -> tuple[Floats, Any, Floats]:
+        """By side and input, an interval's end and whether the data set it. Then rows of input, point and cost.
 
         Each end is approached from inside, with the others refitted at every step. So a flat valley is followed
         however it bends. Should that lead to a better fit, all begins again from there.
@@ -66,8 +66,10 @@ class LeastSquares:
         size, threshold, best = len(self.fitting.names), self.threshold(), self.best
         which, side = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
         good, lanes = self.as_good(), np.arange(2 * size)
-        inner = good.at((good.points[:, which] * side).argmax(0))
+        held = np.eye(size, dtype=bool)[which]
+        inner = self._run(good.points[(good.points[:, which] * side).argmax(0)], TOLERANCE, held)
         outer, outer_rise = np.full(2 * size, np.nan), np.full(2 * size, np.inf)
+        beyond = inner.at(lanes)  # the fits at `outer`
         information = np.nan_to_num(self.search.information(best, self.data.weights), posinf=1e300)
         stride = np.clip(
             np.sqrt(threshold * np.diag(np.linalg.pinv(information + np.eye(size), hermitian=True))), 1e-9, 0.1
@@ -83,14 +85,14 @@ class LeastSquares:
                 break
             points = inner.points[i]
             points[np.arange(len(i)), which[i]] = target[i]
-            found = self._run(points, TOLERANCE, np.eye(size, dtype=bool)[which[i]])
+            found = self._run(points, TOLERANCE, held[i])
             if found.cost.min() < best.cost - 0.01 * threshold:
                 self._polish(found.points[[found.cost.argmin()]])
                 return self.profiles()
             trace.append(np.column_stack([which[i], target[i], found.cost]))
             within = found.cost <= best.cost + threshold
-            for whole, part in zip(inner, found, strict=True):
-                whole[i[within]] = part[within]
+            for inside, outside, part in zip(inner, beyond, found, strict=True):
+                inside[i[within]], outside[i[~within]] = part[within], part[~within]
             outer[i[~within]], outer_rise[i[~within]] = (
                 target[i[~within]],
                 np.sqrt((found.cost[~within] - best.cost) / threshold),
@@ -98,7 +100,12 @@ class LeastSquares:
             stride = np.minimum(2 * stride, 0.2)
         here, rise = inner.points[lanes, which], np.sqrt(np.maximum(inner.cost - best.cost, 0) / threshold)
         ends = np.where(np.isnan(outer), (side + 1) / 2, here + (1 - rise) / (outer_rise - rise) * (outer - here))
-        return ends.reshape(2, size), np.vstack(trace)
+        # Where only a product matters, one factor's interval ends because the other has run into its bound.
+        pressures = (
+            self.search.pressure(x, self.data.values, self.data.weights, held) for x in (beyond, good.at(0 * which))
+        )
+        by_data = ~np.isnan(outer) & ~(np.subtract(*pressures) > np.minimum(outer_rise**2, 4) * threshold / 2)
+        return ends.reshape(2, size), by_data.reshape(2, size), np.vstack(trace)
 
     def as_good(self) -> Lanes:
         """The best fit, and the ends that the data cannot tell from it."""

@@ -77,7 +77,7 @@ class Search(NamedTuple):
             if not len(i := np.flatnonzero(going)):
                 break
             step = _step(points[i], slope[i], bend[i], damping[i], held[i])
-            hope = -(step * (2 * slope[i] + (bend[i] @ step[..., None])[..., 0])).sum(1)
+            hope = _hope(step, slope[i], bend[i])
             trial = fitting.predict(ahead := np.clip(points[i] + step, 0, 1))
             gain = cost[i] - likelihood.cost(y[i], w[i], trial, spread[i])
             kept, before = gain > 0, cost[i]
@@ -98,8 +98,20 @@ class Search(NamedTuple):
         weighted = slopes * weights
         return (weighted @ (mean - y).reshape(len(points), -1, 1))[..., 0], weighted @ slopes.swapaxes(1, 2)
 
+    def pressure(self, lanes: Lanes, y: Floats, w: Floats, held: Any) -> Floats:
+        """Roughly what each lane would gain if every bound were half its range further out."""
+        with np.errstate(all="ignore"):
+            y, w = (np.broadcast_to(each, lanes.mean.shape) for each in (np.where(w > 0, y, 0), w))
+            slope, bend = map(np.nan_to_num, self._local(lanes.points, y, w, lanes.mean, lanes.spread))
+            step = 2 * _step(lanes.points / 2 + 0.25, 2 * slope, 4 * bend, np.full(len(y), 1e-9), held)
+            return np.where(((lanes.points + step < 0) | (lanes.points + step > 1)).any(1), _hope(step, slope, bend), 0)
+
     def information(self, best: Lanes, w: Floats) -> Floats:
         return self._local(best.points[None], best.mean[None], w[None], best.mean[None], best.spread[None])[1][0]
+
+
+def _hope(step: Floats, slope: Floats, bend: Floats) -> Floats:
+    return -(step * (2 * slope + (bend @ step[..., None])[..., 0])).sum(1)
 
 
 def _step(points: Floats, slope: Floats, bend: Floats, damping: Floats, held: Any) -> Floats:
@@ -108,9 +120,10 @@ def _step(points: Floats, slope: Floats, bend: Floats, damping: Floats, held: An
     largest = np.where(fixed, 0, np.diagonal(bend, 0, 1, 2)).max(1) + abs(np.where(fixed, 0, slope)).max(1) + 1e-200
     matrix, step = bend / largest[:, None, None] + damping[:, None, None] * identity, np.zeros_like(points)
     for _ in range(3):
-        right = np.where(fixed, step, -slope / largest[:, None])
-        step = np.linalg.solve(np.where(fixed[..., None], identity, matrix), right[..., None])[..., 0]
-        step = np.where(fixed, right, step)
+        # What is fixed leaves the matrix on both sides, which keeps it positive definite.
+        pull = slope + (bend @ np.where(fixed, step, 0)[..., None])[..., 0]
+        right = np.where(fixed, step, -pull / largest[:, None])
+        step = np.linalg.solve(np.where(fixed[:, None] | fixed[..., None], identity, matrix), right[..., None])[..., 0]
         step *= np.minimum(1, LONGEST_STEP / abs(step).max(1, keepdims=True))
         inside = np.clip(step, -points, 1 - points)
         fixed, step = fixed | (inside != step), inside
