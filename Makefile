@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench conformance
 
 demo: .venv/installed
 	$(BIN)/odesweep run malaria-vertical-prcc --out results/demo --overwrite
@@ -14,6 +14,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+conformance: .venv/installed-dev
+	$(BIN)/python tests/conformance.py $(CASES)
+
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/lanes.py
@@ -24,6 +27,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/control.py
 	$(BIN)/python benchmarks/sobol.py
 	$(BIN)/python benchmarks/fit.py
+	$(BIN)/python benchmarks/sbml.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py
 

@@ -43,7 +43,7 @@ def test_the_wheel_holds_all_that_a_run_needs(tmp_path):
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
 def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
-    """A TOML or CSV block that opens with a file's name is saved, and the commands and Python that follow are run."""
+    """A block that opens with a file's name is saved, and the commands and Python that follow are run."""
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
@@ -54,6 +54,8 @@ def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
             (tmp_path / re.match(r"# (\S+\.toml)\n", block)[1]).write_text(block, "utf-8")
         elif language == "csv":
             (tmp_path / re.match(r"# (\S+)\n", block)[1]).write_text(block, "utf-8")
+        elif language == "xml":
+            (tmp_path / re.match(r"<!-- (\S+) -->\n", block)[1]).write_text(block, "utf-8")
         elif language == "python":
             script += block
         for line in block.splitlines() if language == "sh" else ():

@@ -183,6 +183,19 @@ def check(
         terminal.warn(*warnings)
 
 
+@app.command()
+def convert(
+    file: Annotated[Path, typer.Argument(help="An SBML file.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: the same name with .toml.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+) -> None:
+    """Write an SBML model as a model file, to which [infection] or [controls] can be added."""
+    with terminal.failures_explained():
+        from odesweep.studies import convert as converter
+
+        terminal.say(f"Wrote {converter.convert(file, out, overwrite)}")
+
+
 @app.command("list")
 def list_catalog() -> None:
     """List the models and studies in the catalog."""

@@ -41,7 +41,7 @@ def window_for(threads: int) -> int:
 
 
 def largest_chunk(values_a_draw: int, threads: int) -> int:
-    return _rounded(min(LARGEST_CHUNK, BYTES_IN_FLIGHT // (8 * values_a_draw * window_for(threads))))
+    return _rounded(min(LARGEST_CHUNK, BYTES_IN_FLIGHT // (8 * max(values_a_draw, 1) * window_for(threads))))
 
 
 def _rounded(size: float) -> int:

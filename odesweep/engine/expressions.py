@@ -3,13 +3,13 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial, reduce
+from collections.abc import Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
 
 from odesweep.engine.document import MINUS_SIGNS, Place
+from odesweep.engine.functions import FUNCTIONS, Function, Misuse
 from odesweep.errors import InputError, suggest
 from odesweep.kernels.graph import ONE, TIME, Node, apply, number
 
@@ -41,31 +41,12 @@ _HABITS = {
     "log10": "Write log(x) / log(10).",
     "log2": "Write log(x) / log(2).",
     "pow": "Write a ^ b.",
-    "tan": "Write sin(x) / cos(x).",
-    "sinh": "Write (exp(x) - exp(-x)) / 2.",
-    "cosh": "Write (exp(x) + exp(-x)) / 2.",
     "e": "Write exp(x) for e ^ x, or declare the name.",
     **dict.fromkeys(("np", "numpy", "math"), "Write the function alone, as in exp(x)."),
     **dict.fromkeys(("if", "ifelse"), "Write where(condition, a, b)."),
 }
 
 
-class Function(NamedTuple):
-    usage: str
-    build: Callable[..., Node]
-
-
-class Misuse(Exception):
-    """Raised by a function's `build`, with the problem and the remedy."""
-
-
-FUNCTIONS = {
-    **{op: Function("x", partial(apply, op)) for op in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")},
-    "min": Function("a, b, ...", lambda *args: reduce(partial(apply, "min"), args)),
-    "max": Function("a, b, ...", lambda *args: reduce(partial(apply, "max"), args)),
-    "mod": Function("a, b", lambda a, b: a - b * apply("floor", a / b)),
-    "where": Function("condition, a, b", partial(apply, "where")),
-}
 BUILT_IN_NAMES = {"t": TIME, "pi": number(math.pi), "π": number(math.pi)}
 
 
@@ -97,6 +78,15 @@ def spelled(name: str, known: Mapping[str, object]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def words(text: str, functions: Mapping[str, Function] = FUNCTIONS) -> list[_Token]:
+    """The names in a formula, but for those of the functions that it calls."""
+    return [
+        token
+        for token, following in pairwise(_tokens(text[:LONGEST_EXPRESSION]))
+        if token.kind == "name" and not (following.text == "(" and token.text in functions)
+    ]
+
+
 def parse_all(
     texts: Mapping[str, str],
     names: Mapping[str, Node],
@@ -111,17 +101,11 @@ def parse_all(
     shadowed = {name for name, text in texts.items() if name in names and text.strip() != name and names[name].static}
     needs = {}
     for name, text in texts.items():
-        tokens = list(_tokens(text[:LONGEST_EXPRESSION]))
-        words = [
-            token.text
-            for token, following in pairwise(tokens)
-            if token.kind == "name" and token.text not in names
-            and not (following.text == "(" and token.text in functions)
-        ]  # fmt: skip
+        tokens = words(text, functions)
         if clash := next((token for token in tokens if token.text in shadowed and token.text != name), None):
             problem = f"{clash.text} is both in the model and in this section"
             raise (place / name).error(problem, f"Rename the {clash.text} in this section.", text, clash.column)
-        needs[name] = [other for word in dict.fromkeys(words) if (other := spelled(word, own))]
+        needs[name] = [other for token in tokens if token.text not in names and (other := spelled(token.text, own))]
     # Those not yet parsed stand in the scope too, so that a misspelling of one finds it.
     scope, parsed = dict.fromkeys(own, ONE) | dict(names), {}
     for name in in_order(needs, place):
@@ -187,7 +171,7 @@ class _Parser:
             right = self.arithmetic(_UNARY if op == "pow" else level + 1)
             if op == "div" and right is number(0):
                 raise self.error(sign, "a division by zero", "Change the denominator.")
-            left = self.finite(sign, apply(op, left, right))
+            left = self.finite(sign, apply(op, left, right), left, right)
         self.depth -= 1
         return left
 
@@ -195,6 +179,8 @@ class _Parser:
         token = self.take()
         if token.kind == "number":
             return self.finite(token, number(float(token.text)))
+        if token.text == "∞" and self.names:
+            return number(math.inf)
         if token.text in ("-", "+"):
             value = self.arithmetic(_UNARY)
             return -value if token.text == "-" else value
@@ -237,7 +223,7 @@ class _Parser:
             hint = over_time.get(token.text, "") if "peak" in self.functions else ""
             raise self.error(token, "the wrong number of arguments", f"Write {token.text}({function.usage}).{hint}")
         try:
-            return self.finite(token, function.build(*args))
+            return self.finite(token, function.build(*args), *args)
         except Misuse as misuse:
             raise self.error(token, *misuse.args) from None
 
@@ -248,8 +234,9 @@ class _Parser:
             raise self.unexpected(self.next, after_value=True)
         self.take()
 
-    def finite(self, token: _Token, node: Node) -> Node:
-        if node.op == "number" and not math.isfinite(node.value):
+    def finite(self, token: _Token, node: Node, *args: Node) -> Node:
+        """Only what is made from a written ∞ may be infinite or undefined."""
+        if not math.isfinite(node.value) and all(math.isfinite(arg.value) for arg in args):
             raise self.error(token, f"this gives {node.value}", "Change it to something finite.")
         return node
 

@@ -34,6 +34,7 @@ from odesweep.kernels.switches import is_forced
 
 MOST_STATES = 1000
 MOST_OPERATIONS = 100_000
+T_RENAMED = "t_"
 
 # Inputs of every kernel. The spaces keep them apart from any name of the user's.
 START, END = graph.parameter("start time"), graph.parameter("end time")
@@ -78,7 +79,7 @@ class ModelFile(Section):
     time_unit: Text = ""
     origin: Moment | None = None
     parameters: dict[Name, Parameter] = {}
-    states: dict[Name, Quantity] = Field(min_length=1, max_length=MOST_STATES)
+    states: dict[Name, Quantity] = Field(max_length=MOST_STATES)
     controls: dict[Name, Control] = {}
     definitions: dict[Name, Quantity] = {}
     inputs: dict[Name, Input] = {}
@@ -199,9 +200,13 @@ class System:
             return ["An equation tests t with ==, which holds for an instant and adds nothing. Write 5 < t < 5.1."]
         return []
 
+    def meant(self, name: str) -> str | None:
+        """Outside a formula t cannot be the time, so it finds what an SBML model calls t."""
+        return spelled(T_RENAMED if name == "t" else name, self.entries)
+
     def settable(self, name: str, place: Place) -> str:
         """The parameter, control or state that the user means by this name."""
-        found = spelled(name, self.entries)
+        found = self.meant(name)
         if found in self.file.definitions:
             raise place.error(f"{name} is a definition", "Change the parameters that it is made of.")
         if found in self.file.inputs:

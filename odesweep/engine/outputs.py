@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 
 from odesweep.engine.derived import AVERAGED_R0, R0, at_equilibrium
 from odesweep.engine.document import Place
-from odesweep.engine.expressions import FUNCTIONS, Function, Misuse, parse_all
+from odesweep.engine.expressions import parse_all
+from odesweep.engine.functions import FUNCTIONS, Function, Misuse
 from odesweep.engine.model import END, START, System, value_of
 from odesweep.engine.schema import Quantity
 from odesweep.kernels import graph

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from odesweep.engine.arguments import Call, warn
 from odesweep.engine.chunks import interruptibly, solve_all
 from odesweep.engine.document import Place
-from odesweep.engine.expressions import spelled
 from odesweep.engine.health import troubles
 from odesweep.engine.model import START, Model, System
 from odesweep.engine.problem import check_method, problem_for, small_values
@@ -38,7 +37,7 @@ class Simulation:
 
     def __getitem__(self, name: str) -> Floats:
         names = self._system.names
-        if (found := spelled(str(name), names)) is None:
+        if (found := self._system.meant(str(name))) is None:
             raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
         leaves: dict[graph.Node, Any] = {graph.TIME: self.times}
         for leaf in graph.walk([names[found]]):

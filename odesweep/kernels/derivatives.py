@@ -88,6 +88,10 @@ def _chain_rule(node: Node, rates: list[Node]) -> Node:
             return -(apply("sin", a) * da)
         case "tanh":
             return (ONE - node * node) * da
+        case "atan":
+            return da / (a * a + 1)
+        case "asinh":
+            return da / apply("sqrt", a * a + 1)
         case "abs":
             return apply("where", apply("lt", a, 0), -da, da)
         case "min":

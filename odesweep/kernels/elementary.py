@@ -1,4 +1,4 @@
-"""exp, log, sin, cos, tanh and pow on lanes. LLVM would split each into a library call a lane.
+"""The elementary functions on lanes. LLVM would split each into a library call a lane.
 
 Each reduces its argument to a small range and sums a Taylor series there. The error is a few ulp at
 most, and NaN, infinities, zeros and subnormals behave as in C.
@@ -142,6 +142,25 @@ def _log(x: _Value) -> _Value:
     return _log_ends(k * _LN2[0] + (f + (k * _LN2[1] - s * (f - rest))), x)
 
 
+def _asinh(x: _Value) -> _Value:
+    size = x.llvm("fabs")
+    # log(1 + u), with what the rounding of 1 + u loses put back.
+    u, large = size + size * size / ((size * size + 1).llvm("sqrt") + 1), size.test(">", 2.0**28)
+    lost = (u - (u + 1 - 1)) / (u + 1)
+    return (_log((u + 1).unless(large, size)) + lost.unless(large, math.log(2))).llvm("copysign", x)
+
+
+def _atan(x: _Value) -> _Value:
+    # The angle is measured from the nearest of 0, pi / 4 and pi / 2.
+    size = x.llvm("fabs")
+    middle, steep = size.test(">", math.tan(math.pi / 8)), size.test(">", math.tan(3 * math.pi / 8))
+    one = _Value(x.builder, x.of(1.0))
+    r = size.unless(middle, size - 1).unless(steep, -1) / one.unless(middle, size + 1).unless(steep, size)
+    turns = (one * 0).unless(middle, 0.5).unless(steep, 1)
+    rest = r * r * r * (r * r).series([(-1) ** n / (2 * n + 1) for n in range(1, 21)])
+    return (turns * _HALF_PI[0] + (r + (rest + turns * sum(_HALF_PI[1:])))).llvm("copysign", x)
+
+
 def _exact_sum(a: _Value, b: _Value) -> tuple[_Value, _Value]:
     """The rounded sum and its error, where a is zero or the larger."""
     total = a + b
@@ -214,6 +233,8 @@ FUNCTIONS: dict[str, Callable[..., _Value]] = {
     "exp": _exp,
     "log": _log,
     "tanh": _tanh,
+    "atan": _atan,
+    "asinh": _asinh,
     "pow": _pow,
     "sin": lambda x: _wave(x, "sin"),
     "cos": lambda x: _wave(x, "cos"),

@@ -1,5 +1,6 @@
 """Writes a program as an LLVM module: its facts as constants, and its routines as functions."""
 
+import math
 from collections.abc import Sequence
 
 from llvmlite import ir
@@ -170,6 +171,10 @@ def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str
         return getattr(builder, _ARITHMETIC[op])(*args, flags=flags)
     if op in ("piece", "entry"):
         return a if op == "piece" else _entry(builder, a, b)
+    if op == "factorial":
+        whole = builder.fcmp_ordered("==", call_llvm(builder, "fabs", call_llvm(builder, "floor", a)), a)
+        value = _entry(builder, _table(builder.module, graph.table(graph.FACTORIALS)), a)
+        return builder.select(whole, value, a.type([math.nan] * a.type.count))
     if op in _ORDERED:
         return builder.uitofp(builder.fcmp_ordered(_ORDERED[op], a, b), a.type)
     if op == "ne":

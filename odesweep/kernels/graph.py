@@ -6,6 +6,7 @@ Every pass is a loop over `walk`, never a recursion: a sum of thousands of terms
 from __future__ import annotations
 
 import hashlib
+import math
 import threading
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
@@ -13,6 +14,13 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+
+FACTORIALS = np.array([*map(math.factorial, range(171)), math.inf], np.float64)
+
+
+def _entry(data: Any, index: Any) -> Any:
+    return data[np.clip(np.nan_to_num(index), 0, len(data) - 1).astype(np.intp)]
+
 
 # What each operation means. Comparisons give 1 or 0; min and max pass NaN on.
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -28,8 +36,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
     "tanh": np.tanh,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
     "abs": np.abs,
     "floor": np.floor,
+    "factorial": lambda n: np.where(abs(np.floor(n)) == n, _entry(FACTORIALS, n), np.nan),
     "min": np.minimum,
     "max": np.maximum,
     "lt": lambda a, b: np.less(a, b) * 1.0,
@@ -38,14 +49,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "ne": lambda a, b: np.not_equal(a, b) * 1.0,
     # The row of a series that holds now, given also the time at which that ends, and a number of that row.
     "piece": lambda index, until: index,
-    "entry": lambda data, index: data[np.clip(np.nan_to_num(index), 0, len(data) - 1).astype(np.intp)],
+    "entry": _entry,
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
 }
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
-JUMPS = COMPARISONS | {"floor", "piece", "entry"}
+JUMPS = COMPARISONS | {"floor", "factorial", "piece", "entry"}
 LITERALS = frozenset({"number", "table"})
 KINKS = frozenset({"abs", "min", "max"})
-ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "pow"})
+ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "asinh", "pow"})
 
 # Up to here repeated squaring is faster than pow and within a few ulp of it.
 LARGEST_EXPANDED_POWER = 16

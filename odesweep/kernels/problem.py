@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from odesweep.kernels.graph import JUMPS, KINKS, Node, apply, state, walk
 
 # Functions that can turn many times, or very sharply, while their argument changes steadily.
-_WAVY = {"sin", "cos", "exp", "tanh"}
+_WAVY = {"sin", "cos", "exp", "tanh", "atan", "asinh"}
 _TINY = 1e-300
 # How "and" and "or" of conditions act on their levels.
 _JOINS = {"mul": "min", "min": "min", "max": "max"}

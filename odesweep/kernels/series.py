@@ -6,6 +6,7 @@ coefficient k + 1 of the states. Only products, quotients and functions of chang
 
 from collections.abc import Iterable, Sequence
 
+from odesweep.kernels.derivatives import tangents
 from odesweep.kernels.graph import ELEMENTARY, JUMPS, ONE, TIME, ZERO, Node, apply, walk
 
 Series = list[Node]
@@ -27,11 +28,14 @@ def coefficients(
 ) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
     """Coefficients 1 to `order` of every state, by order and then by state, and a good order to compute in."""
     rates = _separable(rates)
-    nodes = walk(rates)
+    # The derivative of an inverse function is a formula of its argument, and has a series like any other.
+    inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in walk(rates) if x.op in ("atan", "asinh")}
+    nodes = walk([*rates, *inverses.values()])
     series: dict[Node, Series] = {node: [node] + [ZERO] * order for node in (*nodes, *states)}
     series[TIME] = [TIME, ONE] + [ZERO] * order
     moving = [node for node in nodes if node.args and not node.static and node.op not in JUMPS]
     partners = {node: [_partner(node)] for node in moving if node.op in ("sin", "cos", "tanh")}
+    partners |= {node: series[slope] for node, slope in inverses.items()}
     schedule: list[Node] = []
     products = {node: _Products(schedule) for node in moving}
     for k in range(order):
@@ -115,6 +119,8 @@ def _next(node: Node, k: int, own: Series, args: list[Series], partner: Series, 
             own[k] = integral(partner, a)
             partner.append(-_square(own, k, 0) if node.op == "tanh" else -integral(own, a))
             return own[k]
+        case "atan" | "asinh":
+            return integral(partner, a)
         # Ties go to the side that `switches` takes them to be on.
         case "abs":
             return apply("where", apply("lt", a[0], 0), -a[k], a[k])

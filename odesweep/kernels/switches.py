@@ -69,7 +69,7 @@ def compared(branch: Node) -> tuple[Node, Node]:
 
 def _branch(node: Node) -> Node | None:
     """A node that is constant for as long as this one stays on one smooth piece."""
-    if node.op in JUMPS - {"piece", "entry"}:
+    if node.op in JUMPS - {"factorial", "piece", "entry"}:  # these change only when a jump in their argument does
         return node
     if node.op == "abs":
         return apply("lt", node.args[0], 0)
@@ -118,7 +118,7 @@ def _bounds(op: str, args: list[Bounds]) -> Bounds:
             return _unless(apply("le", b_low, 0) * apply("le", 0, b_high), corners())
         case "pow":
             return _unless(apply("lt", a_low, 0) * apply("le", 0, a_high), corners())
-        case "exp" | "tanh" | "floor":
+        case "exp" | "tanh" | "atan" | "asinh" | "floor" | "factorial":
             return apply(op, a_low), apply(op, a_high)
         case "log" | "sqrt":
             return apply(op, apply("max", a_low, 0)), apply(op, apply("max", a_high, 0))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from odesweep.engine.document import Place, read_document
+from odesweep.engine.document import Place
 from odesweep.engine.inputs import series_text
 from odesweep.engine.layout import Layout
 from odesweep.engine.model import START, Model, System
@@ -15,14 +15,14 @@ from odesweep.engine.resources import size_text
 from odesweep.engine.solver import describe
 from odesweep.errors import listing
 from odesweep.kernels import graph
-from odesweep.studies.catalog import locate, read_model
+from odesweep.studies.catalog import locate, model_in, read_file
 from odesweep.studies.study import load_study, wanted_analyses
 
 
 def check(reference: str) -> tuple[list[str], list[str]]:
     """Lines that describe the file, and warnings. Raises if it is not sound."""
     path = locate(reference, ("studies", "models"), Path(), Place("check"))
-    sections = {"model": None} if path.suffix == ".h5" else read_document(path)[0]
+    sections, place = ({"model": None}, Place("")) if path.suffix == ".h5" else read_file(path)
     if sections.keys() & {"model", "vary", "design", "outputs"} and "equations" not in sections:
         plan = load_study(path)
         return [
@@ -30,7 +30,7 @@ def check(reference: str) -> tuple[list[str], list[str]]:
             *_study_lines(plan),
             *_model_lines(plan.model),
         ], plan.warnings
-    model = read_model(path)
+    model = model_in(path, sections, place)
     # A model does not know its start, and one with 1 / t is sound if it starts later.
     check_start(model.system, (), {**model.system.defaults, START.name: np.array([0.0, 1.5, 2000.5])})
     return [f"{reference} is a sound model.", *_model_lines(model)], model.system.doubts + _unused(model.system)

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import create_model
 
 from odesweep.engine.design import Design, sized
-from odesweep.engine.document import Place, read_document
+from odesweep.engine.document import Place
 from odesweep.engine.ensemble import open_ensemble, stored_recipe
 from odesweep.engine.layout import FILE_NAME
 from odesweep.engine.listed import with_values
@@ -21,7 +21,7 @@ from odesweep.engine.resources import available_memory, size_text
 from odesweep.engine.salib_problem import is_problem, translated
 from odesweep.engine.schedule import scheduled
 from odesweep.engine.schema import validate
-from odesweep.studies.catalog import locate, read_model
+from odesweep.studies.catalog import locate, read_file, read_model
 
 # Each is a package here, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `study`.
 ANALYSES = (
@@ -74,7 +74,7 @@ def load_study(reference: Reference, draws: int | None = None) -> Plan:
     if path.suffix == ".h5" or (path / FILE_NAME).exists():
         with open_ensemble(path) as ensemble:
             return plan_study(*stored_recipe(ensemble).sections(ensemble.path), Path(), draws)
-    sections, place = read_document(path)
+    sections, place = read_file(path)
     return plan_study({"name": path.stem} | sections, place, path.parent, draws)
 
 

@@ -11,7 +11,7 @@ from odesweep.kernels.methods import Method
 from odesweep.kernels.problem import Problem
 from odesweep.kernels.program import Equations
 
-NAMES = ["exp", "log", "sin", "cos", "tanh", "pow"]
+NAMES = ["exp", "log", "sin", "cos", "tanh", "atan", "asinh", "pow"]
 X, Y = graph.parameter("x"), graph.parameter("y")
 RANDOM = np.random.default_rng(0)
 COUNT = 100_000
@@ -44,7 +44,9 @@ def check(compiled, name, x, y, ulps):
     assert (np.abs(got[plain] - exact[plain]) / unit).max() <= ulps
 
 
-@pytest.mark.parametrize(("name", "ulps"), [("exp", 1.5), ("log", 1.5), ("sin", 2), ("cos", 2), ("tanh", 3)])
+@pytest.mark.parametrize(
+    ("name", "ulps"), [("exp", 1.5), ("log", 1.5), ("sin", 2), ("cos", 2), ("tanh", 3), ("atan", 2), ("asinh", 2.5)]
+)
 def test_one_argument(compiled, name, ulps):
     x = np.concatenate(
         [

@@ -61,7 +61,10 @@ def test_what_decides_a_branch_rounds_as_written():
     assert evaluate(reorder_sums([X - Y + 1e-30]), {X: 1.0, Y: 1.0}) == [1e-30]
 
 
-SMOOTH = ["neg", "sin", "cos", "tanh", "exp", "log", "sqrt", "abs"], ["add", "sub", "mul", "div", "pow", "min", "max"]
+SMOOTH = (
+    ["neg", "sin", "cos", "tanh", "atan", "asinh", "exp", "log", "sqrt", "abs"],
+    ["add", "sub", "mul", "div", "pow", "min", "max"],
+)
 
 
 @given(expressions([A, X, Y], *SMOOTH))

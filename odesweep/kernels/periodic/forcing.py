@@ -24,7 +24,9 @@ LONGEST_GENTLE_STEP = 1 / 32  # of a period
 def for_period(roots: Sequence[Node], stepping: Stepping) -> Stepping:
     """Waves, with sums, products, roots and logarithms of them, hide no narrow pulse, and so allow longer steps."""
     timed = [node for node in walk(roots) if node.timed and not node.stateful]
-    sharp = any(node.op in ("exp", "tanh", "pow") or (node.op == "div" and node.args[1].timed) for node in timed)
+    sharp = any(
+        node.op in ELEMENTARY - {"sin", "cos", "log"} or (node.op == "div" and node.args[1].timed) for node in timed
+    )
     hidden = any(node.stateful and node.op in ELEMENTARY and node.timed for node in walk(roots))
     return stepping if sharp or hidden else replace(stepping, longest_forced_step=LONGEST_GENTLE_STEP)
 

@@ -3,10 +3,11 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from odesweep.engine.document import Place, read_document
 from odesweep.engine.model import Model, model_from
-from odesweep.errors import suggest
+from odesweep.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
 
@@ -32,13 +33,31 @@ def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Pa
     raise place.error(f"{text[:200]!r} is neither a file nor a name in the catalog", suggest(text, [*nearby, *shipped]))
 
 
+def is_sbml(path: Path) -> bool:
+    return path.suffix.lower() in (".xml", ".sbml")
+
+
+def read_file(path: Path) -> tuple[dict[str, Any], Place]:
+    """The sections of a study or a model. SBML gives those of a model file."""
+    if not is_sbml(path):
+        return read_document(path)
+    try:
+        from odesweep.engine.sbml.sections import read_sections
+    except ImportError:
+        raise InputError(f"{path}: SBML needs an extra.\nInstall it with: pip install 'odesweep[sbml]'") from None
+    return read_sections(path), Place(str(path))
+
+
 def read_model(path: Path) -> Model:
-    sections, place = read_document(path)
+    return model_in(path, *read_file(path))
+
+
+def model_in(path: Path, sections: dict[str, Any], place: Place) -> Model:
     if "model" in sections and "equations" not in sections:
         raise (place / "model").error("this is a study, where a model is needed", "Name the file with the [equations].")
     return model_from({"name": path.stem} | sections, place, path.parent)
 
 
 def load_model(model: str | os.PathLike[str]) -> Model:
-    """The model with this catalog name, or in this TOML file."""
+    """The model with this catalog name, or in this file: TOML, or SBML if it ends in .xml or .sbml."""
     return read_model(locate(model, ("models",), Path(), Place("load_model()")))

@@ -18,7 +18,7 @@ MOST_ITERATIONS = 300
 SLOPES_AT_ONCE = 2**22
 # A lane is done after this many steps in a row that gain, or could gain, too little.
 QUIET_STEPS = 3
-FIRST_DAMPING, LEAST_DAMPING, LONGEST_STEP = 1e-2, 1e-13, 0.25
+FIRST_DAMPING, LEAST_DAMPING, LONGEST_STEP = 1e-2, 1e-13, 0.1
 
 
 class Lanes(NamedTuple):
