@@ -81,7 +81,8 @@ def main():
         (path := Path(folder, "vertical.xml")).write_text(as_sbml())
         workload = dataclasses.replace(VERTICAL, name="malaria-vertical as SBML", model=odesweep.load_model(path))
     solvers.SOLVERS["libRoadRunner"], solvers.OPTIONS["libRoadRunner"] = by_roadrunner, ["Adams", "BDF"]
-    solvers.run(solvers.Case(workload, {"odesweep": 100_000, "libRoadRunner": 1000}, {"libRoadRunner": 50}))
+    draws = {"odesweep": 100_000, "libRoadRunner": 1000}
+    solvers.run(solvers.Case(workload, draws, {"libRoadRunner": 50}))
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ class Trial:
         self.name, self.tolerance, self.option = name, tolerance, option
         times = np.arange(case.workload.end + 1.0) if case.daily else [case.workload.end]
         self.solve = SOLVERS[name](case.workload, tolerance, times, option)
-        self.draws = case.workload.draws(case.draws[name])
+        self.draws = case.workload.draws(case.draws.get(name, 0))
 
     def values(self, draws):
         return getattr(self.solve, "by_state", np.array)(self.solve(draws))
@@ -114,7 +114,7 @@ def run(case):
         print(f"\n{case.title}, worst error at most {level:g}")
         for name, each in best.items():
             setting = f"{each.option}, tolerance {each.tolerance:.0e}"
-            print(f"  {name:9}{setting:28}error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
+            print(f"  {name:14}{setting:28}error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
         for name, target in case.targets.items():
             measure.verdict(f"  against {name}", np.median(rates["odesweep"] / rates[name]), target)
     return list(tried.values())

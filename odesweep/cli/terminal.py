@@ -20,8 +20,7 @@ from odesweep.errors import InputError, ResultWarning, counted
 if TYPE_CHECKING:
     from odesweep.engine.parts import Shard
     from odesweep.engine.store import Progress, Survey
-    from odesweep.studies.analysis import Outcome
-    from odesweep.studies.findings import Table
+    from odesweep.studies.findings import Outcome, Table
 
 HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
 # A log gets a line when a stage begins and ends, and between those one in this many seconds.
@@ -125,10 +124,12 @@ def conclude(outcome: Outcome, seconds: float) -> bool:
     if len(tables) > HEADLINE_TABLES:
         say("", f"The report has {len(tables) - HEADLINE_TABLES} more tables.")
     say("")
-    warn(*outcome.warnings)
+    warn(*outcome.all_warnings)
     report = outcome.directory / "report.html"
-    say(f"{_tally(outcome.draws, outcome.failed, outcome.resumed, seconds)} Open {report}")
-    return all(section.complete for section in outcome.sections)
+    pages = [outcome] * (len(outcome.sections) > 1) + list(outcome.chapters.values())
+    draws, failed, resumed = (sum(getattr(each, key) for each in pages) for key in ("draws", "failed", "resumed"))
+    say(f"{_tally(draws, failed, resumed, seconds)} Open {report}")
+    return outcome.complete
 
 
 def conclude_shard(shard: Shard, survey: Survey | None, out: Path, seconds: float) -> None:

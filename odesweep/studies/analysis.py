@@ -1,8 +1,6 @@
 """Analyses a stored ensemble, and writes the results beside it."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -15,31 +13,21 @@ from odesweep.engine.store import Progress
 from odesweep.engine.text import read_text
 from odesweep.errors import InputError
 from odesweep.studies.directory import Directory, claimed
-from odesweep.studies.findings import Findings, Subject
+from odesweep.studies.findings import Outcome, Subject
 from odesweep.studies.study import analysis_module, check_memory, stored_study, wanted_analyses
-
-
-@dataclass(frozen=True)
-class Outcome:
-    directory: Path
-    draws: int
-    failed: int
-    sections: Sequence[Findings]
-    warnings: Sequence[str]
-    resumed: int = 0  # draws that this run did not have to solve
 
 
 def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
     threads = thread_count(threads)
     with open_ensemble(path) as ensemble:
         path = ensemble.path
-        study = _subject(ensemble, Directory(path.parent), progress, threads).study
+        study = _subject(ensemble, Directory(path.parent), progress, threads, overwrite).study
     if path.name != FILE_NAME and path.with_name(FILE_NAME).exists():
         raise InputError(f"{path}: its results would replace those of the {FILE_NAME} beside it.\nMove it elsewhere.")
     with claimed(path.parent) as directory:
         if not overwrite:
             directory.refuse_results(stems(study), spare_own=True)
-        return analyse_in(directory, path, threads, progress)
+        return analyse_in(directory, path, threads, overwrite, progress)
 
 
 def stems(study: StudyFile) -> list[str]:
@@ -47,7 +35,7 @@ def stems(study: StudyFile) -> list[str]:
     return ["outputs", "failed", "trajectories", *wanted_analyses(study)]
 
 
-def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threads: int) -> Subject:
+def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threads: int, overwrite: bool) -> Subject:
     recipe = stored_recipe(ensemble)
     if directory.later_study.exists():
         later = recipe._replace(study=read_text(directory.later_study))
@@ -55,17 +43,17 @@ def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threa
     sections, place = recipe.sections(ensemble.path)
     study = stored_study(sections, place)
     check_memory(study, place)
-    return Subject(ensemble, Plan(study, sections["model"], place), progress, threads)
+    return Subject(ensemble, Plan(study, sections["model"], place), progress, threads, overwrite)
 
 
-def analyse_in(directory: Directory, path: Path, threads: int, progress: Progress) -> Outcome:
+def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, progress: Progress) -> Outcome:
     progress("Analysing", 0, 0)
     # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
     from odesweep.studies import overview, spreads
     from odesweep.studies.report import write_results
 
     with open_ensemble(path) as ensemble:
-        subject = _subject(ensemble, directory, progress, threads)
+        subject = _subject(ensemble, directory, progress, threads, overwrite)
         findings = [overview.draws(subject), overview.outputs(subject)]
         # One BLAS thread, so that sums do not depend on the number of threads.
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
@@ -73,8 +61,9 @@ def analyse_in(directory: Directory, path: Path, threads: int, progress: Progres
             for name, settings in wanted_analyses(subject.study).items():
                 findings.append(analysis_module(name, "study").analyse(subject, settings, pool))
         findings.append(overview.what_was_run(subject))
+        if list(wanted_analyses(subject.study)) == ["chapters"] and not (ensemble.outputs or ensemble.trajectories):
+            findings = [section for section in findings if section.chapters]  # it ran nothing of its own
         messages = ensemble.attrs["warnings"].splitlines()
         messages += [message for section in findings for message in section.warnings]
         directory.clear_derived()
-        write_results(subject, findings, messages, directory)
-        return Outcome(directory.path, ensemble.draws, int((~ensemble.ok).sum()), findings, messages)
+        return write_results(subject, findings, messages, directory)

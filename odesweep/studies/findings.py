@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -61,6 +62,7 @@ class Subject:
     plan: Plan
     progress: Progress
     threads: int
+    overwrite: bool
 
     @property
     def study(self) -> StudyFile:
@@ -129,3 +131,38 @@ class Findings:
     csv: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     complete: bool = True  # False if the question could not be answered
+    chapters: dict[str, Outcome] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished study, as the report and the terminal show it."""
+
+    directory: Path
+    study: StudyFile
+    model: str
+    draws: int
+    failed: int
+    sections: Sequence[Findings]
+    warnings: Sequence[str]
+    images: Mapping[str, Any]  # by the name of each plot
+    resumed: int = 0  # draws that this run did not have to solve
+
+    @property
+    def complete(self) -> bool:
+        return all(section.complete for section in self.sections)
+
+    @property
+    def chapters(self) -> dict[str, Outcome]:
+        return {name: each for section in self.sections for name, each in section.chapters.items()}
+
+    @property
+    def all_warnings(self) -> list[str]:
+        return [*self.warnings, *(f"In {name}: {x}" for name, each in self.chapters.items() for x in each.warnings)]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By the paths of their CSV files from the directory, without the suffix."""
+        tables = {name: table.reset_index(drop=True) for each in self.sections for name, table in each.csv.items()}
+        for chapter in self.chapters.values():
+            tables |= {f"{chapter.directory.name}/{name}": table for name, table in chapter.tables().items()}
+        return tables

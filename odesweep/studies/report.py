@@ -8,12 +8,12 @@ import jinja2
 
 from odesweep.studies import figures
 from odesweep.studies.directory import REPORT, Directory
-from odesweep.studies.findings import Findings, Plot, Subject
+from odesweep.studies.findings import Findings, Outcome, Plot, Subject
 
 
 def write_results(
     subject: Subject, sections: Sequence[Findings], warnings: Sequence[str], directory: Directory
-) -> None:
+) -> Outcome:
     for section in sections:
         for name, table in section.csv.items():
             directory.write(name, ".csv", table.to_csv(index=False, lineterminator="\n").encode())
@@ -27,13 +27,11 @@ def write_results(
         inches = int.from_bytes(data[16:20]) / figures.DPI  # a PNG's header starts with its width
         images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
     subject.progress("Drawing figures", len(plots), len(plots))
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8")).render(
-        study=subject.study,
-        ensemble=subject.ensemble,
-        succeeded=int(subject.ensemble.ok.sum()),
-        sections=[section for section in sections if section.text or section.items],
-        warnings=warnings,
-        images=images,
+    ensemble, failed = subject.ensemble, int((~subject.ensemble.ok).sum())
+    outcome = Outcome(
+        directory.path, subject.study, ensemble.model.name, ensemble.draws, failed, sections, warnings, images
     )
-    directory.write(*REPORT, page.encode())
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
+    directory.write(*REPORT, template.render(page=outcome).encode())
+    return outcome

@@ -18,8 +18,9 @@ from odesweep.engine.resources import thread_count
 from odesweep.engine.store import Progress, Store, Survey
 from odesweep.engine.workers import Team
 from odesweep.errors import InputError, ResultWarning, listing
-from odesweep.studies.analysis import Outcome, analyse_in, stems
+from odesweep.studies.analysis import analyse_in, stems
 from odesweep.studies.directory import REPLACE, Directory, claimed, prepared
+from odesweep.studies.findings import Outcome
 from odesweep.studies.study import Reference, check_memory, load_study
 
 if TYPE_CHECKING:
@@ -47,9 +48,9 @@ def run_study(
         raise InputError("executor: a concurrent.futures.Executor is needed.\nFor Dask, pass client.get_executor().")
     team = Team(thread_count(threads)) if executor is None else Team.on(executor, thread_count(threads))
     outcome = run(load_study(study, draws), Path(out).expanduser(), team, overwrite, lambda *_: None)
-    for message in outcome.warnings:
+    for message in outcome.all_warnings:
         warnings.warn(message, ResultWarning, stacklevel=2)
-    return {name: table.reset_index(drop=True) for section in outcome.sections for name, table in section.csv.items()}
+    return outcome.tables()
 
 
 def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) -> Outcome:
@@ -66,7 +67,7 @@ def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) 
         store.remove_parts()
         if stored and not survey:
             _note_analyses(store, directory, stored)
-        outcome = analyse_in(directory, directory.ensemble, team.threads, progress)
+        outcome = analyse_in(directory, directory.ensemble, team.threads, overwrite, progress)
     if stored and not survey and (labels := store.recipe.changes(stored, directory.ensemble, labels=True)):
         note = f"The ensemble stays as it was stored, although {listing(labels)}. --overwrite solves it again."
         outcome = replace(outcome, warnings=[*outcome.warnings, note])

@@ -17,8 +17,9 @@ from odesweep.engine.workers import Team
 from odesweep.errors import InputError, counted, listing
 from odesweep.kernels.status import EXPLANATIONS
 from odesweep.studies import slurm
-from odesweep.studies.analysis import Outcome, analyse, analyse_in
+from odesweep.studies.analysis import analyse, analyse_in
 from odesweep.studies.directory import Directory, claimed
+from odesweep.studies.findings import Outcome
 from odesweep.studies.run import admit, complete, different
 from odesweep.studies.study import load_study, plan_study
 
@@ -71,7 +72,7 @@ def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) 
                 problem = f"{path}: {store.plan.draws - survey.done:,} of {store.plan.draws:,} draws are missing."
                 raise InputError("\n".join([problem, *_to_rerun(survey, shards, path), "Then merge again."]))
         store.remove_parts()
-        return analyse_in(directory, directory.ensemble, team.threads, progress)
+        return analyse_in(directory, directory.ensemble, team.threads, overwrite, progress)
 
 
 def _study_in(path: Path, progress: Progress) -> tuple[Store, int] | None:

@@ -43,6 +43,7 @@ ANALYSES = (
     "sobol",
     "morris",
     "fast",
+    "chapters",
 )
 # For each draw: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50

@@ -81,6 +81,9 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
         + f" The noise's {noun} is {noise}."
         * (settings.likelihood != "poisson")
     )
+    own = fit.fitting.predict(fit.baseline[None])[0]
+    pairs = zip(data.names, np.nanmean((own - data.values) ** 2, axis=1), strict=True)
+    findings.text.append(f"Before fitting, the MSE is {listing(f'{shown(x)} for {name}' for name, x in pairs)}.")
     if not best.converged:
         findings.warnings.append("The best fit did NOT converge. Its slopes may be undefined: look for a root of 0.")
         findings.complete = False
@@ -89,8 +92,7 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
     if loose := list(table["parameter"][~table["identified"]]):
         findings.warnings.append(
             f"The data do not identify {listing(loose, 20)}: only the bounds limit the interval. Such an "
-            "estimate, and "
-            "its spread in fit-draws.csv, says little."
+            "estimate, and its spread in fit-draws.csv, says little."
         )
     scaled = (data.values - best.mean) * np.sqrt(data.weights / fit.search.likelihood.variance(best.mean, best.spread))
     if settings.likelihood == "poisson" and (pearson := np.nansum(scaled**2)) > 1.3 * chdtri(fit.freedom(), UNLIKELY):
@@ -123,14 +125,12 @@ def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Fi
     if (total := sum(result.surprises)) > chdtri(len(result.surprises), UNLIKELY):
         findings.warnings.append(
             f"The filter's squared errors are {total / len(result.surprises):.3g} times what it expects, so its "
-            "intervals "
-            "are too narrow. Raise the series' noise, state_drift or parameter_drift."
+            "intervals are too narrow. Raise the series' noise, state_drift or parameter_drift."
         )
     step = "Euler's step" if settings.step == "euler" else "the solver"
     findings.text.append(
         f"The extended Kalman filter moves on by {step}. At {result.clipped} of {fitting.data.rows} rows its update "
-        "was "
-        "cut, to keep a compartment from going negative or a parameter within its bounds."
+        "was cut, to keep a compartment from going negative or a parameter within its bounds."
     )
     means, n = np.array([each.mean for each in result.beliefs]), len(fitting.plan.model.states)
     reach = ndtri(0.5 + fitting.settings.confidence / 2) * np.array(

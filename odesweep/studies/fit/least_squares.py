@@ -36,7 +36,7 @@ class LeastSquares:
         self.fitting, self.data, self.settings = fitting, fitting.data, fitting.settings
         self.search = Search(fitting, likelihood_of(fitting), pool, threads)
         starts = self._hypercube(self.settings.starts)
-        starts[0] = fitting.point(np.array([fitting.baseline[name] for name in fitting.names]))
+        starts[0] = self.baseline = fitting.point(np.array([fitting.baseline[name] for name in fitting.names]))
         ends = self._run(starts, TOLERANCE)
         self.ends = ends.at(np.argsort(ends.cost, kind="stable"))
         self._polish(self.ends.points[:BEST_FEW])

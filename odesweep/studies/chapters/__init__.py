@@ -1,0 +1,1 @@
+"""Further studies, gathered into one report."""
