@@ -61,6 +61,7 @@ class ControlSettings(Section):
     spending: Formula | None = None
     intervals: Whole = Field(default=1000, ge=1, le=MOST_INTERVALS)
     method: Literal["auto", "sweep"] = "auto"
+    averaging: Number = Field(default=0.5, gt=0, le=1)
     tolerance: Number = Field(default=1e-7, ge=1e-14, le=0.1)
     max_iterations: Whole = Field(default=2000, ge=1, le=100_000)
     each_draw: StrictBool = True
@@ -119,7 +120,7 @@ class Steering:
     @cached_property
     def optimizer(self) -> Optimizer:
         own = self.settings
-        options = Options(own.intervals, own.tolerance, own.max_iterations, own.method == "sweep")
+        options = Options(own.intervals, own.tolerance, own.max_iterations, own.averaging * (own.method == "sweep"))
         return Optimizer(self.control, self._tallies, self.stepping, options, self.cancelled)
 
     @property

@@ -12,6 +12,7 @@ from odesweep.engine import cells
 from odesweep.engine.document import Place
 from odesweep.engine.schema import Described, Invalid, Number, Text
 from odesweep.engine.tables import MOST_ROWS, Table, read_table
+from odesweep.engine.text import path_from
 from odesweep.errors import InputError
 from odesweep.kernels.launch import Floats
 
@@ -118,7 +119,7 @@ def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[l
         raise (place / "file").error(
             "a stored model cannot name a file", "Copy the ensemble again, or run the study again."
         )
-    path = folder / Path(entry.file.replace("\\", "/")).expanduser()
+    path = path_from(folder, entry.file)
     table = read_table(path, [entry.column or name], entry.sheet)
     column = table.column(entry.column or name)
     clock, times = times_of(table, entry.time, [column], entry.date_format, entry.decimal)

@@ -17,6 +17,7 @@ from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.model import System
 from odesweep.engine.tables import read_table
+from odesweep.engine.text import path_from
 from odesweep.errors import listing, suggest
 from odesweep.kernels.launch import Floats
 
@@ -60,7 +61,7 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
         chosen = _chosen(list(given), design, system, place)
         columns = {name: _numbers(given[title], place / title) for name, title in chosen.items()}
     elif isinstance(design.file, str | os.PathLike):
-        path = folder / Path(os.fspath(design.file).replace("\\", "/")).expanduser()
+        path = path_from(folder, design.file)
         table = read_table(path, design.columns or list(system.inputs), design.sheet)
         given = dict.fromkeys(filter(None, table.header))
         chosen = _chosen(list(filter(None, table.header)), design, system, Place(table.origin))

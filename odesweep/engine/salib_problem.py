@@ -10,7 +10,7 @@ import numpy as np
 
 from odesweep.engine.document import MINUS_SIGNS, Place
 from odesweep.engine.schema import Invalid, finite_number
-from odesweep.engine.text import read_text
+from odesweep.engine.text import path_from, read_text
 from odesweep.errors import InputError, suggest
 
 _PLAIN = {"unif": "uniform", "logunif": "loguniform", "norm": "normal", "lognorm": "lognormal", "weibull": "weibull"}
@@ -25,10 +25,7 @@ def is_problem(vary: Any) -> bool:
 
 
 def translated(problem: Any, folder: Path, place: Place) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    if isinstance(problem, Mapping):
-        rows = _from_dictionary(problem, place)
-    else:
-        rows = _from_file(folder / Path(os.fspath(problem).replace("\\", "/")).expanduser())
+    rows = _from_dictionary(problem, place) if isinstance(problem, Mapping) else _from_file(path_from(folder, problem))
     vary, groups = {}, dict[str, list[str]]()
     for where, name, bounds, group, family in rows:
         if name in vary:

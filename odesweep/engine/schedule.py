@@ -12,6 +12,7 @@ from odesweep.engine.document import Place
 from odesweep.engine.expressions import spelled
 from odesweep.engine.model import Model, model_from
 from odesweep.engine.tables import read_table
+from odesweep.engine.text import path_from
 from odesweep.errors import suggest
 from odesweep.kernels.launch import Floats
 
@@ -25,7 +26,7 @@ def scheduled(model: Model, schedule: Any, folder: Path, place: Place) -> Model:
     system, sections = model.system, model.system.sections()
     controls, clock = system.file.controls, time_column(system.file.controls)
     if isinstance(schedule, str | os.PathLike):
-        path = folder / Path(os.fspath(schedule).replace("\\", "/")).expanduser()
+        path = path_from(folder, schedule)
         columns, place = _read(path, [clock, *controls]), Place(str(path))
     elif hasattr(schedule, "items"):
         columns = {str(name): real_numbers(values, place / str(name)) for name, values in schedule.items()}

@@ -1,6 +1,7 @@
 """Reads a user's text file, whatever editor saved it."""
 
 import codecs
+import os
 import re
 import warnings
 from pathlib import Path
@@ -18,6 +19,11 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark begins with that of UTF
 }
 _CODE_PAGES = ["cp1251", "cp1253", "cp932", "cp949", "gbk", "cp1252"]
 _RESAVE = "Save it as plain text in UTF-8."
+
+
+def path_from(folder: Path, written: str | os.PathLike[str]) -> Path:
+    """A path in a user's file, which may have been written on Windows."""
+    return folder / os.path.expanduser(os.fspath(written).replace("\\", "/"))  # noqa: PTH111  pathlib raises for ~nobody
 
 
 def read_text(path: Path) -> str:

@@ -84,7 +84,8 @@ EXPLANATIONS = {
     ),
     Status.NOT_CONVERGED: (
         "the search for the optimal controls did not converge",
-        'Use method = "auto", raise max_iterations or tolerance, or add a small quadratic cost to each control.',
+        'With a sweep, lower averaging or use method = "auto". Otherwise raise max_iterations or tolerance, or add a '
+        "small quadratic cost to each control.",
     ),
     Status.NOT_STEERED: (
         "the cost of the controls and its gradient could not be computed to the tolerance",

@@ -91,7 +91,8 @@ def test_a_sweep_that_oscillates_says_so():
     with pytest.warns(ResultWarning, match="not the optimum.*did not converge"):
         best = optimal_control(steered(), "x^2 + u^2", end=8, method="sweep", max_iterations=50)
     assert not best.converged and best.residual > 1e-3 and len(best.history) == 51
-    assert optimal_control(steered(), "x^2 + u^2", end=8).cost == pytest.approx(np.tanh(8), rel=1e-5)
+    for remedy in {}, {"method": "sweep", "averaging": 0.05}:
+        assert optimal_control(steered(), "x^2 + u^2", end=8, **remedy).cost == pytest.approx(np.tanh(8), rel=1e-5)
 
 
 @pytest.mark.parametrize(

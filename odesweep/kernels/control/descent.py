@@ -120,7 +120,7 @@ def _across(block: Block, work: Rows, across: Rows) -> Rows:
 
 @compiled
 def averaged(block: Block, work: Rows, size: int, trial: Rows) -> None:
-    """The classic update: halfway to the controls that minimise the Hamiltonian (Lenhart and Workman, 2007)."""
+    """The classic update: part of the way to the Hamiltonian's minimum (Lenhart and Workman, 2007)."""
     u, g, bend = (
         _schedule(block, work, size, BEST),
         _schedule(block, work, size, GRADIENT),
@@ -130,7 +130,8 @@ def averaged(block: Block, work: Rows, size: int, trial: Rows) -> None:
     for first in range(0, size, block.controls):
         for j in range(block.controls):
             i = first + j
-            trial[i] = 0.5 * (u[i] + smaller(larger(u[i] - g[i] / (bend[i] + TINY), lower[j]), upper[j]))
+            goal = u[i] + work[GAIN] * smaller(larger(-g[i] / (bend[i] + TINY), lower[j] - u[i]), upper[j] - u[i])
+            trial[i] = smaller(larger(goal, lower[j]), upper[j])
 
 
 @compiled

@@ -30,7 +30,7 @@ class Options:
     intervals: int
     tolerance: float
     iterations: int
-    classic: bool
+    averaging: float  # as in `Aim`
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Optimizer:
         )
         self._stepping, self._options = stepping, options
         self._aim = Aim(
-            options.tolerance, options.iterations, min(LOOSER, LOOSEST / stepping.rtol), 0.25, options.classic
+            options.tolerance, options.iterations, min(LOOSER, LOOSEST / stepping.rtol), 0.25, options.averaging
         )
 
     def each(self, values: Values, lower: Floats, upper: Floats, start: Floats | None = None) -> Optima:
@@ -111,7 +111,7 @@ class Optimizer:
     def _solve(self, search: Any, price: Any, lower: Floats, upper: Floats, start: Floats | None) -> Optima:
         options, aim, count = self._options, self._aim, lower.shape[1]
         lanes, coarse, history = np.arange(count), np.full(count, np.nan), np.empty((0, 2, count))
-        if options.classic:
+        if options.averaging:
             start = np.repeat(lower[None], options.intervals, 0)
         elif start is None:
             rough = options.intervals // COARSER if options.intervals >= COARSER * FEWEST_COARSE else options.intervals
@@ -141,7 +141,7 @@ class Optimizer:
         status = np.where(status, status, own).astype(np.uint8)
         result = Optima(found.u, prices, found.residual, found.iterations, found.cost * np.nan, found.history, status)
         # A search also stalls where the steps are too long for its gradient to match its cost.
-        stalled = (status == Status.NOT_CONVERGED) & (found.iterations < aim.iterations) & (not aim.classic)
+        stalled = (status == Status.NOT_CONVERGED) & (found.iterations < aim.iterations) & (not aim.averaging)
         again = np.flatnonzero(((status == Status.NOT_STEERED) & (found.cost < np.inf)) | stalled)
         if len(again) and depth < MOST_REFINEMENTS:
             finer = replace(aim, looseness=aim.looseness / REFINEMENT)

@@ -27,7 +27,7 @@ class Aim:
     iterations: int
     looseness: float  # of the steps' error test, against the solver's tolerances
     radius: float  # of the first move, as a share of each control's range
-    classic: bool = False
+    averaging: float = 0  # the weight of the new controls in the classic sweep, and 0 for L-BFGS
     steps: int = MOST_STEPS
 
 
@@ -52,7 +52,7 @@ class Searcher:
         results, scratch = [], _Scratch(self, len(u), aim.iterations)
         for lanes, count in self._blocks(u.shape[-1]):
             scratch.begin(u[..., lanes], lower[:, lanes], upper[:, lanes], aim)
-            tasks = rows.PASSES | rows.DESCENT | rows.CLASSIC * aim.classic
+            tasks = rows.PASSES | rows.DESCENT | rows.CLASSIC * bool(aim.averaging)
             _Block(self, values, lanes, aim).run(scratch, tasks, 0, aim.iterations + 1)
             results.append(scratch.result(count))
         longest = max(len(each.history) for each in results)
@@ -97,7 +97,7 @@ class Searcher:
 
         for turn in range(aim.iterations + 1):
             own.found[:] = np.reshape(sum(map_(total, groups)), (-1, 1))
-            leader.run(own, rows.DESCENT | rows.CLASSIC * aim.classic, turn)
+            leader.run(own, rows.DESCENT | rows.CLASSIC * bool(aim.averaging), turn)
             if not leader.running:
                 break
         return own.result(1)
@@ -124,7 +124,8 @@ class _Scratch:
     def begin(self, u: Floats, lower: Floats, upper: Floats, aim: Aim) -> None:
         work, size = self.work, len(self.found) // 2
         work[: self._first + rows.DIRECTION * size] = 0
-        work[rows.COST], work[rows.RADIUS], work[rows.GAIN], work[rows.TOLERANCE] = np.inf, aim.radius, 1, aim.tolerance
+        work[rows.COST], work[rows.RADIUS], work[rows.TOLERANCE] = np.inf, aim.radius, aim.tolerance
+        work[rows.GAIN] = aim.averaging or 1
         bounds = work[rows.SCALARS : self._first].reshape(rows.BOUNDS, self._controls, -1)
         bounds[rows.LOWER], bounds[rows.UPPER] = lower, upper
         self._best()[:] = self.trial[:] = np.clip(u, lower, upper)

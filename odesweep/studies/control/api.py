@@ -56,6 +56,7 @@ def optimal_control(
     start: float = 0,
     intervals: int = 1000,
     method: str = "auto",
+    averaging: float = 0.5,
     tolerance: float = 1e-7,
     max_iterations: int = 2000,
     rtol: float | None = None,
@@ -72,15 +73,17 @@ def optimal_control(
     system, place, start = call.system, call.place, call.number("start", start)
     if end is None or (end := call.number("end", end)) <= start:
         raise (place / "end").error("an end after the start is needed", "Pass one, as in end=140.")
-    given: dict[str, Any] = {
+    given = {
         "running_cost": running_cost,
         "terminal_cost": terminal_cost,
+        "controls": [controls] if isinstance(controls, str) else controls,
         "intervals": intervals,
         "method": method,
+        "averaging": averaging,
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
     }
-    given |= {"controls": [controls] if isinstance(controls, str) else controls, "tolerance": tolerance}
-    given = {key: value for key, value in given.items() if value is not None}
-    settings = validate(ControlSettings, given | {"max_iterations": max_iterations}, place)
+    settings = validate(ControlSettings, {key: value for key, value in given.items() if value is not None}, place)
     stepping = validate(Solver, {"rtol": rtol, "atol": atol}, place).stepping(start, end, place)
     system.check_span(start, end, place)
     steering, values = Steering(system, settings, call.given, stepping, place), call.values | {START.name: start}

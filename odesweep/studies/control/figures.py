@@ -95,8 +95,8 @@ def states(steering: Steering, name: str, course: Course, lane: int) -> Plot:
 
 def iterations(table: pd.DataFrame, tolerance: float) -> Plot:
     def draw(figure: Figure) -> None:
-        figure.set_size_inches(7.2, 2.6)
-        cost, residual = add_axes(figure, 0.7, 0.45, 2.25, 2), add_axes(figure, 3.7, 0.45, 2.25, 2)
+        figure.set_size_inches(7.7, 2.6)
+        cost, residual = add_axes(figure, 0.8, 0.45, 2.25, 2), add_axes(figure, 3.8, 0.45, 2.25, 2)
         for k, (name, rows) in enumerate(table.groupby("strategy", sort=False)):
             style = line_style(k) if k < MOST_LINES else {"color": GREY, "linewidth": 0.5}
             cost.plot(rows["iteration"], rows["cost"], **style)

@@ -14,6 +14,7 @@ from odesweep.engine.document import Place
 from odesweep.engine.inputs import days_in, times_of
 from odesweep.engine.model import System
 from odesweep.engine.tables import MOST_ROWS, read_table
+from odesweep.engine.text import path_from
 from odesweep.errors import suggest
 from odesweep.kernels.launch import Floats
 from odesweep.studies.fit.schema import Settings
@@ -60,7 +61,7 @@ def inlined(settings: Settings, system: System, start: float, folder: Path, plac
 
 
 def _from_file(settings: Settings, names: list[str], folder: Path, place: Place) -> tuple[Any, ...]:
-    table = read_table(folder / Path(os.fspath(settings.data).replace("\\", "/")).expanduser(), names, settings.sheet)
+    table = read_table(path_from(folder, settings.data), names, settings.sheet)
     places = {name: table.column(name) for name in names}
     clock, times = times_of(table, settings.time, list(places.values()), settings.date_format, settings.decimal)
     columns = {name: cells.numbers(table, column, settings.decimal) for name, column in places.items()}

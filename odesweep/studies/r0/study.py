@@ -54,7 +54,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             rows.append((f"median of {len(r0):,} draws", f"{record['median']:.6g}"))
             rows.append(("middle 95 %", f"{record['q025']:.4g} to {record['q975']:.4g}"))
             rows.append(("above 1", f"{np.count_nonzero(r0 > 1):,} draws ({100 * record['above_1']:.4g} %)"))
-            plots.append(_histogram(r0, base.r0[0]))
+            plots += [_histogram(r0, base.r0[0])] if np.ptp(r0) > 1e-9 * r0.max() else []
     findings.csv = {"r0": pd.DataFrame([record]), **findings.csv}
     findings.items += [Table("R0", (), rows, headline=True), *plots] if rows else []
     findings.complete = bool(rows)
@@ -87,7 +87,6 @@ def _histogram(r0: Floats, baseline: float) -> Plot:
         figure.set_size_inches(4.6, 2.6)
         axes, (low, high) = add_axes(figure, 0.75, 0.45, 3.7, 1.85), (r0.min(), r0.max())
         log, bins = low > 0 and high > 30 * low, int(np.clip(np.sqrt(len(r0)), 5, 60))
-        low, high = (low - 0.05, high + 0.05) if high - low <= 1e-9 * high else (low, high)
         counts, edges = np.histogram(r0, (np.geomspace if log else np.linspace)(low, high, bins + 1))
         axes.stairs(counts, edges, fill=True, color=LIGHT)
         if np.isfinite(baseline):
