@@ -74,6 +74,8 @@ def draws(subject: Subject) -> Findings:
     retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
     findings = Findings("Draws", complete=len(failed) < ensemble.draws)
     findings.warnings += troubles(ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping)
+    if ensemble.draws == 1 and not len(failed):
+        return findings
     findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
     if subject.study.time:
         used = np.bincount(ensemble.diagnostics["method"][:][ensemble.ok], minlength=max(Method) + 1)
@@ -110,6 +112,8 @@ def outputs(subject: Subject) -> Findings:
     if subject.study.design.method == "morris":
         findings.text.append("These are over Morris's levels, which stress the ends of each range.")
     records, rows = [], []
+    shown = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
+    shown = shown if ensemble.draws > 1 else {"mean": "value"}
     for name, dataset in ensemble.outputs.items():
         values = subject.good(dataset)
         if never := int(np.isinf(values).sum()):
@@ -118,9 +122,10 @@ def outputs(subject: Subject) -> Findings:
                 "They rank as equal, beyond all others."
             )
         records.append({"output": name, "draws": len(values), **spread(values)})
-        numbers = (records[-1][key] for key in ("mean", "median", "q025", "q975"))
-        rows.append((name, dataset.attrs["formula"], *(f"{x:.6g}" for x in numbers), dataset.attrs.get("units", "")))
+        numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.study.outputs.get(name)
+        labels = dataset.attrs.get("units", ""), entry.about if entry else ""
+        rows.append((name, dataset.attrs["formula"], *numbers, *labels))
     findings.csv["outputs"] = pd.DataFrame(records)
-    header = ("output", "formula", "mean", "median", "2.5 %", "97.5 %", "unit")
-    findings.items.append(Table("", header, rows, numeric=(2, 3, 4, 5)))
+    header = ("output", "formula", *shown.values(), "unit", "")
+    findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(shown))))
     return findings
