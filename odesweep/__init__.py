@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from odesweep.engine.as_function import as_function
     from odesweep.engine.ensemble import open_ensemble
-    from odesweep.engine.function import as_function
     from odesweep.engine.model import Model
     from odesweep.engine.simulate import simulate
     from odesweep.errors import InputError, ResultWarning
@@ -48,7 +48,7 @@ _HOMES = {
     "InputError": "errors",
     "Model": "engine.model",
     "ResultWarning": "errors",
-    "as_function": "engine.function",
+    "as_function": "engine.as_function",
     "cycle": "studies.cycle.api",
     "eigenvalues": "studies.equilibria.api",
     "equilibrium": "studies.equilibria.api",

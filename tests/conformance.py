@@ -69,7 +69,9 @@ def solved(path, source, settings):
         # The suite asks for amounts or concentrations, whichever the id means in the model's math.
         if species := document.getModel().getSpecies(name):
             home = document.getModel().getCompartment(species.getCompartment())
-            is_amount = species.getHasOnlySubstanceUnits() or home.getSpatialDimensionsAsDouble() == 0
+            is_amount = species.getHasOnlySubstanceUnits() or (
+                home.getSpatialDimensionsAsDouble() == 0 and not home.isSetSize()
+            )
             if name in ids(settings, "concentration" if is_amount else "amount"):
                 value = value * run[home.getId()][0] ** (-1 if is_amount else 1)
         columns.append(value)

@@ -241,6 +241,8 @@ class Steering:
             if name == NOTHING or not name.strip() or not own:
                 remedy = f'Give it a name and a control. Doing nothing is always there, as "{NOTHING}".'
                 raise (place / "strategies" / name).error("this cannot be a strategy", remedy)
+            if alike := [x for x in strategies if x.casefold().replace(" ", "_") == name.casefold().replace(" ", "_")]:
+                raise (place / "strategies" / name).error(f"this would share its files with {alike[0]}", "Rename it.")
             if twins := [other for other, each in strategies.items() if each == own]:
                 raise (place / "strategies" / name).error(f"this has the same controls as {twins[0]}", "Remove one.")
             strategies[name] = own

@@ -137,6 +137,7 @@ class _Parser:
         self.stream = _tokens(text)
         self.next = next(self.stream)
         self.depth = 0
+        self.branches = 0  # how many calls of `where` are open: a branch that is not taken need not be finite
 
     def take(self) -> _Token:
         token, self.next = self.next, next(self.stream, self.next)
@@ -169,7 +170,7 @@ class _Parser:
             sign = self.take()
             op, level = _ARITHMETIC[sign.text]
             right = self.arithmetic(_UNARY if op == "pow" else level + 1)
-            if op == "div" and right is number(0):
+            if op == "div" and right is number(0) and not self.branches:
                 raise self.error(sign, "a division by zero", "Change the denominator.")
             left = self.finite(sign, apply(op, left, right), left, right)
         self.depth -= 1
@@ -212,11 +213,13 @@ class _Parser:
             remedy = _HABITS.get(token.text) or suggest(token.text, self.functions)
             raise self.error(token, f"unknown function {token.text!r}", remedy)
         function, opening = self.functions[token.text], self.take()
+        self.branches += token.text == "where"
         args = [self.comparison()]
         while self.next.text == ",":
             self.take()
             args.append(self.comparison())
         self.close(opening)
+        self.branches -= token.text == "where"
         wanted = function.usage.split(", ")
         if len(args) < 2 if wanted[-1] == "..." else len(args) != len(wanted):
             over_time = {"max": " For the largest over time, write peak(x).", "min": " Over time it is -peak(-x)."}
@@ -236,7 +239,7 @@ class _Parser:
 
     def finite(self, token: _Token, node: Node, *args: Node) -> Node:
         """Only what is made from a written ∞ may be infinite or undefined."""
-        if not math.isfinite(node.value) and all(math.isfinite(arg.value) for arg in args):
+        if not (self.branches or math.isfinite(node.value)) and all(math.isfinite(arg.value) for arg in args):
             raise self.error(token, f"this gives {node.value}", "Change it to something finite.")
         return node
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.engine.solver import RESOLVED
 from odesweep.errors import listing
-from odesweep.kernels.launch import Stepping
+from odesweep.kernels.launch import Floats, Stepping
 from odesweep.kernels.status import EXPLANATIONS, Status
 
 
@@ -49,3 +50,10 @@ def troubles(
             "initial value is negative."
         )
     return messages
+
+
+def unresolved(name: str, values: Floats, stepping: Stepping) -> list[str]:
+    """A warning if a result of the solver is not 0, yet within its error of that in every draw."""
+    size = np.fmax.reduce(np.abs(values), axis=None, initial=0)
+    message = f"{name} is too near 0 for atol = {stepping.atol:g} to resolve. If it matters, lower atol."
+    return [message] * bool(0 < size < RESOLVED * stepping.atol)

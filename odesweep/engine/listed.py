@@ -14,7 +14,6 @@ from odesweep.engine import cells
 from odesweep.engine.arrays import check_same_order, real_numbers
 from odesweep.engine.design import Design
 from odesweep.engine.document import Place
-from odesweep.engine.expressions import spelled
 from odesweep.engine.model import System
 from odesweep.engine.tables import read_table
 from odesweep.engine.text import path_from
@@ -85,8 +84,8 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
 
 def _chosen(titles: list[str], design: Design, system: System, place: Place) -> dict[str, str]:
     """The title for each input. Letter case counts, since a model may have both S and s."""
-    meant = [(spelled(re.sub(r"\s+[(\[].*[)\]]$", "", title), system.inputs), title) for title in titles]
-    found = [(name, title) for name, title in meant if name]
+    meant = [(system.meant(re.sub(r"\s+[(\[].*[)\]]$", "", title)), title) for title in titles]
+    found = [(name, title) for name, title in meant if name and name in system.inputs]
     if design.columns:
         wanted = [system.settable(key, place) for key in design.columns]
         if lacking := [name for name in wanted if name not in dict(found)]:

@@ -49,7 +49,7 @@ class Parameter(Quantity):
     value: Number
 
 
-class Control(Described):
+class ControlEntry(Described):
     min: Number
     max: Number
     default: Number | None = None
@@ -59,7 +59,7 @@ class Control(Described):
         return self.min if self.default is None else self.default
 
     @model_validator(mode="after")
-    def _ordered(self) -> Control:
+    def _ordered(self) -> ControlEntry:
         if self.min > self.max:
             raise Invalid(f"min ({self.min:g}) is above max ({self.max:g})", "Swap them.")
         if not self.min <= self.value <= self.max:
@@ -67,7 +67,7 @@ class Control(Described):
         return self
 
 
-class Infection(Section):
+class InfectionSection(Section):
     compartments: list[Name] = Field(min_length=1)
     new: dict[Name, Formula] = Field(min_length=1)
 
@@ -80,11 +80,11 @@ class ModelFile(Section):
     origin: Moment | None = None
     parameters: dict[Name, Parameter] = {}
     states: dict[Name, Quantity] = Field(max_length=MOST_STATES)
-    controls: dict[Name, Control] = {}
+    controls: dict[Name, ControlEntry] = {}
     definitions: dict[Name, Quantity] = {}
     inputs: dict[Name, Input] = {}
     equations: dict[Name, Formula]
-    infection: Infection | None = None
+    infection: InfectionSection | None = None
 
 
 class Model:
@@ -149,7 +149,7 @@ class System:
             if isinstance(entry.value, str)
         }
         # A state's name, as an input, stands for its initial value.
-        self.inputs: dict[str, Quantity | Control] = {**file.parameters, **file.controls, **file.states}
+        self.inputs: dict[str, Quantity | ControlEntry] = {**file.parameters, **file.controls, **file.states}
         self.defaults = {name: entry.value for name, entry in self.inputs.items() if not isinstance(entry.value, str)}
         self.initial(())
         self.infected, self.new = self._infection()

@@ -13,12 +13,11 @@ from odesweep.engine.control import LEAST_COST, ControlSettings, Steering
 from odesweep.engine.design import Design
 from odesweep.engine.distributions import Range, distribution
 from odesweep.engine.document import Place
-from odesweep.engine.expressions import spelled
 from odesweep.engine.gradient import Differentiator
 from odesweep.engine.infection import Infection, infection_of
 from odesweep.engine.listed import listed
 from odesweep.engine.model import END, START, Model, value_of
-from odesweep.engine.problem import check_start, small_values
+from odesweep.engine.problem import check_start, faint_states, small_values
 from odesweep.engine.sampling import Sampler
 from odesweep.engine.scenarios import MOST_SCENARIOS, Scenario
 from odesweep.engine.schema import Formula, Invalid, Name, Number, Quantity, Section, Text
@@ -139,6 +138,7 @@ class Plan:
             check_start(system, given, trial)
             typical = {name: np.median(values) for name, values in trial.items()}
             self.warnings += small_values(system, given, typical, self.stepping.atol)
+            self.warnings += faint_states(system, given, typical, self.stepping)
         self.scenarios = {name: self._scenario(name, trial) for name in file.scenarios or ()}
         self.warnings += self._unused() if self.output_names or self.kept else []
 
@@ -163,13 +163,15 @@ class Plan:
 
     def baseline_of(self, names: Collection[str]) -> dict[str, float]:
         """With a number also for those of these initial values that are formulas."""
-        system, span = (
-            self.model.system,
-            {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed},
-        )
-        values = system.defaults | self.changes | span
-        initial = system.initial(self.changes)
-        return values | {name: float(value_of(initial[name], values)) for name in names if name not in values}
+        span = {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed}
+        values = self.model.system.defaults | self.changes | span
+        return values | {name: float(x) for name, x in self.formula_values(names, values, ()).items()}
+
+    def formula_values(self, names: Collection[str], values: Values, changed: Collection[str]) -> dict[str, Any]:
+        """Those of the names that are initial values with a formula, unless [set] or a change gives them a value."""
+        system, given = self.model.system, {*self.changes, *changed}
+        initial = system.initial(given)
+        return {name: value_of(initial[name], values) for name in names if name not in given | system.defaults.keys()}
 
     def infection(self, section: str) -> Infection:
         return infection_of(self.model.system, self.given, self.fixed, self.place / section)
@@ -237,7 +239,7 @@ class Plan:
         place, names = self.place / "keep" / "trajectories", self.model.system.names
         kept = []
         for key in self.file.keep.trajectories:
-            if (name := spelled(key, names)) is None:
+            if (name := self.model.system.meant(key)) is None:
                 remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
                 raise place.error(f"the model has no state or definition {key!r}", remedy)
             kept.append(name)

@@ -16,6 +16,9 @@ from odesweep.kernels.methods import LARGEST_FORCED_SERIES, Method
 from odesweep.kernels.problem import Problem
 from odesweep.kernels.program import equations_of
 
+# An empty state is fed through at most this many others, for an estimate of its size.
+FED_THROUGH = 8
+
 
 def problem_for(system: System, given: Collection[str], nudged: bool = False) -> Problem:
     """`given` names the inputs that the user sets, among them any initial values."""
@@ -55,6 +58,20 @@ def small_values(system: System, given: Collection[str], values: Mapping[str, An
     if not small:
         return []
     return [f"The initial value of {listing(small)} is too small for atol = {atol:g} to resolve. Lower atol."]
+
+
+def faint_states(system: System, given: Collection[str], values: Mapping[str, float], stepping: Stepping) -> list[str]:
+    """A warning if states start at 0, and could not grow clear of atol even with their rates held over the span."""
+    sizes = _values(system.initial(given), values)
+    empty, times = [name for name, value in sizes.items() if value == 0], np.linspace(stepping.start, stepping.end, 17)
+    rates = graph.evaluator([system.rates[name] for name in empty])
+    leaves = {graph.parameter(name): value for name, value in values.items()} | {graph.TIME: times}
+    for _ in range(min(len(empty) + 1, FED_THROUGH)):
+        found = rates(leaves | {graph.state(name): size for name, size in sizes.items()})
+        for name, rate in zip(empty, found, strict=True):
+            sizes[name] = float(np.maximum(sizes[name], float(np.max(np.abs(rate))) * (stepping.end - stepping.start)))
+    faint = [name for name in empty if 0 < sizes[name] < RESOLVED * stepping.atol]
+    return [f"{listing(faint)} stays too small for atol = {stepping.atol:g} to resolve. Lower atol."] * bool(faint)
 
 
 def _values(nodes: Mapping[str, Node], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -41,6 +41,8 @@ def translated(problem: Any, folder: Path, place: Place) -> tuple[dict[str, Any]
 def _entry(family: str, bounds: list[float]) -> dict[str, Any]:
     if family not in _COUNTS:
         raise Invalid(f"SALib has no distribution {family!r}", suggest(family, _COUNTS))
+    if family == "weibull" and len(bounds) == 3 and bounds.pop():
+        raise Invalid("a Weibull distribution cannot be shifted", "Add the shift in the model's formulas.")
     if len(bounds) not in _COUNTS[family]:
         raise Invalid(f"{family} needs {_COUNTS[family][-1]} numbers here", "Give that many.")
     if family == "triang":  # its peak is a share of the way, and its start may be left out

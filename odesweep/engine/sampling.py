@@ -51,6 +51,14 @@ class Sampler:
             for name, each in varied.items()
         }
 
+    @property
+    def memory(self) -> int:
+        """Roughly the bytes that making `whole` takes, in every process that samples."""
+        design = self._design
+        if design.method == "sobol":
+            return 64 * (design.samples or 0) * len(self._varied)
+        return 48 * design.draws * len(self._varied if design.method in ("morris", "fast") else self.correlated)
+
     @cached_property
     def whole(self) -> dict[str, Floats]:
         """The columns that cannot be made a chunk at a time."""

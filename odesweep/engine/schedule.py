@@ -53,4 +53,9 @@ def scheduled(model: Model, schedule: Any, folder: Path, place: Place) -> Model:
 def _read(path: Path, names: list[str]) -> dict[str, Floats]:
     table = read_table(path, names)
     known = {column: name for name in ("t", *names) if (column := table.find(name)) is not None}
-    return {known.get(j, title): cells.complete(table, j) for j, title in enumerate(table.header) if title}
+    # A column of words is a note. Any other may be a misspelt control, and is refused as one.
+    worded = {
+        j for j in range(len(table.header)) if all(str(cell)[:1].isalpha() or cell == "" for cell in table.cells(j))
+    }
+    used = [(j, title) for j, title in enumerate(table.header) if title and (j in known or j not in worded)]
+    return {known.get(j, title): cells.complete(table, j) for j, title in used}

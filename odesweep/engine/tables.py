@@ -20,6 +20,8 @@ HEADER_WITHIN = 100
 LARGEST_UNPACKED = 10 * LARGEST_FILE
 
 _DELIMITERS = ",;\t| "
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a bad value and no comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|NV$|#+$)")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 Row = tuple[int, list[Any]]  # its line, and its cells: text, or a workbook's numbers and dates
@@ -110,7 +112,7 @@ def _headed(origin: str, rows: list[Row], delimiter: str, names: Sequence[str]) 
     )
     if not headers:
         return None
-    body = [(line, cells) for line, cells in rows[headers[0] + 1 :] if not str(cells[0]).startswith("#")]
+    body = [(line, cells) for line, cells in rows[headers[0] + 1 :] if not _COMMENT.match(str(cells[0]))]
     while body and _filled(body[-1][1]) == 1 and body[-1][1][0] != "" and not _numeric(body[-1][1]):  # a footnote
         body.pop()
     if len(body) > MOST_ROWS:

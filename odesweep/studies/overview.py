@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from odesweep.engine.health import troubles
+from odesweep.engine.health import troubles, unresolved
 from odesweep.engine.inputs import series_text
 from odesweep.engine.solver import describe
 from odesweep.errors import counted, listing
@@ -121,6 +121,7 @@ def outputs(subject: Subject) -> Findings:
                 f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
                 "They rank as equal, beyond all others."
             )
+        findings.warnings += unresolved(name, values, subject.stepping) if subject.solved(name) else []
         records.append({"output": name, "draws": len(values), **spread(values)})
         numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.study.outputs.get(name)
         labels = dataset.attrs.get("units", ""), entry.about if entry else ""

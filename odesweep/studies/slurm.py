@@ -71,7 +71,10 @@ def write_scripts(
     files = {
         "study.toml": f"{_MARK} The jobs read this copy of the study and its model.\n{tomli_w.dumps(sections)}",
         "solve.sbatch": job(
-            "solve", BASE_MEGABYTES, f"run {study} --out {results} {shard}{replace}", array=f"0-{shards - 1}"
+            "solve",
+            BASE_MEGABYTES + plan.sampler.memory // 2**20,
+            f"run {study} --out {results} {shard}{replace}",
+            array=f"0-{shards - 1}",
         ),
         "merge.sbatch": job("merge", BASE_MEGABYTES + analysis_memory(plan.file) // 2**20, f"merge {results}{replace}"),
         SUBMIT: f"""#!/bin/bash

@@ -2,17 +2,23 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.health import unresolved
 from odesweep.kernels.launch import Floats
 from odesweep.studies.figures import LIGHT, PALE, PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
 MOST_FIGURES = 12
+
+
+def z_value(confidence: float) -> float:
+    return NormalDist().inv_cdf(0.5 + confidence / 2)
 
 
 def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
@@ -56,6 +62,8 @@ def trajectories(subject: Subject, pool: Executor) -> Findings:
     ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
     for name in ensemble.trajectories if ensemble.ok.any() else ():
         table = pd.DataFrame(subject.over_time(name, "Spread", spread, pool))
+        if subject.plan.model.system.names[name].stateful:
+            findings.warnings += unresolved(name, table[["min", "max"]].to_numpy(), subject.stepping)
         tables.append(pd.DataFrame({"trajectory": name, "time": ensemble.time, **table}))
         if len(tables) <= MOST_FIGURES:
             findings.items.append(_fan(subject, name, tables[-1]))

@@ -14,6 +14,7 @@ from scipy.integrate import quad
 from scipy.interpolate import PchipInterpolator
 
 from odesweep import InputError, Model, gradient, load_model, simulate
+from odesweep.engine.tables import read_table
 
 DAYS = [date(2021, 1, 10) + timedelta(k) for k in range(7)]
 VALUES = [21.5, -3.25, 1234.5, 0.0, 7.0, 19.75, 2.5]
@@ -210,3 +211,8 @@ def test_the_series_travels_with_the_model_and_the_ensemble(tmp_path):
     np.testing.assert_equal(contents(write(tmp_path / "b", first)), contents(first))
     with h5py.File(first) as file:
         assert list(file["inputs/T/value"]) == VALUES and file["inputs/T/value"].attrs["units"] == "°C"
+
+
+def test_a_spreadsheet_error_is_no_comment(tmp_path):
+    (tmp_path / "a.csv").write_text("a,b\n# note\n#DIV/0!,1\n2,3\n")
+    assert read_table(tmp_path / "a.csv", ["a"]).cells(0) == ["#DIV/0!", "2"]

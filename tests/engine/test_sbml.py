@@ -164,6 +164,9 @@ DOUBLING = "".join(f'<functionDefinition id="f{i}">{mathml(x)}</functionDefiniti
         ({"Reactions": '<reaction id="flux" reversible="true"/>'}, "flux has no kinetic law"),
         # A harmless fault must not hide this one.
         ({"Rules": ruled("rateRule", "A", "1"), "Parameters": parameter("k", '1" units="none')}, "rule 20610"),
+        ({"Species": species("A", 'initialAmount="1" conversionFactor="no"') + species("B")}, "rule 20617"),
+        ({"Rules": ruled("assignmentRule", "k", "flow")}, "a cycle"),
+        ({"Parameters": "".join(parameter(x, 1) for x in ("k", "t", "t_"))}, "same name"),
         ({"Parameters": "<parameter"}, "line 5: not valid XML"),
         ({"Rules": "<a>" * 300 + "</a>" * 300}, "nested too deeply"),
         ({"FunctionDefinitions": DOUBLING, "law": "f39(A)"}, "limit of 300,000 terms"),
@@ -213,3 +216,14 @@ def test_a_spread_of_the_test_suite():
     cases = list(conformance.read_cases(SUITE).items())[::16]
     assert len(cases) > 40
     assert {number: why for number, files in cases if (why := conformance.outcome(files)[1])} == {}
+
+
+def test_a_guarded_division_by_a_written_zero(tmp_path):
+    guarded = f'<functionDefinition id="f">{mathml("lambda(s, ki, piecewise(s / ki, ki > 0, s))")}</functionDefinition>'
+    model = load_model(decay(tmp_path, "k * f(A, 0) * cell", FunctionDefinitions=guarded))
+    assert simulate(model, times=[2])["A"][0, 0] == pytest.approx(3 / math.e)
+
+
+def test_a_point_with_a_size_holds_concentrations(tmp_path):
+    point = '<compartment id="cell" size="2" spatialDimensions="0" constant="true"/>'
+    assert simulate(load_model(decay(tmp_path, Compartments=point)), times=[0])["A"][0, 0] == 3

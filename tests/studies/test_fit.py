@@ -48,7 +48,7 @@ def line_data(seed=0):
 def test_a_line_has_the_intervals_of_weighted_regression(tmp_path):
     data, bounds = line_data(), {"x": [-10, 10], "b": [0.01, 5]}
     data["y"][4] = np.nan
-    observe = {"y": {"value": "x", "weights": "w"}}
+    observe = {"y": {"value": "x", "weight_column": "w"}}
     tables = run_study(study(LINE, pd.DataFrame(data)[::-1], observe, bounds, draws=2000, forecast=1), tmp_path)
     t, y, w = (np.delete(data[key], 4) for key in "tyw")
     (slope, intercept), covariance = np.polyfit(t, y, 1, w=np.sqrt(w), cov=True)
@@ -213,3 +213,12 @@ def test_bad_fits_are_refused(text, changes, message, tmp_path, no_compiling):
     own = study(LINE, tmp_path / "d.csv", {"y": "x"}, {"b": [0, 1]})
     with pytest.raises(InputError, match=message):
         load_study(own | {"fit": own["fit"] | changes})
+
+
+def test_a_series_that_starts_late_keeps_its_own_variance(tmp_path, no_figures):
+    times, noise = np.arange(1.0, 41), np.random.default_rng(0).normal(1, 0.01, (2, 40))
+    model = Model(parameters={"p": 1, "q": 1}, states={"X": 1e6, "Y": 1}, equations={"X": "-p * X", "Y": "-q * Y"})
+    late = np.where(times > 22, np.exp(-0.03 * times) * noise[1], np.nan)
+    data = {"day": times, "x": 1e6 * np.exp(-0.01 * times) * noise[0], "y": late}
+    table = run_study(study(model, data, {"x": "X", "y": "Y"}, {"p": [0, 1], "q": [0, 1]}), tmp_path)["fit"]
+    assert table["estimate"][1] == pytest.approx(0.03, rel=0.01) and table["identified"].all()

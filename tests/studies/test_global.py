@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import contents, invoke, one_state, sir_study, study_file, write
 from SALib.analyze import fast, morris, pawn, sobol
@@ -217,3 +218,29 @@ def test_a_model_as_a_function():
         f(x.T)
     with pytest.raises(InputError, match="needs a time span"):
         as_function(Model(states={"x": 1}, equations={"x": "-x"}), "final(x)", ["x"])
+
+
+def test_pawn_treats_ties_at_either_end_alike(tmp_path, no_figures):
+    a, b, c = np.random.default_rng(0).random((3, 4000))
+    design = {"method": "table", "values": {"a": 1.0 * (a < 0.08), "b": 1.0 * (b > 0.08), "c": c}}
+    study = {"model": one_state("0", a=0, b=0, c=0), "design": design, "outputs": {"y": "10 * (a - b) + c"}, "pawn": {}}
+    with pytest.warns(ResultWarning, match="assumes independent"):
+        largest = run_study(study, tmp_path)["pawn"]["maximum"]
+    assert largest[0] == pytest.approx(largest[1], abs=0.1) and largest[0] > 0.5
+
+
+def test_a_function_reads_labels_or_refuses_them():
+    f = as_function(one_state("0", a=0, b=0), "a - b", ["a", "b"])
+    assert f(pd.Series({"b": 1, "a": 5})) == f(pd.DataFrame({"b": [1], "a": [5]}))[0] == 4
+    with pytest.raises(InputError, match="nothing is labelled a"):
+        f(pd.DataFrame({"b": [1], "A": [5]}))
+
+
+def test_states_that_never_rise_clear_of_atol_are_reported(tmp_path, no_figures):
+    model = Model(parameters={"k": 1e-12}, states={"A": 0, "B": 0}, equations={"A": "k - A", "B": "A - B"})
+    with pytest.warns(ResultWarning, match="A, B stays too small"):
+        run_study({"model": model, "time": {"end": 5}, "outputs": {"y": "1e12 * final(B)"}}, tmp_path / "a")
+    with pytest.warns(ResultWarning, match="y is too near 0"):
+        run_study({"model": one_state("-x"), "time": {"end": 50}, "outputs": {"y": "final(x)"}}, tmp_path / "b")
+    with pytest.warns(ResultWarning, match="too small"):
+        as_function(model, "final(B)", ["k"], end=5)

@@ -89,7 +89,7 @@ def test_scenarios_are_paired(tmp_path):
     table, factors = tables["scenarios"], np.array([1 - np.exp(-2), np.exp(-2) / 2, -2])
     np.testing.assert_allclose(table["averted_mean"], factors * y.mean(), rtol=1e-5)
     np.testing.assert_allclose(table["averted_sd"], abs(factors) * y.std(ddof=1), rtol=1e-5)
-    assert table["lower"].tolist() == [1, 1, 0]
+    assert table["share_lower"].tolist() == [1, 1, 0]
     last = tables["scenarios-time"].query("time == 2")["averted_median"][1:]
     np.testing.assert_allclose(last, table["averted_median"], rtol=1e-9)
     swept = tables["sweep"].set_index(["parameter", "scenario"]).sort_index()["result"]
@@ -130,3 +130,10 @@ def test_a_draw_fails_with_its_scenario(tmp_path, no_figures):
 def test_bad_input_is_refused(changes, message, no_compiling):
     with pytest.raises(InputError, match=message):
         load_study(decay(**changes))
+
+
+def test_a_sweep_follows_an_initial_formula_that_the_draws_vary(tmp_path, no_figures):
+    model = {"parameters": {"N": 10}, "states": {"S": "N - 1"}, "equations": {"S": "0"}}
+    study = {"model": model, "time": {"end": 1}, "vary": {"S": {"spread": 0.1}}, "design": {"draws": 5}}
+    tables = run_study(study | {"outputs": {"y": "final(S)"}, "sweep": {"N": [10, 20]}}, tmp_path)
+    assert list(tables["sweep"]["result"]) == [9, 19]

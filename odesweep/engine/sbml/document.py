@@ -15,12 +15,12 @@ DEEPEST_ELEMENT = 250
 
 # libSBML's numbers for faults that published files often have, and that cannot change a result.
 _OF_UNITS = {10220, 10221, 10311, 10313, 20233, 20502, 20602, 20603, 20701, 99303}.union(
-    *(range(first, last + 1) for first, last in ((20216, 20221), (20401, 20499), (20507, 20513), (20605, 20608)))
+    *(range(first, last + 1) for first, last in ((20217, 20221), (20401, 20499), (20507, 20513), (20605, 20608)))
 )
 _OF_NOTES = {10307, 10308, 10309, *range(10401, 10500), *range(10801, 10900)}  # with annotations and their ids
 _OF_LISTS = {20203, 21103, 21121, 21123, 21131}  # an empty one, or a species that is missing from a reaction's
 _HARMLESS = _OF_UNITS | _OF_NOTES | _OF_LISTS
-_CHECKED = "IDENTIFIER_CONSISTENCY", "GENERAL_CONSISTENCY", "MATHML_CONSISTENCY"
+_CHECKED = "IDENTIFIER_CONSISTENCY", "MATHML_CONSISTENCY", "GENERAL_CONSISTENCY"
 _UNCHECKED = "UNITS_CONSISTENCY", "SBO_CONSISTENCY", "MODELING_PRACTICE", "OVERDETERMINED_MODEL"
 
 
@@ -34,18 +34,25 @@ class Document:
         text = '<?xml version="1.0" encoding="UTF-8"?>' + text
         self._scan(text)
         self._document = libsbml.readSBMLFromString(text)
-        self._check()
+        self._check(self._document)
         self.model = self._document.getModel()
         if self.model is None:
             raise self.error(self._document, "there is no <model>", "Is it the right file?")
         self._refuse()
+        self._validate(self._document.clone())
+
+    def _validate(self, copy: Any) -> None:
         # One kind at a time, since libSBML stops after the first kind that finds anything, however harmless.
         for kind in _CHECKED:
             for each in *_CHECKED, *_UNCHECKED:
-                self._document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{each}"), each == kind)
-            self._document.getErrorLog().clearLog()
-            self._document.checkConsistency()
-            self._check()
+                copy.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{each}"), each == kind)
+            if kind == "GENERAL_CONSISTENCY":
+                # Its search for cycles takes minutes on a long chain of rules. Parsing the formulas finds them too.
+                for rule in (rule for rule in copy.getModel().getListOfRules() if rule.isAssignment()):
+                    rule.setMath(libsbml.parseL3Formula("0"))
+            copy.getErrorLog().clearLog()
+            copy.checkConsistency()
+            self._check(copy)
 
     def error(self, at: Any, problem: str, remedy: str) -> InputError:
         """`at` is an element or a line."""
@@ -87,8 +94,8 @@ class Document:
             problem = f"not valid XML: {expat.ErrorString(error.code)}"
             raise self.error(error.lineno, problem, "Is the file whole? Export it again, or mend this line.") from None
 
-    def _check(self) -> None:
-        for fault in map(self._document.getError, range(self._document.getNumErrors())):
+    def _check(self, document: Any) -> None:
+        for fault in map(document.getError, range(document.getNumErrors())):
             if (fault.isError() or fault.isFatal()) and fault.getErrorId() not in _HARMLESS:
                 # The message states the rule, then its reference, and last what breaks it.
                 detail = " ".join(re.split(r"Reference:.*\n", fault.getMessage().strip() + "\n")[-1].split())

@@ -42,6 +42,8 @@ class Symbols:
         elements = [*model.getListOfCompartments(), *model.getListOfSpecies(), *model.getListOfParameters(), *reactions]
         elements += [x for x in references if x.isSetId() and x.getLevel() > 2]
         self._taken = {"t", *(x.getId() for x in elements)}
+        if {T_RENAMED, "t"} <= {x.getId() for x in elements}:
+            raise document.error(model, f"the ids t and {T_RENAMED} would get the same name", "Rename one.")
         self.names = {x.getId(): Term(self._name(x.getId())) for x in elements}
         self.formulas = Formulas(model, self.names, self._define, self._rate_of)
         for element in elements:
@@ -107,8 +109,8 @@ class Symbols:
             case "species":
                 home = self._of(element.getCompartment(), element).element
                 symbol.size = self.names[home.getId()]
-                symbol.concentration = (
-                    not element.getHasOnlySubstanceUnits() and home.getSpatialDimensionsAsDouble() != 0
+                symbol.concentration = not element.getHasOnlySubstanceUnits() and (
+                    home.isSetSize() or home.getSpatialDimensionsAsDouble() != 0
                 )
                 symbol.labels["unit"] = f"{unit}/{home.getUnits() or 'size'}" if unit and symbol.concentration else unit
                 if element.isSetInitialConcentration():

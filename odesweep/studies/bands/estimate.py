@@ -1,14 +1,13 @@
 """Statistics of independent draws, each with the interval of its Monte Carlo error."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from odesweep.kernels.launch import Floats
-from odesweep.studies.spreads import quantiles_of
+from odesweep.studies.spreads import quantiles_of, z_value
 
 
 class Statistic(NamedTuple):
@@ -30,7 +29,7 @@ def statistics(
     values: Floats, levels: Sequence[float], thresholds: Sequence[float], confidence: float
 ) -> list[Statistic]:
     """A quantile lies between two order statistics, and a probability has Wilson's interval."""
-    ordered, count, z = np.sort(values), len(values), NormalDist().inv_cdf(0.5 + confidence / 2)
+    ordered, count, z = np.sort(values), len(values), z_value(confidence)
     results = [mean(values, confidence)]
     for p, value in zip(levels, quantiles_of(ordered, levels), strict=True):
         reach = z * np.sqrt(count * p * (1 - p))

@@ -14,7 +14,7 @@ from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.recipe import Recipe
 from odesweep.engine.schema import Name
 from odesweep.studies.catalog import locate, read_file
-from odesweep.studies.study import check_memory, plan_study
+from odesweep.studies.study import analysis_memory, check_memory, plan_study, stored_study
 
 Settings = Annotated[dict[Name, Any], Field(min_length=1, max_length=50)]
 
@@ -47,4 +47,5 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return 0
+    files = (stored_study(entry, Place(f"the chapter {name}")) for name, entry in settings.items())
+    return max(map(analysis_memory, files))

@@ -17,7 +17,7 @@ from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.spreads import shown
 
 # Beyond this many strategies, only the cheapest have a figure of their own.
-MOST_FIGURES = 16
+MOST_STRATEGIES_DRAWN = 16
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -100,7 +100,7 @@ def _courses(subject: Subject, steering: Steering, solution: Solution, table: pd
     system, times, u = steering.system, steering.times, solution.u[..., 0]
     course, schedules, states, steps = steering.course(subject.plan.baseline, u), steering.schedules(u), [], []
     findings.warnings += steering.doubts(solution.measures["finer"], course.negative)
-    drawn = set(table[1:].dropna(subset="cost").nsmallest(MOST_FIGURES, "cost").index)
+    drawn = set(table[1:].dropna(subset="cost").nsmallest(MOST_STRATEGIES_DRAWN, "cost").index)
     for i, (name, controls) in enumerate(steering.strategies.items()):
         for j, state in enumerate(system.rates):
             numbers = {"value": course.states[j, i], "adjoint": course.adjoints[j, i]}

@@ -14,9 +14,7 @@ from odesweep.kernels.launch import Floats
 from odesweep.studies.control import figures
 from odesweep.studies.control.economics import EFFICIENT, Frontier, frontier, winners
 from odesweep.studies.findings import Findings, Subject, Table
-from odesweep.studies.spreads import shown, spread
-
-MOST_FIGURES = 12
+from odesweep.studies.spreads import MOST_FIGURES, shown, spread
 
 
 def judged(steering: Steering, measures: Mapping[str, Floats], good: Any) -> tuple[Any, Frontier]:

@@ -14,8 +14,9 @@ from odesweep.kernels.graph import JUMPS, walk
 from odesweep.kernels.launch import Floats, chosen
 from odesweep.studies.dgsm.settings import MOST_DRAWS_OVER_TIME, VALUES_OVER_TIME, Settings
 from odesweep.studies.findings import Findings, Subject
-from odesweep.studies.indices import study as indices
-from odesweep.studies.indices.study import MOST_LOST, Estimator, Indices
+from odesweep.studies.indices import estimator as indices
+from odesweep.studies.indices.estimator import MOST_LOST, Estimator, Indices
+from odesweep.studies.spreads import z_value
 
 _NUDGE = 1e-4
 
@@ -44,7 +45,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     (values, draws), differentiator, z = (
         subject.values(settings),
         plan.differentiator(names),
-        indices.z_value(settings.confidence),
+        z_value(settings.confidence),
     )
     scales = np.array([natural_scale(plan.varied[name], np.asarray(values[name])) for name in names])
 

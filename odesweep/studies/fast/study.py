@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from odesweep.kernels.launch import Floats
 from odesweep.studies.fast.settings import Settings
 from odesweep.studies.findings import Findings, Subject
-from odesweep.studies.indices.study import ROUNDING, Estimator, Indices, add_all, whole_units
+from odesweep.studies.indices.estimator import ROUNDING, Estimator, Indices, add_all, whole_units
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -41,6 +41,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return {key: (found.mean(0)[:, k], reach[:, k]) for k, key in enumerate(("S1", "ST"))}
 
     labels = {"ST": "ST, total", "S1": "S1, alone"}
-    estimator = Estimator("fast", names, labels, samples * len(names), estimate, sizes=lambda n: list(range(2, n))[-8:])
+    estimator = Estimator(
+        "fast", names, labels, samples * len(names), estimate, biased=True, sizes=lambda n: list(range(2, n))[-8:]
+    )
     add_all(subject, settings, estimator, rows, pool, findings)
     return findings

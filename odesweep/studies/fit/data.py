@@ -27,7 +27,9 @@ EVEN = 0.15
 def inlined(settings: Settings, system: System, start: float, folder: Path, place: Place) -> Settings:
     """With the data as plain lists, in the order of time. What is missing is NaN."""
     names = list(
-        dict.fromkeys([*settings.observe, *(each.weights for each in settings.observe.values() if each.weights)])
+        dict.fromkeys(
+            [*settings.observe, *(each.weight_column for each in settings.observe.values() if each.weight_column)]
+        )
     )
     read = _from_file if isinstance(settings.data, str | os.PathLike) else _from_columns
     clock, times, columns, blame = read(settings, names, folder, place / "data")
@@ -52,8 +54,10 @@ def inlined(settings: Settings, system: System, start: float, folder: Path, plac
     for name, series in settings.observe.items():
         if settings.likelihood != "normal" and (bad := columns[name] < 0).any():
             raise blame(bad.argmax(), name, "a count cannot be negative", 'Mend it, or use likelihood = "normal".')
-        if series.weights and (bad := ~(columns[series.weights] >= 0) & ~np.isnan(columns[name])).any():
-            raise blame(bad.argmax(), series.weights, "a weight of 0 or more is needed", "Give one for each value.")
+        if series.weight_column and (bad := ~(columns[series.weight_column] >= 0) & ~np.isnan(columns[name])).any():
+            raise blame(
+                bad.argmax(), series.weight_column, "a weight of 0 or more is needed", "Give one for each value."
+            )
     data = {key: np.take(column, order).astype(float).tolist() for key, column in {clock: times, **columns}.items()}
     source = settings.source or (Path(settings.data).name if read is _from_file else "")
     changes = {"data": data, "time": clock, "origin": origin, "source": source}
@@ -115,7 +119,9 @@ def observations(settings: Settings, start: float) -> Observations:
     values = np.array([settings.data[name] + padding for name in settings.observe])
     begins, weights = np.full(values.shape, np.nan), np.ones(values.shape)
     for i, (name, series) in enumerate(settings.observe.items()):
-        weights[i] = (series.weight or 1) * (np.array(settings.data[series.weights] + padding) if series.weights else 1)
+        weights[i] = (series.weight or 1) * (
+            np.array(settings.data[series.weight_column] + padding) if series.weight_column else 1
+        )
         if not series.incidence:
             continue
         begins[i] = times - series.interval if series.interval else np.append(2 * times[0] - times[1], times[:-1])

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import ndtri
 
 from odesweep.engine.health import reason
 from odesweep.kernels import graph
@@ -22,6 +21,7 @@ from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.studies.fit.problem import Fitting
 from odesweep.studies.fit.results import Origins, Predictions
 from odesweep.studies.fit.schema import Filter
+from odesweep.studies.spreads import z_value
 
 
 class Diverged(Exception):
@@ -77,7 +77,7 @@ class ExtendedFilter:
         return np.where(self.log, np.exp(np.where(self.log, own, 0)), own)
 
     def run(self, origins: Origins) -> Filtered:
-        data, z = self.data, ndtri(0.5 + self.fitting.settings.confidence / 2)
+        data, z = self.data, z_value(self.fitting.settings.confidence)
         values, one_step, reach = np.full((3, *data.values.shape), np.nan)
         rolling = np.full((len(origins.known), len(data.names), origins.steps), np.nan)
         result, belief = Filtered(Predictions(values, values, values, rolling)), self._prior()

@@ -11,10 +11,11 @@ from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.fit import figures
 from odesweep.studies.fit.ekf import Diverged, ExtendedFilter
 from odesweep.studies.fit.least_squares import LeastSquares
+from odesweep.studies.fit.likelihood import Normal
 from odesweep.studies.fit.problem import Fitting
 from odesweep.studies.fit.results import Origins, Predictions
 from odesweep.studies.fit.schema import Filter
-from odesweep.studies.spreads import shown
+from odesweep.studies.spreads import shown, z_value
 
 VERDICTS = "identified", "only bounded above", "only bounded below", "not identified"
 # A check of the noise warns at this level, so that it seldom does by chance.
@@ -81,6 +82,12 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
         + f" The noise's {noun} is {noise}."
         * (settings.likelihood != "poisson")
     )
+    if isinstance(kind := fit.search.likelihood, Normal) and not kind.pooled and len(data.names) > 1:
+        for name in np.compress(kind.short(data.weights), data.names):
+            findings.warnings.append(
+                f"{name} has too few values for a variance of its own, so all series share one, and the largest in "
+                "size counts most. Give each a weight of 1 / its variance."
+            )
     own = fit.fitting.predict(fit.baseline[None])[0]
     pairs = zip(data.names, np.nanmean((own - data.values) ** 2, axis=1), strict=True)
     findings.text.append(f"Before fitting, the MSE is {listing(f'{shown(x)} for {name}' for name, x in pairs)}.")
@@ -133,7 +140,7 @@ def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Fi
         "was cut, to keep a compartment from going negative or a parameter within its bounds."
     )
     means, n = np.array([each.mean for each in result.beliefs]), len(fitting.plan.model.states)
-    reach = ndtri(0.5 + fitting.settings.confidence / 2) * np.array(
+    reach = z_value(fitting.settings.confidence) * np.array(
         [np.linalg.norm(each.root, axis=1) for each in result.beliefs]
     )
     levels = [np.clip(means + sign * reach, own.low, own.high) for sign in (0, -1, 1)]

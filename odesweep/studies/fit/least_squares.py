@@ -24,9 +24,8 @@ def likelihood_of(fitting: Fitting) -> Likelihood:
     series, kind = list(fitting.settings.observe.values()), fitting.settings.likelihood
     if kind != "normal":
         return Counts(np.array([np.inf if kind == "poisson" else each.dispersion or np.nan for each in series]))
-    # A short series could be met exactly, and would then take all the weight.
-    short = np.count_nonzero(fitting.data.weights[:, : fitting.data.rows // 2], axis=1).min() <= len(fitting.names) + 1
-    return Normal(bool(short) or any(each.weight or each.weights for each in series), 10 * fitting.stepping.rtol)
+    weighted = any(each.weight or each.weight_column for each in series)
+    return Normal(weighted, len(fitting.names) + 1, 10 * fitting.stepping.rtol)
 
 
 class LeastSquares:

@@ -6,6 +6,7 @@ Each series has a `spread` in each lane, which is estimated beside the parameter
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammaln, xlogy
 
 from odesweep.kernels.launch import Floats
@@ -18,6 +19,7 @@ DISPERSIONS, _PROBE = (1e-3, 1e6), 0.2
 @dataclass(frozen=True)
 class Normal:
     pooled: bool  # whether all series share one variance
+    exact: int  # a series of this many values or fewer could be met exactly, and would then take all the weight
     precision: float  # of the predictions, relative; no residual counts as less
 
     def cost(self, y: Floats, w: Floats, mean: Floats, spread: Floats) -> Floats:
@@ -25,9 +27,13 @@ class Normal:
 
     def refitted(self, y: Floats, w: Floats, mean: Floats, spread: Floats) -> Floats:
         squares, counts = self._squares(y, w, mean), np.count_nonzero(w, axis=-1)
-        if self.pooled:
-            return np.ones_like(squares) * squares.sum(-1, keepdims=True) / counts.sum(-1, keepdims=True)
-        return np.where(counts, squares / np.maximum(counts, 1), 1.0)
+        shared = squares.sum(-1, keepdims=True) / counts.sum(-1, keepdims=True)
+        pooled = self.pooled | self.short(w).any(-1, keepdims=True)
+        return np.where(pooled, shared, np.where(counts, squares / np.maximum(counts, 1), 1.0))
+
+    def short(self, w: Floats) -> NDArray[np.bool_]:
+        counts = np.count_nonzero(w, axis=-1)
+        return (counts > 0) & (counts <= self.exact)
 
     def variance(self, mean: Floats, spread: Floats) -> Floats:
         """Of an observation of weight 1."""

@@ -19,7 +19,7 @@ class Series(Section):
     incidence: StrictBool = False
     interval: Positive | None = None
     weight: Positive | None = None
-    weights: Text | None = None  # a column
+    weight_column: Text | None = None
     noise: Positive | None = None
     dispersion: Positive | None = None
 

@@ -33,6 +33,9 @@ def check(plan: Plan, settings: Settings) -> None:
         if series.dispersion and settings.likelihood != "negative_binomial":
             remedy = 'Give likelihood = "negative_binomial", or remove it.'
             raise (place / "observe" / name / "dispersion").error("this likelihood has no dispersion", remedy)
+        if series.noise and not settings.ekf:
+            remedy = "Add [fit.ekf], or give least squares a weight of 1 / noise^2 in its place."
+            raise (place / "observe" / name / "noise").error("only the extended filter uses this", remedy)
         if settings.ekf and series.interval and series.interval > np.diff(fitting.data.times).min() * (1 + 1e-9):
             raise (place / "observe" / name / "interval").error(
                 "the filter needs intervals that do not overlap", "Shorten it."

@@ -8,7 +8,7 @@ from SALib.analyze import morris
 from odesweep.engine.structured import problem
 from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject
-from odesweep.studies.indices.study import Estimator, Indices, add_all, whole_units
+from odesweep.studies.indices.estimator import Estimator, Indices, add_all, whole_units
 from odesweep.studies.morris.settings import Settings
 
 

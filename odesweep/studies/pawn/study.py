@@ -8,8 +8,9 @@ from SALib.analyze import pawn
 from odesweep.errors import listing
 from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject
-from odesweep.studies.indices.study import Estimator, Indices, add_all, warn_if_correlated, whole_units, z_value
+from odesweep.studies.indices.estimator import Estimator, Indices, add_all, warn_if_correlated, whole_units
 from odesweep.studies.pawn.settings import FEWEST_DRAWS, SLICES, Settings
+from odesweep.studies.spreads import z_value
 
 # The median of Kolmogorov's distribution.
 CHANCE = 0.8276
@@ -33,7 +34,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     )
     if not names or not rows.any():
         return findings
-    x = np.column_stack([columns[name] for name in names])
+    random = np.random.default_rng(subject.plan.seed)
+    x = np.column_stack([_untied(columns[name], random) for name in names])
 
     def estimate(y: Floats) -> Indices:
         found = pawn.analyze({"num_vars": len(names), "names": names}, x[: len(y)], y, SLICES)
@@ -46,3 +48,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     labels = {"median": "median distance", "maximum": "largest"}
     add_all(subject, settings, Estimator("pawn", names, labels, 1, estimate, sizes=sizes), rows, pool, findings)
     return findings
+
+
+def _untied(column: Floats, random: np.random.Generator) -> Floats:
+    """Ranks, with ties in a random order. SALib's slices would leave out every draw that ties for the largest."""
+    if len(np.unique(column)) == len(column):
+        return column
+    return np.lexsort((random.random(len(column)), column)).argsort().astype(float)

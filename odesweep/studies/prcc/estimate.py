@@ -7,7 +7,6 @@ The partial correlation for parameter j is then b[j] / sqrt(b[j]^2 + s * inverse
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from odesweep.errors import listing
 from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
 from odesweep.studies.prcc.shape import Shape
+from odesweep.studies.spreads import z_value
 
 COLUMNS = ("prcc", "p_value", "low", "high")
 
@@ -104,7 +104,7 @@ class Regression:
 
     def reach(self, confidence: float) -> float:
         """Half the width of the confidence interval, on Fisher's scale."""
-        return NormalDist().inv_cdf(0.5 + confidence / 2) / np.sqrt(self.freedom - 1)
+        return z_value(confidence) / np.sqrt(self.freedom - 1)
 
     def warnings(self) -> list[str]:
         messages = []

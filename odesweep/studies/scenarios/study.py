@@ -76,7 +76,7 @@ def _paired(value: Floats, other: Floats, independent: bool) -> dict[str, float]
         whole = {
             "mean": value.mean(),
             "share_averted": averted.mean() / abs(other.mean()),
-            "lower": np.mean(averted > 0),
+            "share_lower": np.mean(averted > 0),
         }
     return whole | {
         f"averted_{key}": x for key, x in (spread(averted) | {"mean_low": error[0], "mean_high": error[1]}).items()

@@ -12,8 +12,9 @@ from SALib.analyze.sobol import first_order, second_order, total_order
 
 from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject, Table
-from odesweep.studies.indices.study import Estimator, Indices, add_all, gather, whole_units, z_value
+from odesweep.studies.indices.estimator import Estimator, Indices, add_all, gather, whole_units
 from odesweep.studies.sobol.settings import Settings
+from odesweep.studies.spreads import z_value
 
 MOST_PAIRS_SHOWN = 15
 

@@ -38,13 +38,19 @@ def cases(plan: Plan, settings: Settings) -> list[tuple[str, Floats, str, Task, 
         place = plan.place / "sweep" / key
         name, swept = system.settable(key, place), np.unique(points)
         system.check_range(name, swept[0], swept[-1], place)
-        values: Values = {**plan.baseline, name: swept}
+        values = _following(plan, {**plan.baseline, name: swept}, [name])
         results.append((name, swept, BASELINE, plan.task_for([name], values), values))
         for label, (scenario, _) in plan.scenarios.items():
             if name not in scenario.changes:
-                changed = scenario.applied(values)
+                changed = _following(plan, scenario.applied(values), [name, *scenario.changes])
                 results.append((name, swept, label, plan.task_for([name, *scenario.changes], changed), changed))
     return results
+
+
+def _following(plan: Plan, values: Values, changed: list[str]) -> Values:
+    """An initial value that the draws vary follows its formula here, as it would without them."""
+    found = plan.formula_values(plan.varied, values, changed)
+    return {**values, **{name: x if np.ndim(x) else float(x) for name, x in found.items()}}
 
 
 def check(plan: Plan, settings: Settings) -> None:

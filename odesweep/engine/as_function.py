@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from odesweep.engine.arguments import Call, warn
 from odesweep.engine.arrays import real_numbers
 from odesweep.engine.chunks import LARGEST_CHUNK, gathered, interruptibly
-from odesweep.engine.health import troubles
+from odesweep.engine.health import troubles, unresolved
 from odesweep.engine.model import END, START, Model
+from odesweep.engine.problem import faint_states, small_values
 from odesweep.engine.salib_problem import is_problem, translated
 from odesweep.engine.schema import Quantity, validate
 from odesweep.engine.solver import ATOL, Solver
@@ -19,15 +19,12 @@ from odesweep.engine.task import Task
 from odesweep.kernels.launch import Floats, Values
 
 
-class Function:
+class ModelFunction:
     """What `as_function` returns. It can be pickled, and `names` are the columns that it takes."""
 
     def __init__(self, model: Model, output: Any, names: Any, parameters: Any, options: Mapping[str, Any]) -> None:
-        self._arguments, self._model, self._threads = (
-            (model, output, names, parameters, options),
-            model,
-            options["threads"],
-        )
+        self._arguments = model, output, names, parameters, options
+        self._model, self._threads = model, options["threads"]
         call = Call("as_function", model, parameters, self._threads)
         system, place, start = call.system, call.place, call.number("start", options["start"])
         if isinstance(names, Mapping) and "names" in names:
@@ -51,21 +48,27 @@ class Function:
         system.check_span(start, end, place)
         fixed = {name: value for name, value in call.fixed.items() if name not in self.names} | {START.name: start}
         self._fixed = fixed | ({END.name: end} if end > start else {})
-        entries, year = (
-            {f"{i}.": Quantity(value=x) for i, x in enumerate(texts)},
-            call.year(options["period"], stepping),
-        )
+        self._texts, year = {f"{i}.": x for i, x in enumerate(texts)}, call.year(options["period"], stepping)
+        entries = {key: Quantity(value=x) for key, x in self._texts.items()}
         self._task = Task(system, entries, [], {*call.given, *self.names}, self._fixed, stepping, year, False, place)
         interruptibly(lambda: self._task.kernel)
-        warn(system.doubts + self._task.derived.doubts, 2)
+        doubts = system.doubts + self._task.derived.doubts
+        if self._task.solves:
+            typical = call.fixed | self._fixed
+            doubts += small_values(system, call.given, typical, stepping.atol)
+            doubts += faint_states(system, call.given, typical, stepping)
+        warn(doubts, 2)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Function, self._arguments
+        return ModelFunction, self._arguments
 
-    def __call__(self, X: ArrayLike) -> Any:
+    def __call__(self, X: Any) -> Any:
         place = Call("the function", self._model, None, self._threads).place
-        if set(self.names) <= set(getattr(X, "columns", ())):
-            X = X[self.names]  # type: ignore[call-overload, index]
+        if hasattr(X, "keys") and any(isinstance(key, str) for key in X.keys()):  # noqa: SIM118  a Series yields values
+            labels = {self._model.system.meant(str(key)): key for key in X.keys()}  # noqa: SIM118
+            if lacking := [name for name in self.names if name not in labels]:
+                raise place.error(f"nothing is labelled {lacking[0]}", "Use the model's names, or pass a plain array.")
+            X = np.stack([real_numbers(X[labels[name]], place) for name in self.names], -1)
         if (x := real_numbers(X, place)).ndim not in (1, 2) or x.shape[-1] != len(self.names):
             remedy = f"Give a row for each draw, with {len(self.names)} columns: {', '.join(self.names)}."
             raise place.error(f"an array of shape {x.shape} does not fit", remedy)
@@ -80,6 +83,8 @@ class Function:
             solve, {**self._fixed, **call.given}, call.draws, LARGEST_CHUNK, call.threads
         )
         warn(troubles(status, retries, negative, list(call.system.rates), self._stepping))
+        for (key, text), row in zip(self._texts.items(), y, strict=True):
+            warn(unresolved(text, row, self._stepping) if key in self._task.outputs.solved else [])
         rows: Floats = y[0] if self._single else y.T
         return rows if x.ndim == 2 else rows[0]
 
@@ -99,7 +104,7 @@ def as_function(
     atol: float = ATOL,
     max_steps: int = 1_000_000,
     threads: int | None = None,
-) -> Function:
+) -> ModelFunction:
     """A function from an array with a row for each draw to the output of each, for SALib or any other tool.
 
     `output` is written as in a study; a list of them gives a column each. `names` are the array's columns: a list, or a
@@ -107,4 +112,4 @@ def as_function(
     """
     solver = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
     options = {"start": start, "end": end, "period": period, "threads": threads, "solver": solver}
-    return Function(model, output, names, parameters, options)
+    return ModelFunction(model, output, names, parameters, options)

@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -37,11 +36,8 @@ class Estimator:
     runs_a_unit: int
     estimate: Callable[[Floats], Indices]
     shares: bool = True  # whether the measures are shares of 1
+    biased: bool = False  # whether more units can leave an error that the intervals do not show
     sizes: Callable[[int], list[int]] = lambda units: [units >> k for k in range(HALVINGS, 0, -1) if units >> k >= 16]
-
-
-def z_value(confidence: float) -> float:
-    return NormalDist().inv_cdf(0.5 + confidence / 2)
 
 
 def whole_units(subject: Subject, runs: int, unit: str, findings: Findings) -> NDArray[np.bool_] | None:
@@ -166,6 +162,8 @@ def add_output(
             f"The sample is small for {name}: an interval of [{key}] reaches ±{widest:.2g}. About "
             f"{(widest / allowed) ** 2:.2g} times the {runs:,} model runs would bring it to ±{allowed:.2g}."
         )
+    elif estimator.biased:
+        findings.text.append(f"For {name} the repeats agree within ±{widest:.2g}. To check for bias, double samples.")
     else:
         findings.text.append(f"For {name} the sample is large enough: no interval reaches further than ±{widest:.2g}.")
 
