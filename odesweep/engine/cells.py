@@ -46,7 +46,12 @@ def numbers(table: Table, column: int, decimal: str | None = None, codes: bool =
         problem = f"{str(cells[row])[:60]!r} is not a number" + " like the others" * any(
             r[row] is not None for r in readings.values()
         )
-        raise table.error(row, column, problem, "Write every number of the column in the same way, with no unit.")
+        raise table.error(
+            row,
+            column,
+            problem,
+            "Write every number of the column in the same way, with no unit, and leave what is missing empty.",
+        )
     if len(whole) > 1 and len(differ := np.flatnonzero(abs(whole["."] - whole[","]) > 0)):
         row = differ[0]
         if not (decimal := _decimal_elsewhere(table)) and "," not in cells[row] and table.delimiter != ";":

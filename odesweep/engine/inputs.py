@@ -1,7 +1,9 @@
 """A model's [inputs]: series in time, read from tables. Once read they are plain lists, so a model needs no files."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,7 +15,7 @@ from odesweep.engine.document import Place
 from odesweep.engine.schema import Described, Invalid, Number, Text
 from odesweep.engine.tables import MOST_ROWS, Table, read_table
 from odesweep.engine.text import path_from
-from odesweep.errors import InputError
+from odesweep.errors import InputError, ResultWarning
 from odesweep.kernels.launch import Floats
 
 DAYS = {
@@ -163,7 +165,18 @@ def _time_column(table: Table, values: list[int]) -> int:
     )
     if (clock := next(iter(found), next(others, None))) is None:
         raise InputError(f"{table.origin}: there is no column of times.\nAdd one beside the values.")
+    if not found and (rival := next((j for j in others if _rises(table, j)), None)) is not None:
+        titles = f"{table.header[clock]!r} is taken for the time, and not {table.header[rival]!r}"
+        warnings.warn(f'{table.origin}: {titles}. Say which, with time = "...".', ResultWarning, stacklevel=2)
     return clock
+
+
+def _rises(table: Table, column: int) -> bool:
+    try:
+        values = list(cells.dates(table, column) if cells.holds_dates(table, column) else cells.numbers(table, column))
+        return all(a < b for a, b in pairwise(values))
+    except InputError:
+        return False
 
 
 def _tidied(times: Floats, values: Floats, entry: Input, error: Blame, place: Place) -> tuple[Floats, Floats]:

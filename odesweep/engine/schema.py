@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -39,9 +40,8 @@ def finite_number(value: Any) -> float:
         try:
             return parse(value, {}, Place("")).value
         except InputError:
-            raise Invalid(
-                f"{value[:60]!r} is not a finite number", 'Give one, or arithmetic such as "1 / 14".'
-            ) from None
+            remedy = 'Give one, or arithmetic such as "1 / 14". A formula of other names goes in [definitions].'
+            raise Invalid(f"{value[:60]!r} is not a finite number", remedy) from None
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise Invalid(f"a number is needed, not {str(value)[:60]}", "Give a single number.")
     try:
@@ -72,6 +72,8 @@ def _formula(value: Any) -> float | str:
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not NAME.fullmatch(value) or len(value) > LONGEST_NAME:
         remedy = f"Use up to {LONGEST_NAME} letters, digits and underscores, starting with a letter."
+        if rate := re.fullmatch(r"d(\w+)\s*/\s*dt|(\w+)'", str(value)):
+            remedy = f'Name an equation for its state: {rate[1] or rate[2]} = "...".'
         raise Invalid(f"{str(value)[:60]!r} cannot be a name", remedy)
     if value == "t":
         raise Invalid("t is the time", "Choose another name.")

@@ -14,7 +14,7 @@ from odesweep.engine.text import read_text
 from odesweep.errors import InputError
 from odesweep.studies.directory import Directory, claimed
 from odesweep.studies.findings import Outcome, Subject
-from odesweep.studies.study import analysis_module, check_memory, stored_study, wanted_analyses
+from odesweep.studies.study import analysis_module, check_memory, only_chapters, stored_study, wanted_analyses
 
 
 def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
@@ -61,9 +61,10 @@ def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, 
             for name, settings in wanted_analyses(subject.study).items():
                 findings.append(analysis_module(name, "study").analyse(subject, settings, pool))
         findings.append(overview.what_was_run(subject))
-        if list(wanted_analyses(subject.study)) == ["chapters"] and not (ensemble.outputs or ensemble.trajectories):
-            findings = [section for section in findings if section.chapters]  # it ran nothing of its own
+        if only_chapters(subject.study):
+            findings = [section for section in findings if section.chapters]
         messages = ensemble.attrs["warnings"].splitlines()
         messages += [message for section in findings for message in section.warnings]
+        messages = list(dict.fromkeys(messages))
         directory.clear_derived()
         return write_results(subject, findings, messages, directory)

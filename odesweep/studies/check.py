@@ -16,14 +16,14 @@ from odesweep.engine.solver import describe
 from odesweep.errors import listing
 from odesweep.kernels import graph
 from odesweep.studies.catalog import locate, model_in, read_file
-from odesweep.studies.study import load_study, wanted_analyses
+from odesweep.studies.study import analysis_module, load_study, only_chapters, wanted_analyses
 
 
 def check(reference: str) -> tuple[list[str], list[str]]:
     """Lines that describe the file, and warnings. Raises if it is not sound."""
     path = locate(reference, ("studies", "models"), Path(), Place("check"))
     sections, place = ({"model": None}, Place("")) if path.suffix == ".h5" else read_file(path)
-    if sections.keys() & {"model", "vary", "design", "outputs"} and "equations" not in sections:
+    if sections.keys() & {"model", "vary", "design", "outputs", "chapters"} and "equations" not in sections:
         plan = load_study(path)
         return [
             f"{reference} is a sound study.",
@@ -61,6 +61,10 @@ def _study_lines(plan: Plan) -> list[str]:
         "scenarios": f"{listing(plan.scenarios)}, each of which runs every draw again" * bool(plan.scenarios),
         "analyses": listing(wanted_analyses(plan.file)) or "none",
     }
+    lines = {} if only_chapters(plan.file) else lines
+    for name, settings in wanted_analyses(plan.file).items():
+        if describe_section := getattr(analysis_module(name, "settings"), "describe", None):
+            lines[name] = describe_section(settings)
     return [f"  {key}: {value}" for key, value in lines.items() if value]
 
 

@@ -65,8 +65,8 @@ def panels(
     """Size the figure for a grid of axes, each with room for a title and labels. They are listed by rows."""
     columns, across, down = min(columns, count), width + 0.7, height + 0.68
     rows = -(-count // columns)
-    figure.set_size_inches(whole := max(columns * across + 0.15, least_width), rows * down + above + 0.05)
-    left = 0.75 + (whole - columns * across - 0.15) / 2
+    figure.set_size_inches(whole := max(columns * across + 0.3, least_width), rows * down + above + 0.05)
+    left = 0.75 + (whole - columns * across - 0.3) / 2
     corners = ((left + i % columns * across, (rows - 1 - i // columns) * down + 0.45) for i in range(count))
     return [add_axes(figure, *corner, width, height) for corner in corners]
 
@@ -83,6 +83,11 @@ def line_style(index: int, above: int = 0) -> dict[str, Any]:
     """Twelve that can be told apart. A line is wider for each that is drawn `above` it, so that none is hidden."""
     dashes = "--" if index // len(PALETTE) % 2 else "-"
     return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "linewidth": 1 + 0.45 * min(above, 4)}
+
+
+def scenario_style(index: int, count: int) -> dict[str, Any]:
+    """The baseline comes first, and is black."""
+    return line_style(index - 1, count - 1 - index) | ({} if index else {"color": "black", "linestyle": "-"})
 
 
 def text_width(text: str) -> float:

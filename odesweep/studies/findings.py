@@ -158,7 +158,8 @@ class Outcome:
 
     @property
     def all_warnings(self) -> list[str]:
-        return [*self.warnings, *(f"In {name}: {x}" for name, each in self.chapters.items() for x in each.warnings)]
+        later = (f"In {name}: {x}" for name, each in self.chapters.items() for x in each.warnings)
+        return list(dict.fromkeys([*self.warnings, *later]))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the paths of their CSV files from the directory, without the suffix."""

@@ -21,7 +21,7 @@ from odesweep.errors import InputError, ResultWarning, listing
 from odesweep.studies.analysis import analyse_in, stems
 from odesweep.studies.directory import REPLACE, Directory, claimed, prepared
 from odesweep.studies.findings import Outcome
-from odesweep.studies.study import Reference, check_memory, load_study
+from odesweep.studies.study import Reference, check_memory, load_study, refuse_only_chapters
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,6 +76,7 @@ def run(plan: Plan, out: Path, team: Team, overwrite: bool, progress: Progress) 
 
 def run_shard(plan: Plan, out: Path, shard: Shard, team: Team, overwrite: bool, progress: Progress) -> Survey | None:
     """None if the directory already holds the whole ensemble."""
+    refuse_only_chapters(plan.file, plan.place, "--shard")
     store = Store(plan, out, progress)
     if stored := admit(store, Directory(out), overwrite):
         _note_analyses(store, Directory(out), stored)

@@ -20,7 +20,7 @@ from odesweep.engine.store import Store
 from odesweep.errors import InputError
 from odesweep.studies.directory import REPLACE, Directory, prepared
 from odesweep.studies.run import admit
-from odesweep.studies.study import analysis_memory
+from odesweep.studies.study import analysis_memory, refuse_only_chapters
 
 FOLDER, SUBMIT = "slurm", "submit.sh"
 # Python, its libraries, the compiler and the chunks in flight.
@@ -47,6 +47,7 @@ def write_scripts(
 ) -> Path:
     """`options` has Slurm's partition, account, time and mem. Gives the script that submits both jobs."""
     validate(Request, {"shards": shards, "cores": cores}, Place("the options"))
+    refuse_only_chapters(plan.file, plan.place, "a job array")
     given = {name: value for name, value in options.items() if value is not None}
     for name, value in given.items():
         if not re.fullmatch(_FORMS[name][0], value, re.ASCII):

@@ -67,6 +67,16 @@ def wanted_analyses(file: StudyFile) -> dict[str, Any]:
     return {name: settings for name in ANALYSES if (settings := getattr(file, name)) is not None}
 
 
+def only_chapters(file: StudyFile) -> bool:
+    return list(wanted_analyses(file)) == ["chapters"] and not (file.outputs or file.keep.trajectories)
+
+
+def refuse_only_chapters(file: StudyFile, place: Place, what: str) -> None:
+    if only_chapters(file):
+        remedy = "Use it on a chapter's own study, with the directory chapter-NAME inside this one's."
+        raise (place / "chapters").error(f"this study has no draws of its own for {what}", remedy)
+
+
 def load_study(reference: Reference, draws: int | None = None) -> Plan:
     """From a catalog name, a study file, a stored ensemble to repeat, or the sections as a mapping."""
     if isinstance(reference, Mapping):
@@ -89,6 +99,8 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         model = scheduled(model, file.schedule, folder, place / "schedule")
     design = file.design
     design.check_keys(place / "design")
+    if draws is not None:
+        refuse_only_chapters(file, place, "--draws")
     if not file.vary and design.method == "lhs":
         if (draws or ("draws" in design.model_fields_set and design.draws)) > 1:
             raise place.error(

@@ -85,7 +85,11 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
 
 @pytest.mark.parametrize(
     "name",
-    [name for name in entries("studies") if "prcc" not in name and not name.endswith(("-control", "-fit", "-paper"))],
+    [
+        name
+        for name in entries("studies")
+        if "prcc" not in name and not name.endswith(("-control", "-immigration", "-fit", "-paper"))
+    ],
 )
 def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path):
     count = 16 if "year" in name else 4 if "seasonal" in name else 60

@@ -75,3 +75,9 @@ def test_toufqa_and_others_without_the_fit(tmp_path, no_figures):
     tables = run_study(study, tmp_path)
     assert tables["chapter-equilibria/outputs"]["mean"][0] == pytest.approx(0.100815 * 0.03 / 0.045394613)
     assert list(tables["chapter-equilibria/equilibria-stability"]["baseline"]) == ["none found", "stable"]
+
+
+def test_what_does_not_reach_a_chapter_is_said(tmp_path):
+    (path := tmp_path / "a.toml").write_text('model = "sir"\nset.beta = 1\nchapters.one = "sir-prcc"\n')
+    assert all(words in invoke("check", path).output for words in ("one (2,000 draws)", "do not reach"))
+    assert "no draws of its own" in invoke("run", path, "--out", tmp_path / "out", "--shard", "0/2").output

@@ -222,3 +222,24 @@ def test_a_series_that_starts_late_keeps_its_own_variance(tmp_path, no_figures):
     data = {"day": times, "x": 1e6 * np.exp(-0.01 * times) * noise[0], "y": late}
     table = run_study(study(model, data, {"x": "X", "y": "Y"}, {"p": [0, 1], "q": [0, 1]}), tmp_path)["fit"]
     assert table["estimate"][1] == pytest.approx(0.03, rel=0.01) and table["identified"].all()
+
+
+def test_two_mirrored_optima_are_not_one_interval(tmp_path, no_figures):
+    times = np.arange(1.0, 21)
+    data = {"t": times, "y": np.exp(-0.1 * times) + np.exp(-times) + np.random.default_rng(0).normal(0, 0.003, 20)}
+    model = Model(parameters={"a": 1, "b": 2}, states={"x": 1, "z": 1}, equations={"x": "-a * x", "z": "-b * z"})
+    with pytest.warns(ResultWarning, match="Separate fits"):
+        table = run_study(study(model, data, {"y": "x + z"}, {"a": [0.01, 5], "b": [0.01, 5]}), tmp_path)["fit"]
+    assert list(table["verdict"]) == ["several optima"] * 2
+
+
+def test_a_doubtful_clock_is_named_before_fitting(tmp_path):
+    model, path = Model(time_unit="hour", states={"x": 1}, equations={"x": "-x"}), tmp_path / "c.csv"
+    path.write_text("sample,hours,y\n1,2,1\n2,4,1\n3,8,1\n")
+    with pytest.warns(ResultWarning, match="'sample' is taken for the time, and not 'hours'"):
+        load_study(study(model, path, {"y": "x"}, {"x": [0, 2]}))
+    path.write_text("Time (min),y\n2,1\n4,1\n8,1\n")
+    assert "is read as hours" in load_study(study(model, path, {"y": "x"}, {"x": [0, 2]})).warnings[0]
+    path.write_text("t,y\n1900,1\n1901,1\n1902,1\n")
+    with pytest.raises(InputError, match="start = 1900, end = 1902"):
+        load_study(study(model, path, {"y": "x"}, {"x": [0, 2]}))

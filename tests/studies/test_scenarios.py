@@ -112,7 +112,7 @@ def test_a_draw_fails_with_its_scenario(tmp_path, no_figures):
         ({"scenarios": {"s": {"k": "t"}}}, "holds from the start"),
         ({"scenarios": {"s": {"k": 1, "against": "z"}}}, "no other scenario"),
         ({"scenarios": {"baseline": {"k": 1}}}, "cannot name"),
-        ({"sweep": {"k": {"from": 1}}}, "not a range"),
+        ({"sweep": {"k": {"from": 1}}}, "no other key"),
         ({"bands": {"exceed": {"z": 1}}}, "no output or trajectory"),
         ({"design": {"method": "table", "values": {"k": [1, 2]}}}, "also a column"),
         ({"design": {"method": "table", "values": {"a": [1, np.nan]}}}, "finite number"),

@@ -187,7 +187,7 @@ def test_the_best_campaign_is_centred_on_the_peak(aim, tmp_path, no_figures):
         ({"time": {"end": 400, "cycle": True}, "outputs": {"a": "mean(I)"}}, "end = 365"),
         ({"cycle": {"forcing": "I"}}, "not a forcing"),
         ({"map": {}}, "grid of two"),
-        ({"design": {"points": 3}, "r0": {}}, "belong to"),
+        ({"design": {"points": 3}, "r0": {}}, "belongs to"),
         ({"design": {"method": "grid", "points": {"bta": 3}}, "r0": {}}, "Did you mean 'beta'"),
         ({"design": {"method": "grid", "points": 1}, "r0": {}}, "fewer than 2"),
         ({"design": {"method": "grid", "points": 10**10}, "r0": {}}, "limit"),

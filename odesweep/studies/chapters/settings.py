@@ -13,8 +13,9 @@ from odesweep.engine.model import Model
 from odesweep.engine.plan import Plan, StudyFile
 from odesweep.engine.recipe import Recipe
 from odesweep.engine.schema import Name
+from odesweep.errors import counted, listing
 from odesweep.studies.catalog import locate, read_file
-from odesweep.studies.study import analysis_memory, check_memory, plan_study, stored_study
+from odesweep.studies.study import analysis_memory, check_memory, only_chapters, plan_study, stored_study
 
 Settings = Annotated[dict[Name, Any], Field(min_length=1, max_length=50)]
 
@@ -43,7 +44,15 @@ def planned(name: str, entry: Any, model: Model, folder: Path, place: Place) -> 
 
 
 def check(plan: Plan, settings: Settings) -> None:
-    """Loading has checked each chapter."""
+    for name, entry in settings.items():
+        own = planned(name, entry, plan.model, Path(), plan.place / "chapters" / name)
+        plan.warnings += [f"In {name}: {message}" for message in own.warnings]
+    if plan.file.set or (plan.file.vary and only_chapters(plan.file)):
+        plan.warnings.append("[set] and [vary] do not reach the chapters. Give each its own.")
+
+
+def describe(settings: Settings) -> str:
+    return listing((f"{name} ({counted(entry['design']['draws'], 'draw')})" for name, entry in settings.items()), 50)
 
 
 def memory(file: StudyFile, settings: Settings) -> int:

@@ -32,7 +32,14 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         left = f" Its residual is {residual:.2g}." * bool(code == Status.NOT_CONVERGED)
         findings.warnings += [f"Strategy {name} is NOT at its optimum: {reason(code)}{left}"] if code else []
     findings.complete = not solution.status.any()
-    findings.items += _tables(table)
+    # With one strategy and no infections, as in dosing, there is nothing to rank.
+    ranked = len(table) > 2 or settings.infections or settings.spending or steering.system.new
+    findings.items += _tables(table)[: 2 if ranked else 1]
+    findings.text = findings.text[: 2 if ranked else 1]
+    if plan.file.outputs or plan.kept:
+        findings.text.append(
+            "The study's outputs and trajectories are without these controls. A schedule applies them."
+        )
     _courses(subject, steering, solution, table, findings)
     if len(table) > 2 and table["verdict"].any():
         findings.items.append(figures.plane(table))

@@ -47,7 +47,12 @@ def inlined(settings: Settings, system: System, start: float, folder: Path, plac
         times = [(moment - datetime.fromisoformat(origin)) / unit for moment in times]
     order = np.argsort(times, kind="stable")
     if len(twice := np.flatnonzero(np.diff(np.take(times, order)) == 0)):
-        raise blame(order[twice[0] + 1], clock, "this time is given twice", "Keep one row for each time.")
+        raise blame(
+            order[twice[0] + 1],
+            clock,
+            "this time is given twice",
+            "Put replicates in columns of their own, and observe each.",
+        )
     if times[order[0]] < start:
         remedy = f"Give [time] a start of {times[order[0]]:.10g} or earlier."
         raise blame(order[0], clock, f"this is before the start, {start:g}", remedy)
@@ -135,10 +140,9 @@ def observations(settings: Settings, start: float) -> Observations:
                 f"are missing, give the length of a report: interval = {spacing:g}."
             )
         values[i, early], begins[i] = np.nan, np.maximum(begins[i], start)
-    if known[0] - start > 3 * np.ptp(known):
-        doubts.append(
-            f"The model starts at {start:g}, long before the data at {known[0]:g}. Did you mean a later start?"
-        )
+    for name, row in zip(settings.observe, values, strict=True):
+        if settings.likelihood != "normal" and (row % 1 > 0).any():
+            doubts.append(f'{name} is not all whole numbers. Unless it counts something, use likelihood = "normal".')
     weights[np.isnan(values)] = 0
     return Observations(
         list(settings.observe),

@@ -17,7 +17,8 @@ from odesweep.studies.fit.results import Origins, Predictions
 from odesweep.studies.fit.schema import Filter
 from odesweep.studies.spreads import shown, z_value
 
-VERDICTS = "identified", "only bounded above", "only bounded below", "not identified"
+VERDICTS = "identified", "only bounded above", "only bounded below", "not identified", "several optima"
+SEVERAL = len(VERDICTS) - 1
 # A check of the noise warns at this level, so that it seldom does by chance.
 UNLIKELY = 1e-3
 # Starts within this share of an interval's rise in cost found the same fit.
@@ -40,6 +41,9 @@ def by_least_squares(
     subject.progress("Profiling the parameters", 0, 0)
     ends, by_data, trace = fit.profiles()
     best, codes = fit.best, ~by_data[0] + 2 * ~by_data[1]
+    rejected = trace[trace[:, 2] > best.cost + (1 + SAME_FIT) * fit.threshold()]
+    for i, point in zip(rejected[:, 0].astype(int), rejected[:, 1], strict=True):
+        codes[i] = SEVERAL if codes[i] == 0 and ends[0, i] < point < ends[1, i] else codes[i]
     table = pd.DataFrame({"parameter": names, "estimate": fitting.values(best.points)})
     table = table.assign(low=fitting.values(ends[0]), high=fitting.values(ends[1]), min=fitting.low, max=fitting.high)
     findings.csv["fit"] = table = table.assign(identified=codes == 0, verdict=np.take(VERDICTS, codes))
@@ -96,7 +100,13 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
         findings.complete = False
     if same < 2 <= settings.starts:
         findings.warnings.append("At most one start reached the best fit, so there may be a better one. Raise starts.")
-    if loose := list(table["parameter"][~table["identified"]]):
+    several = table["verdict"] == VERDICTS[SEVERAL]
+    if parted := list(table["parameter"][several]):
+        findings.warnings.append(
+            f"Separate fits are about as good, with different {listing(parted, 20)}. Each interval spans them all, "
+            "and the values between, which the data reject. See fit-starts.csv, and choose one by narrower bounds."
+        )
+    if loose := list(table["parameter"][~table["identified"] & ~several]):
         findings.warnings.append(
             f"The data do not identify {listing(loose, 20)}: only the bounds limit the interval. Such an "
             "estimate, and its spread in fit-draws.csv, says little."
@@ -157,5 +167,5 @@ def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Fi
         rows = [(name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}") for name, value, low, high in last]
         header = "parameter", "estimate", f"{100 * fitting.settings.confidence:g} % interval"
         findings.items.append(Table("The filter's parameters at the last row", header, rows, (1, 2)))
-        findings.items.append(figures.paths(paths, fitting.plan.model.system.file.time_unit))
+        findings.items.append(figures.paths(paths, fitting.plan.model.states, fitting.plan.model.system.file.time_unit))
     return result.predictions

@@ -1,6 +1,6 @@
 """Data with fits and residuals, profile likelihoods, and the filter's paths."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ def profiles(fitting: Fitting, estimates: pd.DataFrame, table: pd.DataFrame, thr
     return Plot("fit-profiles", caption, draw)
 
 
-def paths(table: pd.DataFrame, unit: str) -> Plot:
+def paths(table: pd.DataFrame, states: Container[str], unit: str) -> Plot:
     groups: list[tuple[Any, Any]] = list(table.groupby("name", sort=False))[:MOST_PANELS]
 
     def draw(figure: Figure) -> None:
@@ -85,7 +85,10 @@ def paths(table: pd.DataFrame, unit: str) -> Plot:
         for axes, (name, own) in zip(grid, groups, strict=True):
             axes.fill_between("time", "low", "high", data=own, color=PALE, linewidth=0)
             axes.plot("time", "estimate", data=own, **line_style(0))
-            axes.set(title=shortened(name, 14), xlim=np.take(own["time"].to_numpy(), [0, -1]))
+            axes.set(
+                title=shortened(name, 14) + " at the start" * (name in states),
+                xlim=np.take(own["time"].to_numpy(), [0, -1]),
+            )
         for axes in grid[-4:]:
             axes.set_xlabel(labelled("Time", unit))
 

@@ -18,6 +18,7 @@ TOLERANCE, POLISHED, BEST_FEW = 1e-6, 1e-10, 8
 # The starts that each rolling forecast has, unless the fit has fewer.
 ROLLING_STARTS = 24
 PROFILE_ROUNDS, PROFILE_PRECISION = 24, 0.01
+WAYPOINTS = 0.25, 0.5, 0.75
 
 
 def likelihood_of(fitting: Fitting) -> Likelihood:
@@ -75,6 +76,7 @@ class LeastSquares:
         )[which]
         trace = [np.column_stack([which, best.points[which], np.full(2 * size, best.cost)])]
         trace.append(np.column_stack([which, inner.points[lanes, which], inner.cost]))
+        trace.append(self._between(inner, which, stride))
         for _ in range(PROFILE_ROUNDS):
             here, rise = inner.points[lanes, which], np.sqrt(np.maximum(inner.cost - best.cost, 0) / threshold)
             share = np.clip((1 - rise) / (outer_rise - rise), 0.1, 0.9)  # the root of the rise is nearly linear
@@ -105,6 +107,18 @@ class LeastSquares:
         )
         by_data = ~np.isnan(outer) & ~(np.subtract(*pressures) > np.minimum(outer_rise**2, 4) * threshold / 2)
         return ends.reshape(2, size), by_data.reshape(2, size), np.vstack(trace)
+
+    def _between(self, far: Lanes, which: Any, stride: Floats) -> Floats:
+        """Rows of the profiles on the way to other good fits, which a ridge may part from the best."""
+        lanes = np.flatnonzero(abs(far.points - self.best.points)[np.arange(len(which)), which] > stride)
+        if not len(lanes):
+            return np.empty((0, 3))
+        ends, own = np.repeat(far.points[lanes], len(WAYPOINTS), 0), np.repeat(which[lanes], len(WAYPOINTS))
+        straight = self.best.points + np.tile(WAYPOINTS, len(lanes))[:, None] * (ends - self.best.points)
+        held = np.eye(ends.shape[1], dtype=bool)[own]
+        starts = np.vstack([np.where(held, straight, each) for each in (straight, ends, self.best.points)])
+        costs = self._run(starts, TOLERANCE, np.tile(held, (3, 1))).cost.reshape(3, -1).min(0)
+        return np.column_stack([own, straight[held], costs])
 
     def as_good(self) -> Lanes:
         """The best fit, and the ends that the data cannot tell from it."""

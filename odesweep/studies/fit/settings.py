@@ -1,5 +1,6 @@
 """Reads and checks the [fit] section of a study file."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,22 @@ import numpy as np
 from odesweep.engine.document import Place
 from odesweep.engine.model import Model
 from odesweep.engine.plan import Plan, StudyFile
-from odesweep.errors import suggest
+from odesweep.errors import listing, suggest
 from odesweep.studies.fit.data import inlined
 from odesweep.studies.fit.problem import Fitting
 from odesweep.studies.fit.schema import Settings
 
-__all__ = ["Settings", "check", "loaded", "memory"]
+__all__ = ["Settings", "check", "describe", "loaded", "memory"]
+
+_UNITS = {
+    "second": ("sec",),
+    "minute": ("min",),
+    "hour": ("h", "hr"),
+    "day": ("d",),
+    "week": ("wk",),
+    "month": (),
+    "year": ("yr",),
+}
 
 
 def loaded(settings: Settings, file: StudyFile, model: Model, folder: Path, place: Place) -> Settings:
@@ -25,6 +36,7 @@ def check(plan: Plan, settings: Settings) -> None:
         raise place.error("there is nothing to fit", "Give the bounds of some parameters: [fit.parameters] k = [0, 1].")
     if plan.file.time and plan.file.time.cycle:
         raise place.error("a fit starts from the initial values", "Remove cycle from [time].")
+    plan.warnings += fitting.data.doubts + _clock_doubts(plan, settings)
     counts = np.count_nonzero(fitting.data.weights, axis=1)
     if counts.min() < 2 or counts.sum() <= len(fitting.names):
         problem = f"{counts.sum()} values are too few for {len(fitting.names)} parameters, or a series has fewer than 2"
@@ -45,6 +57,33 @@ def check(plan: Plan, settings: Settings) -> None:
         raise (place / "ekf" / "parameters").error(f"{key} is not fitted", remedy)
     if settings.lstm and fitting.data.rows <= settings.lstm.window + 1:
         raise (place / "lstm").error("the window leaves no rows to learn from", "Shorten it, or give more data.")
+
+
+def _clock_doubts(plan: Plan, settings: Settings) -> list[str]:
+    times, start, doubts = settings.data[settings.time], plan.stepping.start, []
+    if times[0] - start > 3 * np.ptp(times):
+        problem = f"the model starts at {start:g}, long before the data at {times[0]:g}"
+        remedy = f"Say when it starts, as in time = {{ start = {times[0]:.10g}, end = {times[-1]:.10g} }}."
+        if not plan.file.time:
+            raise (plan.place / "fit" / "data").error(problem, remedy)
+        doubts += [f"{problem.capitalize()}. {remedy}"] * (start == 0)
+    theirs, ours = _unit(str(settings.time)), _unit(plan.model.system.file.time_unit)
+    if theirs and ours and theirs != ours:
+        doubts.append(f"The column {settings.time!r} is read as {ours}s, the model's unit. Nothing is converted.")
+    return doubts
+
+
+def _unit(title: str) -> str | None:
+    words = re.findall(r"[a-z]+", title.casefold())
+    return next(
+        (unit for word in words[::-1] for unit, short in _UNITS.items() if word.rstrip("s") in (unit, *short)), None
+    )
+
+
+def describe(settings: Settings) -> str:
+    times = settings.data[settings.time]
+    span = f"{len(times):,} rows of {listing(settings.observe)}, at {settings.time!r} = {times[0]:g} to {times[-1]:g}"
+    return span + f", with time 0 at {settings.origin}" * bool(settings.origin)
 
 
 def memory(file: StudyFile, settings: Settings) -> int:

@@ -12,7 +12,7 @@ from odesweep.engine.health import share
 from odesweep.engine.scenarios import BASELINE
 from odesweep.kernels.launch import Floats
 from odesweep.studies.bands.estimate import mean
-from odesweep.studies.figures import LIGHT, PALETTE, add_axes, labelled, line_style, shortened, text_width
+from odesweep.studies.figures import LIGHT, PALETTE, add_axes, labelled, scenario_style, shortened, text_width
 from odesweep.studies.findings import Findings, Plot, Subject, Table
 from odesweep.studies.spreads import MOST_FIGURES, shown, spread
 
@@ -93,7 +93,10 @@ def _table(output: str, records: list[dict[str, Any]]) -> Table:
         part = f"{100 * row['share_averted']:.3g} %" if np.isfinite(row["share_averted"]) else ""
         error = row["averted_mean_high"] - row["averted_mean"]
         averted = shown(row["averted_mean"]) + f" ± {shown(error, 2)}" * bool(np.isfinite(error))
-        more = f"{shown(row['averted_q025'], 4)} to {shown(row['averted_q975'], 4)}", f"{100 * row['lower']:.1f} %"
+        more = (
+            f"{shown(row['averted_q025'], 4)} to {shown(row['averted_q975'], 4)}",
+            f"{100 * row['share_lower']:.1f} %",
+        )
         rows.append((row["scenario"], shown(row["mean"]), averted, part, *more * several))
     header = (
         "scenario",
@@ -134,7 +137,7 @@ def _courses(subject: Subject, key: str, lines: dict[str, pd.DataFrame]) -> Plot
         figure.set_size_inches(5.45 + max(map(text_width, labels)), 4.2)
         top, bottom, drawn = add_axes(figure, 0.85, 2.15, 3.9, 1.85), add_axes(figure, 0.85, 0.45, 3.9, 1.45), []
         for k, table in enumerate(list(lines.values())[: 1 + MOST_LINES]):
-            style: Any = line_style(k - 1, len(labels) - 1 - k) | ({} if k else {"color": "black", "linestyle": "-"})
+            style = scenario_style(k, len(labels))
             drawn += top.plot(time, table["median"], **style)
             if k:
                 bottom.plot(time, table["averted_median"], **style)

@@ -19,7 +19,10 @@ def _points(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return list(value) if isinstance(value, np.ndarray | range) else value
     if not {"from", "to"} <= value.keys() <= {"from", "to", "points"}:
-        raise Invalid("this is not a range", "Write a list of values, or { from = 0, to = 1, points = 11 }.")
+        raise Invalid(
+            "a range has from, to and maybe points, and no other key",
+            "Write a list of values, or { from = 0, to = 1, points = 11 }.",
+        )
     if not (points := finite_number(value.get("points", 11))).is_integer() or not 2 <= points <= MOST_POINTS:
         raise Invalid(f"{points:g} points are not allowed", f"Give a whole number from 2 to {MOST_POINTS:,}.")
     return [

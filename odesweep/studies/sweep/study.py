@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.health import troubles
 from odesweep.kernels.launch import Floats
-from odesweep.studies.figures import GREY, labelled, line_style, panels, shortened
+from odesweep.studies.figures import GREY, labelled, log_scale, panels, scenario_style, shortened
 from odesweep.studies.findings import Findings, Plot, Subject, Table
 from odesweep.studies.spreads import MOST_FIGURES, shown
 from odesweep.studies.sweep.settings import Settings, cases
@@ -64,12 +64,17 @@ def _output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
         grid, legend = panels(figure, min(len(swept), MOST_PANELS), 3, 1.9, 1.5, above, 4), dict[Any, Any]()
         for axes, (name, rows) in zip(grid, swept, strict=False):
             for scenario, own in list(rows.groupby("scenario", sort=False))[:MOST_LINES]:
-                style = line_style(k := scenarios.index(scenario), len(scenarios) - 1 - k)
+                style = scenario_style(scenarios.index(scenario), len(scenarios))
                 (legend[shortened(str(scenario), 24)],) = axes.plot(
                     own["value"], own["result"], marker="." * (len(own) < 25), **style
                 )
             if rows["value"].min() <= (base := plan.baseline.get(str(name), np.nan)) <= rows["value"].max():
                 axes.axvline(base, color=GREY, linewidth=0.7, linestyle=":")
+            if (
+                rows["value"].min() > 0
+                and rows["value"].max() > 10 * rows["value"].median() > 100 * rows["value"].min()
+            ):
+                log_scale(axes, "x")
             axes.set_xlabel(labelled(str(name), plan.model.system.entries[str(name)].unit, 30))
         for axes in grid[::3]:
             axes.set_ylabel(labelled(key, plan.task.outputs.units[key], 28))
@@ -83,7 +88,7 @@ def _courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Fl
     plan = subject.plan
 
     def draw(figure: Figure) -> None:
-        grid = panels(figure, min(len(sweeps), MOST_PANELS), 2, 2.7, 1.8)
+        grid = panels(figure, min(len(sweeps), MOST_PANELS), 2, 3, 1.8)
         for axes, (name, scenario, swept, rows) in zip(grid, sweeps, strict=False):
             picked = np.unique(np.linspace(0, len(swept) - 1, MOST_LINES).round().astype(int))
             for i, shade in zip(picked, mpl.colormaps["viridis"](np.linspace(0, 0.88, len(picked))), strict=True):
@@ -93,6 +98,7 @@ def _courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Fl
                 plan.scenarios
             )
             axes.set_title(shortened(title, 44))
-            axes.legend(fontsize=6.5, labelspacing=0.2, handlelength=1.2, ncols=1 + (len(picked) > 4), columnspacing=1)
+            axes.set_position(axes.get_position().shrunk(0.8, 1))
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=6.5, handlelength=1.2)
 
     return Plot(f"sweep-time-{key}", f"{key} over time, for up to {MOST_LINES} values of each swept input.", draw)
