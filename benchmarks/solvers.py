@@ -55,7 +55,13 @@ CASES = [
         ("SciPy", 1e-13, "LSODA"),
         options=(("SciPy", ["LSODA"]),),
     ),
-    Case(AGES, {"odesweep": 256, "Diffrax": 64}, {"Diffrax": 10}, ("Diffrax", 1e-13, "Dopri8")),
+    Case(
+        AGES,
+        {"odesweep": 256, "Diffrax": 64},
+        {"Diffrax": 10},
+        ("Diffrax", 1e-13, "Dopri8"),
+        options=(("odesweep", ["auto", "taylor"]),),
+    ),
 ]
 
 

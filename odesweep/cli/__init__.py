@@ -16,6 +16,7 @@ import typer
 
 import odesweep
 from odesweep.cli import terminal
+from odesweep.cli.preload import preloading
 
 if TYPE_CHECKING:
     from odesweep.engine.workers import Team
@@ -89,7 +90,7 @@ def run(
             terminal.conclude_shard(part, survey, out, time.monotonic() - began)
         else:
             with terminal.progress() as progress:
-                outcome = runner.run(plan, out, team, overwrite, progress)
+                outcome = runner.run(plan, out, team, overwrite, preloading(progress) if team.threads > 1 else progress)
             answered = terminal.conclude(outcome, time.monotonic() - began)
     raise typer.Exit(0 if answered else 1)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,3 +189,8 @@ def _tails(family: str, arguments: tuple[float, ...]) -> tuple[_Tail, _Tail | No
         _Tail(lambda x: special.ndtr((into(x) - a) / b), lambda p: back(a + b * special.ndtri(p))),
         _Tail(lambda x: special.ndtr((a - into(x)) / b), lambda p: back(a - b * special.ndtri(p))),
     )
+
+
+def z_value(confidence: float) -> float:
+    """The half-width of a normal interval, in standard deviations."""
+    return NormalDist().inv_cdf(0.5 + confidence / 2)

@@ -15,6 +15,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +32,8 @@ from odesweep.errors import InputError
 FOLDER = "parts"
 MOST_SHARDS = 100_000
 # Raise it when `Layout.pack` or the ledger changes.
+# Flushing starts after this much, beside the solving, so that little is left to wait for at the end.
+FLUSH_BYTES = 2**24
 LEDGER_VERSION = 1
 
 _NAME = re.compile(r"shard-(\d+)-of-([1-9]\d*)\.([0-9a-f]{12})\.[0-9a-f]+")
@@ -142,7 +145,8 @@ class Part:
         """Gives a function that saves a piece: in its places in an ensemble file, or else after the last."""
         self.path.mkdir(parents=True, exist_ok=True)
         self.data.touch()
-        with io.FileIO(self.data, "r+") as data, io.FileIO(self.ledger, "a") as ledger:
+        with io.FileIO(self.data, "r+") as data, io.FileIO(self.ledger, "a") as ledger, ThreadPoolExecutor(1) as disk:
+            flushing, unflushed = disk.submit(lambda: None), 0
 
             def enter(**fields: Any) -> None:
                 text = json.dumps(fields, separators=(",", ":")).encode()
@@ -150,6 +154,7 @@ class Part:
                 write_at(ledger, 0, b"\n%b %b" % (checksum(text).encode(), text))
 
             def save(piece: Piece) -> None:
+                nonlocal flushing, unflushed
                 extents = places(piece.draws) if places else [(data.tell(), len(piece.data))]
                 rest = piece.data
                 for offset, length in extents:
@@ -157,9 +162,13 @@ class Part:
                     rest = rest[length:]
                 span = piece.draws.start, piece.draws.stop
                 enter(draws=span, checksum=piece.checksum, maker=piece.maker, extents=extents)
+                if (unflushed := unflushed + len(piece.data)) >= FLUSH_BYTES and flushing.done():
+                    flushing.result()  # the system reports a failed write only once
+                    flushing, unflushed = disk.submit(os.fsync, data.fileno()), 0
 
             enter(version=LEDGER_VERSION, recipe=recipe, places=places and places.digest, began=time.time())
             yield save
+            flushing.result()
             for file in data, ledger:
                 os.fsync(file.fileno())
 

@@ -77,12 +77,13 @@ class Equations:
         moving = [node for node in walk(self.rates) if node.args and not node.static]
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = series.sums(moving)
+        self.rational = all(node.static or node.op in _RATIONAL for node in walk(self.rates))
 
     def step_cost(self, method: Method, rtol: float) -> int:
         """Roughly the operations in a step."""
         n, rates, order = len(self.states), self.operations + 1, taylor_order(rtol)
         if method is Method.TAYLOR:
-            return order * (rates + 2 * n) + self.sums * order**2 // 2
+            return (order + 2 * (not self.rational)) * (rates + 2 * n) + self.sums * order**2 // 2
         return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
 
 
@@ -144,7 +145,7 @@ def assemble(
         "forcing": is_forced(rates),
         "threshold_rows": len(routines["thresholds"].results),
         "rough": equations.rough,
-        "rational": all(node.static or node.op in _RATIONAL for node in walk(rates)),
+        "rational": equations.rational,
         "knots": len(equations.knots),
         "switched": bool(equations.switches),
         "degree": traits.degree,

@@ -5,7 +5,7 @@ from odesweep.kernels.lanes import Lanes, Mask, Rows, any_of, compiled, larger, 
 
 REVIEW_EVERY = 32  # attempts
 # Starting again must pay for at least this many steps, and for this many for each one taken so far.
-FEWEST_STEPS, STEPS_TO_CATCH_UP = 60.0, 2.0
+FEWEST_STEPS, STEPS_TO_CATCH_UP = 40.0, 1.5
 # A step held by stability hovers about the limit, and one held by accuracy is far below it.
 NEAR_THE_LIMIT = 0.5
 ITERATIONS = 6
@@ -26,7 +26,7 @@ def is_stiff(block: Block, mask: Mask) -> Mask:
         sizes[i] = abs(block.y1[i]) + block.atol / block.rtol
         change = larger(change, abs(f[i]) / sizes[i])
     # The Rosenbrock step is about this share of the time in which a state changes by its own size.
-    share = 2.0 * rough_exp2(0.2 * rough_log2(block.rtol))
+    share = 4.0 * rough_exp2(0.25 * rough_log2(block.rtol))
     mask &= share > block.stiff_cost * h * change
     return mask & (h * _fastest_rate(block, f, sizes) > NEAR_THE_LIMIT * block.stability)
 

@@ -8,6 +8,7 @@ import jinja2
 
 from odesweep.studies import figures
 from odesweep.studies.directory import REPORT, Directory
+from odesweep.studies.drawing import rendered
 from odesweep.studies.findings import Findings, Outcome, Plot, Subject
 
 
@@ -19,14 +20,13 @@ def write_results(
             directory.write(name, ".csv", table.to_csv(index=False, lineterminator="\n").encode())
     plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
     images = {}
-    for done, plot in enumerate(plots):
-        subject.progress("Drawing figures", done, len(plots))
-        data, pdf = figures.render(plot)
+    subject.progress("Drawing figures", 0, len(plots))
+    for plot, (data, pdf) in zip(plots, rendered(plots, subject.threads), strict=True):
         png = directory.write(plot.name, ".png", data)
         directory.write(plot.name, ".pdf", pdf)
         inches = int.from_bytes(data[16:20]) / figures.DPI  # a PNG's header starts with its width
         images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
-    subject.progress("Drawing figures", len(plots), len(plots))
+        subject.progress("Drawing figures", len(images), len(plots))
     ensemble, failed = subject.ensemble, int((~subject.ensemble.ok).sum())
     outcome = Outcome(
         directory.path, subject.study, ensemble.model.name, ensemble.draws, failed, sections, warnings, images

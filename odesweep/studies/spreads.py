@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,6 @@ from odesweep.studies.findings import Findings, Plot, Subject, Table
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
 MOST_FIGURES = 12
-
-
-def z_value(confidence: float) -> float:
-    return NormalDist().inv_cdf(0.5 + confidence / 2)
 
 
 def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:

@@ -1,10 +1,11 @@
 import html
 import re
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import sir_study
+from helpers import python, sir_study
 from matplotlib.image import imread
 
 from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble, prcc, run_study
@@ -173,3 +174,37 @@ def test_catalog_models_are_described(name):
 @pytest.mark.parametrize("name", entries("studies"))
 def test_catalog_studies_are_sound(name):
     assert load_study(name).warnings == []
+
+
+def test_loading_a_study_imports_no_slow_library():
+    code = "import sys; from odesweep.studies.study import load_study; load_study('sir-prcc'); print(*sys.modules)"
+    loaded = set(python("-c", code).stdout.split())
+    assert "odesweep.engine.plan" in loaded and not loaded & {"pandas", "matplotlib", "numba", "SALib"}
+
+
+DRAWING = """
+import os
+from odesweep.studies import drawing
+from odesweep.studies.findings import Plot
+
+parent, here = os.getpid(), []
+
+def plot(k):
+    def draw(figure):
+        if k == 2 and os.getpid() != parent:
+            os._exit(1)
+        here.append(k)
+        figure.text(0.5, 0.5, str(k))
+    return Plot("", "", draw)
+
+plots = list(map(plot, range(5)))
+shared = list(drawing.rendered(plots, 2))
+assert here == [2], here
+assert shared == list(drawing.rendered(plots, 1)) and len(set(shared)) == 5
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked on Linux alone")
+def test_helpers_draw_the_same_figures_and_may_die():
+    done = python("-c", DRAWING)
+    assert done.returncode == 0, done.stderr

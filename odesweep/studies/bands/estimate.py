@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from odesweep.engine.distributions import z_value
 from odesweep.kernels.launch import Floats
-from odesweep.studies.spreads import quantiles_of, z_value
+from odesweep.studies.spreads import quantiles_of
 
 
 class Statistic(NamedTuple):

@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from odesweep.engine.distributions import Distribution
+from odesweep.engine.distributions import Distribution, z_value
 from odesweep.engine.health import failures
 from odesweep.kernels.graph import JUMPS, walk
 from odesweep.kernels.launch import Floats, chosen
@@ -16,7 +16,6 @@ from odesweep.studies.dgsm.settings import MOST_DRAWS_OVER_TIME, VALUES_OVER_TIM
 from odesweep.studies.findings import Findings, Subject
 from odesweep.studies.indices import estimator as indices
 from odesweep.studies.indices.estimator import MOST_LOST, Estimator, Indices
-from odesweep.studies.spreads import z_value
 
 _NUDGE = 1e-4
 

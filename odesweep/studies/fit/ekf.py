@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from odesweep.engine.distributions import z_value
 from odesweep.engine.health import reason
 from odesweep.kernels import graph
 from odesweep.kernels.derivatives import tangents
@@ -21,7 +22,6 @@ from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.studies.fit.problem import Fitting
 from odesweep.studies.fit.results import Origins, Predictions
 from odesweep.studies.fit.schema import Filter
-from odesweep.studies.spreads import z_value
 
 
 class Diverged(Exception):

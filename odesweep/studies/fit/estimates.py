@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtri
 
+from odesweep.engine.distributions import z_value
 from odesweep.errors import listing
 from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.fit import figures
@@ -15,7 +16,7 @@ from odesweep.studies.fit.likelihood import Normal
 from odesweep.studies.fit.problem import Fitting
 from odesweep.studies.fit.results import Origins, Predictions
 from odesweep.studies.fit.schema import Filter
-from odesweep.studies.spreads import shown, z_value
+from odesweep.studies.spreads import shown
 
 VERDICTS = "identified", "only bounded above", "only bounded below", "not identified", "several optima"
 SEVERAL = len(VERDICTS) - 1

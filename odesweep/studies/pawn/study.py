@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 import numpy as np
 from SALib.analyze import pawn
 
+from odesweep.engine.distributions import z_value
 from odesweep.errors import listing
 from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject
 from odesweep.studies.indices.estimator import Estimator, Indices, add_all, warn_if_correlated, whole_units
 from odesweep.studies.pawn.settings import FEWEST_DRAWS, SLICES, Settings
-from odesweep.studies.spreads import z_value
 
 # The median of Kolmogorov's distribution.
 CHANCE = 0.8276

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odesweep.engine.distributions import z_value
 from odesweep.errors import listing
 from odesweep.kernels.launch import Floats
 from odesweep.studies.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
 from odesweep.studies.prcc.shape import Shape
-from odesweep.studies.spreads import z_value
 
 COLUMNS = ("prcc", "p_value", "low", "high")
 

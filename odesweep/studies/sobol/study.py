@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from SALib.analyze.sobol import first_order, second_order, total_order
 
+from odesweep.engine.distributions import z_value
 from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.indices.estimator import Estimator, Indices, add_all, gather, whole_units
 from odesweep.studies.sobol.settings import Settings
-from odesweep.studies.spreads import z_value
 
 MOST_PAIRS_SHOWN = 15
 
