@@ -29,8 +29,7 @@ def at_equilibrium(kind: str, name: str) -> Node:
 
 def start_on_cycle(problem: Problem) -> None:
     """A running total has no cycle, and starts from its own initial value."""
-    read = set(graph.walk(problem.rates.values()))
-    problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in problem.rates if leaf in read}
+    problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in graph.without_tallies(problem.rates)}
 
 
 class _Source(NamedTuple):

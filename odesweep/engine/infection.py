@@ -49,7 +49,7 @@ def infection_of(system: System, given: Collection[str], fixed: Mapping[str, flo
         parts = [node for node in graph.walk(nodes) if node.op == "parameter" and fixed.get(node.name) == 0]
         zeros = dict.fromkeys(parts, ZERO)
         if any(node.timed for node in folded(nodes, zeros)):
-            timed = [name for name in (*system.file.definitions, *system.rates) if _timed(system, name, zeros)]
+            timed = timed_names(system, zeros)
             raise place.error(
                 f"the model depends on time, through {listing(timed, 4)}, so it has no equilibrium and no plain R0",
                 "Set the strength of the forcing to 0. Or give its period, as in period = 365, "
@@ -62,8 +62,10 @@ def infection_of(system: System, given: Collection[str], fixed: Mapping[str, flo
     return _infection(system, frozenset(given).intersection(system.rates), tuple(zeros))
 
 
-def _timed(system: System, name: str, zeros: Mapping[Node, Node]) -> bool:
-    return folded([system.rates.get(name, system.names[name])], zeros)[0].timed
+def timed_names(system: System, zeros: Mapping[Node, Node]) -> list[str]:
+    """The definitions and equations that depend on time even with these inputs at zero."""
+    nodes = {name: system.names[name] for name in system.file.definitions} | system.rates
+    return [name for name, node in zip(nodes, folded(list(nodes.values()), zeros), strict=True) if node.timed]
 
 
 class Infection:

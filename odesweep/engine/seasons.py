@@ -9,7 +9,7 @@ import numpy as np
 
 from odesweep.engine.chunks import gathered
 from odesweep.engine.document import Place
-from odesweep.engine.infection import Infection, check_infection, typical_values
+from odesweep.engine.infection import Infection, check_infection, timed_names, typical_values
 from odesweep.engine.model import START, System, nudge
 from odesweep.errors import listing
 from odesweep.kernels import graph
@@ -61,8 +61,7 @@ class Seasons:
         self._stepping = for_period(list(system.rates.values()), year.stepping)
         self._rates = {graph.state(name): node for name, node in system.rates.items()}
         self.forcing = Forcing([*self._rates.values(), *system.new.values()], self._tighter(FOR_R0))
-        read = set(graph.walk(self._rates.values()))
-        self.cycling = {leaf: rate for leaf, rate in self._rates.items() if leaf in read}
+        self.cycling = graph.without_tallies(self._rates)
         self._statistics = lru_cache(8)(self._statistics_flow)
 
     def _tighter(self, factor: float) -> Stepping:
@@ -78,13 +77,10 @@ class Seasons:
         """Refuse these values, which are plain numbers, if the forcing does not repeat."""
         with np.errstate(all="ignore"):
             if not self.forcing.repeats(self._complete(values), 1)[0]:
-                timed = [name for name in (*self.system.file.definitions, *self.system.rates) if self._timed(name)]
+                timed = timed_names(self.system, {})
                 raise place.error(
                     f"the forcing does not repeat every {self.period:g}", f"Give the period of {listing(timed, 4)}."
                 )
-
-    def _timed(self, name: str) -> bool:
-        return self.system.rates.get(name, self.system.names[name]).timed
 
     def _complete(self, values: Values) -> dict[str, Any]:
         return {nudge(name).name: 0.0 for name in self.system.rates} | {**values, START.name: self._stepping.start}

@@ -194,6 +194,12 @@ def walk(
     return list(order)
 
 
+def without_tallies(rates: Mapping[Node, Node]) -> dict[Node, Node]:
+    """The rates by state, less the running totals, on which no rate depends."""
+    read = set(walk(rates.values()))
+    return {leaf: rate for leaf, rate in rates.items() if leaf in read}
+
+
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     new = dict(replacements)
     for node in walk(roots, replacements):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels.differences import one_sided
-from odesweep.kernels.graph import ZERO, Node, walk
+from odesweep.kernels.graph import ZERO, Node, without_tallies
 from odesweep.kernels.launch import Floats, chosen
 from odesweep.kernels.steady import flows
 from odesweep.kernels.steady.field import Field, Flags, Point, eliminate, folded, resolve, spectrum
@@ -31,7 +31,7 @@ class Equilibria:
         typical: Point,
     ) -> None:
         self.rates, self.states, self.infected, self.new = rates, list(rates), infected, new
-        self.field, read = Field(list(rates.values()), self.states), set(walk(rates.values()))
+        self.field, read = Field(list(rates.values()), self.states), without_tallies(rates)
         self.tallies = np.array([leaf not in read for leaf in self.states])
         self.sick = np.array([leaf in infected for leaf in self.states])
         self.typical = self.field.at(typical, flows.occupied(Field(list(initial.values())).values(typical, 1)[:, 0]))

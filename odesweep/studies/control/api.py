@@ -18,6 +18,8 @@ from odesweep.engine.solver import ATOL, Solver
 from odesweep.kernels.launch import Floats, Values
 
 _SCALARS = "cost", "disease", "effort", "terminal", "residual"
+# An input that no model can name, by which a chunk knows its draws.
+_INDEX = "which draw"
 
 
 @dataclass(frozen=True)
@@ -128,11 +130,10 @@ def _each(steering: Steering, values: Values, call: Call) -> list[Any]:
 
     def solve(some: Values, draws: int) -> list[Any]:
         u, measures, history, status = steering.solve(some, draws)
-        histories.update(zip(np.asarray(some["which draw"], int), history[:, 0, 1].T, strict=True))
+        histories.update(zip(np.asarray(some[_INDEX], int), history[:, 0, 1].T, strict=True))
         return [u[:, :, 1], np.array([measures[key][1] for key in (*_SCALARS, "finer")]), status[1]]
 
-    numbered = {**values, "which draw": np.arange(call.draws, dtype=float)}
-    u, scalars, status = _gathered(solve, steering, numbered, call)
+    u, scalars, status = _gathered(solve, steering, values, call)
     history = np.full((max(map(len, histories.values())), call.draws), np.nan)
     for draw, costs in histories.items():
         history[: len(costs), draw] = costs
@@ -148,16 +149,17 @@ def _shared(steering: Steering, values: Values, call: Call) -> list[Any]:
 
 def _courses(steering: Steering, values: Values, u: Floats, call: Call) -> list[Any]:
     def solve(some: Values, draws: int) -> list[Any]:
-        course = steering.course(some, u[..., np.asarray(some["which draw"], int) % u.shape[-1]])
+        course = steering.course(some, u[..., np.asarray(some[_INDEX], int) % u.shape[-1]])
         without = steering.optimizer.pricer.price(
             steering.inputs(some), steering.bounds([NOTHING], draws)[0][None], steering.times
         )
         courses = (each.swapaxes(1, 2) for each in (course.states, course.adjoints, without.kept))
         return [*courses, course.negative, without.outputs[:2].sum(0)]
 
-    results = _gathered(solve, steering, {**values, "which draw": np.arange(call.draws, dtype=float)}, call)
+    results = _gathered(solve, steering, values, call)
     return [each.swapaxes(1, 2) for each in results[:3]] + results[3:]
 
 
 def _gathered(solve: Any, steering: Steering, values: Values, call: Call) -> list[Any]:
+    values = {**values, _INDEX: np.arange(call.draws, dtype=float)}
     return gathered(solve, values, call.draws, steering.draws_at_once, call.threads, lambda: steering.cancelled.fill(1))
