@@ -10,6 +10,7 @@ import xarray
 from helpers import FIXTURES, contents, one_state, sir_study, write
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 from odesweep import InputError, Model, load_model, open_ensemble, simulate
 from odesweep.engine import chunks, layout
@@ -143,3 +144,25 @@ def test_every_format_version_opens_whole_and_repeats(version, tmp_path, no_figu
     repeated = contents(write(tmp_path / "again", path))
     np.testing.assert_allclose(repeated[0]["beta"], parameters["beta"], rtol=1e-15)
     np.testing.assert_allclose(repeated[2]["I"], trajectories["I"], rtol=1e-4)
+
+
+def test_version_1_with_a_table_a_series_scenarios_and_control(tmp_path, no_figures):
+    """x' = feed - k x - u to t = 2, with feed = t. The cost is x + u^2 / 2, so the best u is the adjoint."""
+    shutil.copy(FIXTURES / "ensemble-v1-extras.h5", path := tmp_path / "ensemble.h5")
+    assert analyse(path, 1, False, lambda *_: None).failed == 0
+
+    def x(t, k):
+        return t / k - 1 / k**2 + (5 + 1 / k**2) * np.exp(-k * t)
+
+    def u(t, k):
+        return -np.expm1(k * (t - 2)) / k
+
+    for each in path, write(tmp_path / "again", path):
+        with open_ensemble(each) as ensemble:
+            k, times = ensemble.parameters["k"][:], ensemble.time
+            assert k.tolist() == [0.5, 0.75, 1, 1.25]
+            np.testing.assert_allclose(ensemble.trajectories["x"], x(times, k[:, None]), rtol=1e-5)
+            np.testing.assert_allclose(ensemble.scenarios["faster"].outputs["left"], x(2, 2 * k), rtol=1e-5)
+            least = [quad(lambda t, k: x(t, k) - u(t, k) ** 2 / 2, 0, 2, (rate,))[0] for rate in k]
+            np.testing.assert_allclose(ensemble.control["u"]["cost"], least, rtol=1e-5)
+            np.testing.assert_allclose(ensemble.control["u"]["schedule-u"], u(times, k[:, None]), atol=0.011)
