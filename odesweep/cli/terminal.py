@@ -26,6 +26,8 @@ HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
 # A log gets a line when a stage begins and ends, and between those one in this many seconds.
 LOG_SECONDS = 10
 
+_signals: list[int] = []
+
 
 def _write(stream: TextIO, lines: tuple[str, ...]) -> None:
     encoding = stream.encoding or "utf-8"
@@ -46,8 +48,9 @@ def warn(*messages: object) -> None:
 @contextmanager
 def failures_explained() -> Iterator[None]:
     """Turn what is not a fault of ours into a message and an exit status."""
-    # A scheduler's SIGTERM then tidies up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A scheduler's SIGTERM then tidies up as Ctrl-C does. A job in the background goes on ignoring Ctrl-C.
+    numbers = [signal.SIGTERM] + [signal.SIGINT] * (signal.getsignal(signal.SIGINT) is not signal.SIG_IGN)
+    previous = {number: signal.signal(number, _interrupt) for number in numbers}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ResultWarning)
@@ -55,18 +58,31 @@ def failures_explained() -> Iterator[None]:
             yield
     except BrokenPipeError:
         raise  # typer ends quietly on this one
-    except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
+    except BaseException as error:
+        if not (_interrupted(error) or isinstance(error, InputError | OSError | MemoryError)):
+            raise
         explain(error)
-        if isinstance(error, KeyboardInterrupt):
+        if _interrupted(error):
             os._exit(1)  # the files are tidy by now, and a normal exit would wait for a compiling thread
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _interrupt(number: int, _: object) -> None:
+    _signals.append(number)
+    raise KeyboardInterrupt
+
+
+def _interrupted(error: BaseException) -> bool:
+    """A compiled library may turn the interrupt into an error of its own."""
+    return bool(_signals) or isinstance(error, KeyboardInterrupt)
 
 
 def explain(error: BaseException) -> None:
     message = str(error) if isinstance(error, InputError | OSError) else repr(error)
-    if isinstance(error, KeyboardInterrupt):
+    if _interrupted(error):
         message = "interrupted. The finished draws are saved, and the same command carries on."
     if isinstance(error, MemoryError):
         message = "out of memory. Use fewer draws or threads, or ask for more memory."

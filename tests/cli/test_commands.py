@@ -113,3 +113,16 @@ def test_an_interrupt_stops_the_kernel_and_leaves_no_ensemble(tmp_path, number):
             child.kill()
         assert child.stderr.read().startswith("Error: interrupted")
     assert not list((tmp_path / "out").glob("ensemble*"))
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupt_that_a_library_disguises(name):
+    done = python(
+        "-c",
+        "import signal\nfrom odesweep.cli.terminal import failures_explained\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"with failures_explained():\n try: signal.raise_signal(signal.{name})\n"
+        " except KeyboardInterrupt: raise SystemError from None",
+    )
+    assert (done.returncode, done.stderr[:18]) == (1, "Error: interrupted")
