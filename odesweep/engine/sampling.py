@@ -20,7 +20,7 @@ from odesweep.kernels.launch import Floats
 
 # A Feistel network on fewer values than this a half mixes poorly.
 _SMALLEST_SIDE = 16
-_KINDS: list[native.Kind] = [np.dtype(np.uint64), int, int, int, int, np.dtype(np.float64)]
+_KINDS: list[native.Kind] = [np.dtype(np.uint64), int, int, int, int, np.dtype(np.uint64), np.dtype(np.float64)]
 
 
 class Sampler:
@@ -40,7 +40,7 @@ class Sampler:
             counts = [design.points[key] for key in self._keys]
             return {name: grid_column(each, counts, j, chunk) for j, (name, each) in enumerate(varied.items())}
         if design.method == "sobol":
-            pattern = structured.sobol_pattern(design, self._keys)
+            pattern = self._pattern
             sample, row = np.divmod(np.arange(chunk.start, chunk.stop), pattern.shape[1])
             places = {name: (pattern[j] * design.samples)[row] + sample for j, name in enumerate(varied)}
             return {name: values.take(places[name]) for name, values in self.whole.items()}
@@ -58,6 +58,10 @@ class Sampler:
         if design.method == "sobol":
             return 64 * (design.samples or 0) * len(self._varied)
         return 48 * design.draws * len(self._varied if design.method in ("morris", "fast") else self.correlated)
+
+    @cached_property
+    def _pattern(self) -> Any:
+        return structured.sobol_pattern(self._design, self._keys)
 
     @cached_property
     def whole(self) -> dict[str, Floats]:
@@ -112,8 +116,8 @@ def latin_hypercube(name: str, seed: int, draws: int, chunk: range) -> Floats:
     """
     keys = np.frombuffer(hashlib.shake_256(f"{seed} {name}".encode()).digest(128), "<u8").astype(np.uint64)
     side = max(math.isqrt(draws - 1) + 1, _SMALLEST_SIDE)
-    out = np.empty(len(chunk))
-    cache.function("hypercube", _KINDS, _build)(keys, draws, side, chunk.start, len(chunk), out)
+    halves, out = np.empty(2 * len(chunk), np.uint64), np.empty(len(chunk))
+    cache.function("hypercube", _KINDS, _build)(keys, draws, side, chunk.start, len(chunk), halves, out)
     return out
 
 
@@ -133,4 +137,4 @@ def grid_column(distribution: Distribution, counts: list[int], axis: int, chunk:
 def _build() -> bytes:
     from odesweep.kernels.hypercube import hypercube
 
-    return native.object_code(native.template(hypercube, _KINDS))
+    return native.object_code(native.template(hypercube, _KINDS), scalar=True)

@@ -45,7 +45,8 @@ def _release(attributes: re.Match[str]) -> str:
     return line if " cold " in line else line.replace(" noinline", " alwaysinline")
 
 
-def object_code(bitcode: bytes, routines: str = "") -> bytes:
+def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> bytes:
+    """LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already."""
     machine, context = _machine(), binding.create_context()
     module, model = binding.parse_bitcode(bitcode, context), binding.parse_assembly(routines, context)
     model.triple, model.data_layout = module.triple, module.data_layout
@@ -56,7 +57,7 @@ def object_code(bitcode: bytes, routines: str = "") -> bytes:
         if not symbol.is_declaration and symbol.name != _ENTRY:
             symbol.linkage = "internal"
     options = binding.create_pipeline_tuning_options(speed_level=3)
-    options.loop_vectorization = options.slp_vectorization = False  # it is all vectors already
+    options.loop_vectorization, options.slp_vectorization = scalar, False
     passes = binding.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)

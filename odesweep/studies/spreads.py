@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.health import unresolved
 from odesweep.kernels.launch import Floats
+from odesweep.kernels.sorting import ascending
 from odesweep.studies.figures import LIGHT, PALE, PALETTE, add_axes, labelled
 from odesweep.studies.findings import Findings, Plot, Subject, Table
 
@@ -28,7 +29,7 @@ def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
 def spread(values: Floats) -> dict[str, float]:
     with np.errstate(all="ignore"):
         moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-    return moments | dict(zip(QUANTILES, quantiles_of(np.sort(values), QUANTILES.values()), strict=True))
+    return moments | dict(zip(QUANTILES, quantiles_of(ascending(values), QUANTILES.values()), strict=True))
 
 
 def spread_around(times: Floats, start: float, period: float) -> dict[str, float]:

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from odesweep.engine.distributions import z_value
 from odesweep.kernels.launch import Floats
+from odesweep.kernels.sorting import ascending
 from odesweep.studies.spreads import quantiles_of
 
 
@@ -30,7 +31,7 @@ def statistics(
     values: Floats, levels: Sequence[float], thresholds: Sequence[float], confidence: float
 ) -> list[Statistic]:
     """A quantile lies between two order statistics, and a probability has Wilson's interval."""
-    ordered, count, z = np.sort(values), len(values), z_value(confidence)
+    ordered, count, z = ascending(values), len(values), z_value(confidence)
     results = [mean(values, confidence)]
     for p, value in zip(levels, quantiles_of(ordered, levels), strict=True):
         reach = z * np.sqrt(count * p * (1 - p))

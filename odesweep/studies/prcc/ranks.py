@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels.launch import Floats
+from odesweep.kernels.sorting import keys_of, sorted_keys
 
 Ranks = NDArray[np.int32]
 
@@ -37,16 +38,14 @@ def _near_order(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     With the index packed below those bits one plain sort does it, which is faster than argsort.
     """
     index_bits = len(values).bit_length()
-    keys = (values + 0.0).view(np.int64)  # a copy, in which -0.0 is 0.0
-    if keys.min() < 0:
-        keys ^= (keys >> 63) & np.int64(2**63 - 1)  # negative doubles count backwards
+    keys = keys_of(values)
     least, most = int(keys.min()), int(keys.max())
     keys -= least
     packed = keys.view(np.uint64)
     packed >>= max(0, (most - least).bit_length() + index_bits - 64)
     packed <<= index_bits
     packed |= np.arange(len(values), dtype=np.uint32)
-    packed.sort()
+    packed = sorted_keys(packed, index_bits)
     same = (packed[1:] ^ packed[:-1]) < 2**index_bits
     packed &= 2**index_bits - 1
     return packed.view(np.int64), np.flatnonzero(np.r_[same, False] | np.r_[False, same])

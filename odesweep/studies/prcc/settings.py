@@ -27,9 +27,8 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return file.design.draws * (
-        4 * (len(file.varied) + settings.dummy) + 100
-    )  # the ranks, and the columns being sorted
+    """The ranks, and the columns being sorted."""
+    return file.design.draws * (4 * (len(file.varied) + settings.dummy) + 100)
 
 
 def dummy_name(taken: Container[str]) -> str:
