@@ -14,7 +14,7 @@ Keys = NDArray[np.uint64]
 
 DIGIT_BITS = 11
 # Fewer values do not repay compiling.
-FEWEST = 2**17
+FEWEST = 2**15
 _KINDS: list[native.Kind] = [np.dtype(np.uint64), int, int, INTEGERS, np.dtype(np.uint64)]
 
 

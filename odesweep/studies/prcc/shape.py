@@ -24,6 +24,8 @@ class Shape:
         self._ranks = ranks[:, self._chosen].astype(np.float64)
         self._bin_count = min(self._ranks.shape[1] // _DRAWS_A_BIN, _MOST_BINS)
         self._bins = ((self._ranks + draws) * (self._bin_count / (2 * draws))).astype(np.intp)
+        self._counts = [np.bincount(bins) for bins in self._bins]
+        self._sums = [np.bincount(bins, x) for bins, x in zip(self._bins, self._ranks, strict=True)]
 
     def turning(self, output: Ranks, weights: Floats) -> NDArray[np.bool_]:
         """`weights` are the slopes of the regression of the output's ranks on the parameters'."""
@@ -31,17 +33,21 @@ class Shape:
             return np.zeros(len(weights), bool)
         y = output[self._chosen].astype(np.float64)
         residual, clear = y - weights @ self._ranks, _CLEAR * y.std()
-        parts = zip(self._bins, self._ranks, weights, strict=True)
-        return np.array([_turn(bins, residual + weight * x) > clear for bins, x, weight in parts])
+        return np.array([self._turns(j, residual, weight, clear) for j, weight in enumerate(weights)])
+
+    def _turns(self, j: int, residual: Floats, weight: float, clear: float) -> bool:
+        used = self._counts[j] >= _DRAWS_A_BIN / 2  # tied values can leave bins empty
+        if used.sum() < _FEWEST_BINS:
+            return False
+        bins, counts = self._bins[j], self._counts[j][used]
+        mean = (np.bincount(bins, residual) + weight * self._sums[j])[used] / counts
+        if _turn(mean, mean) <= clear:  # the usual case, which margins could only confirm
+            return False
+        square = np.bincount(bins, np.square(residual + weight * self._ranks[j]))[used] / counts
+        margin = _MARGIN * np.sqrt(np.maximum(square - mean**2, 0) / (counts - 1))
+        return _turn(mean - margin, mean + margin) > clear
 
 
-def _turn(bins: NDArray[np.intp], y: Floats) -> float:
-    """The smaller of the largest rise and the largest fall that chance does not explain."""
-    counts = np.bincount(bins)
-    used = counts >= _DRAWS_A_BIN / 2  # tied values can leave bins empty
-    if used.sum() < _FEWEST_BINS:
-        return 0.0
-    mean, square = (np.bincount(bins, power)[used] / counts[used] for power in (y, y * y))
-    margin = _MARGIN * np.sqrt(np.maximum(square - mean**2, 0) / (counts[used] - 1))
-    low, high = mean - margin, mean + margin
+def _turn(low: Floats, high: Floats) -> float:
+    """The smaller of the largest rise and the largest fall through these intervals."""
     return min((low - np.minimum.accumulate(high)).max(), (np.maximum.accumulate(low) - high).max())
