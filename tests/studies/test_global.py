@@ -225,7 +225,9 @@ def test_pawn_treats_ties_at_either_end_alike(tmp_path, no_figures):
     design = {"method": "table", "values": {"a": 1.0 * (a < 0.08), "b": 1.0 * (b > 0.08), "c": c}}
     study = {"model": one_state("0", a=0, b=0, c=0), "design": design, "outputs": {"y": "10 * (a - b) + c"}, "pawn": {}}
     with pytest.warns(ResultWarning, match="assumes independent"):
-        largest = run_study(study, tmp_path)["pawn"]["maximum"]
+        table = run_study(study, tmp_path)["pawn"]
+    largest = table["maximum"]
+    assert table["median_low"].min() == 0
     assert largest[0] == pytest.approx(largest[1], abs=0.1) and largest[0] > 0.5
 
 

@@ -85,6 +85,9 @@ def states(steering: Steering, name: str, course: Course, lane: int) -> Plot:
             adjoint.plot(steering.times, course.adjoints[j, lane], color=PALETTE[1], linewidth=1.1)
             own.set(title=shortened(state, 16), xlim=steering.times[[0, -1]])
             adjoint.set(title=f"adjoint of {shortened(state, 10)}", xlim=steering.times[[0, -1]])
+        for axes in grid:  # a common factor would be written where the title is
+            if (largest := max(map(abs, axes.get_ylim()))) < 1e-3 or largest >= 1e6:
+                axes.yaxis.set_major_formatter(lambda y, _: f"{y:.7g}".replace("e+0", "e").replace("e-0", "e-"))
         for axes in grid[-4:]:
             _time(steering, axes)
 

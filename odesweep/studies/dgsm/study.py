@@ -62,7 +62,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             findings.complete = False
         return not lost
 
-    estimator = Estimator("dgsm", names, {"bound": "bound on ST"}, 1, estimate)
+    estimator = Estimator("dgsm", names, {"bound": "bound on ST"}, 1, estimate, least=0)
     for name, node in zip(plan.file.outputs, plan.task.problem.outputs, strict=True):
         subject.progress(f"Gradient of {name}", 0, 0)
         found = differentiator.output(plan.file.outputs, name, plan.place / "outputs").solve(

@@ -14,6 +14,7 @@ from odesweep.kernels.launch import Floats
 from odesweep.studies.findings import Findings, Subject, Table
 from odesweep.studies.indices import figures
 from odesweep.studies.indices.settings import IndexSettings
+from odesweep.studies.spreads import shown
 
 # A sample is large enough if no interval reaches further than this from its index: of 1, or of the largest index.
 ENOUGH = 0.05
@@ -36,6 +37,7 @@ class Estimator:
     runs_a_unit: int
     estimate: Callable[[Floats], Indices]
     shares: bool = True  # whether the measures are shares of 1
+    least: float = -np.inf  # of a measure that cannot be estimated as negative
     biased: bool = False  # whether more units can leave an error that the intervals do not show
     sizes: Callable[[int], list[int]] = lambda units: [units >> k for k in range(HALVINGS, 0, -1) if units >> k >= 16]
 
@@ -122,7 +124,9 @@ def has_indices(subject: Subject, name: str, y: Floats, findings: Findings) -> b
 def frame(estimator: Estimator, indices: Indices) -> pd.DataFrame:
     columns: dict[str, object] = {"parameter": list(estimator.factors)}
     for key, (value, reach) in indices.items():
-        columns |= {key: value} | ({} if reach is None else {f"{key}_low": value - reach, f"{key}_high": value + reach})
+        columns[key] = value
+        if reach is not None:
+            columns |= {f"{key}_low": np.maximum(value - reach, estimator.least), f"{key}_high": value + reach}
     return pd.DataFrame(columns)
 
 
@@ -169,9 +173,11 @@ def add_output(
 
 
 def _shown(row: pd.Series, key: str, share: bool) -> str:
-    form = "z.3f" if share and abs(row[key]) < 100 and f"{key}_high" in row else ".4g"
-    reach = f" ± {row[f'{key}_high'] - row[key]:{form.replace('4g', '2g')}}" if f"{key}_high" in row else ""
-    return "" if np.isnan(row[key]) else f"{row[key]:{form}}{reach}"
+    value = row[key]
+    if f"{key}_high" not in row or np.isnan(value):
+        return shown(value, 4)
+    reach = row[f"{key}_high"] - value
+    return f"{value:z.3f} ± {reach:z.3f}" if share and abs(value) < 100 else f"{shown(value, 4)} ± {shown(reach, 2)}"
 
 
 def add_course(

@@ -37,7 +37,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return {"mu_star": (found["mu_star"], found["mu_star_conf"]), **signed}
 
     estimator = Estimator(
-        "morris", list(factors), {"mu_star": "mu_star", "sigma": "sigma"}, runs, estimate, shares=False
+        "morris", list(factors), {"mu_star": "mu_star", "sigma": "sigma"}, runs, estimate, shares=False, least=0
     )
     add_all(subject, settings, estimator, rows, pool, findings)
     return findings

@@ -46,7 +46,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return [draws >> k for k in range(4, 0, -1) if draws >> k >= FEWEST_DRAWS]
 
     labels = {"median": "median distance", "maximum": "largest"}
-    add_all(subject, settings, Estimator("pawn", names, labels, 1, estimate, sizes=sizes), rows, pool, findings)
+    estimator = Estimator("pawn", names, labels, 1, estimate, least=0, sizes=sizes)
+    add_all(subject, settings, estimator, rows, pool, findings)
     return findings
 
 
