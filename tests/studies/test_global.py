@@ -225,10 +225,15 @@ def test_pawn_treats_ties_at_either_end_alike(tmp_path, no_figures):
     design = {"method": "table", "values": {"a": 1.0 * (a < 0.08), "b": 1.0 * (b > 0.08), "c": c}}
     study = {"model": one_state("0", a=0, b=0, c=0), "design": design, "outputs": {"y": "10 * (a - b) + c"}, "pawn": {}}
     with pytest.warns(ResultWarning, match="assumes independent"):
-        table = run_study(study, tmp_path)["pawn"]
-    largest = table["maximum"]
-    assert table["median_low"].min() == 0
+        largest = run_study(study, tmp_path)["pawn"]["maximum"]
     assert largest[0] == pytest.approx(largest[1], abs=0.1) and largest[0] > 0.5
+
+
+def test_the_interval_of_a_distance_stops_at_zero(tmp_path, no_figures):
+    study = ishigami("pawn", method="lhs", draws=2000) | {"outputs": {"y": "a + 1e-9 * (b + c)"}}
+    table = run_study(study, tmp_path)["pawn"]
+    assert table["median_low"][0] > 0.5
+    assert table["median_low"][1:].tolist() == [0, 0]
 
 
 def test_a_function_reads_labels_or_refuses_them():
