@@ -95,6 +95,11 @@ def text_width(text: str) -> float:
     return text_to_path.get_text_width_height_descent(text, FontProperties(size=FONT_SIZE), ismath=False)[0] / 72
 
 
+def tick_label(value: float, digits: int) -> str:
+    """With a short exponent and a true minus sign."""
+    return f"{value:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
+
+
 def shortened(text: str, most: int = 40) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from odesweep.kernels.graph import ZERO, Node, walk
+from odesweep.kernels.graph import ZERO, Node, without_tallies
 from odesweep.kernels.launch import Floats
 from odesweep.kernels.steady.field import Field, Point
 
@@ -41,7 +41,7 @@ def sources(
     emptied = point | dict(zip(states, y[:, None] * (1 - np.eye(len(y))), strict=True))
     shrunk |= dict.fromkeys(susceptible, 0.0)  # so that infection hides no flow into them
     # Each leaver goes to one place. A running total, such as cumulative cases, gets only what no other state takes.
-    read = set(walk(rates.values()))
+    read = without_tallies(rates)
     order = sorted(
         range(len(states)), key=lambda i: (states[i] not in read, states[i] not in {*susceptible, *infected})
     )

@@ -23,6 +23,7 @@ from odesweep.studies.figures import (
     log_scale,
     panels,
     shortened,
+    tick_label,
 )
 from odesweep.studies.findings import Plot
 
@@ -87,7 +88,7 @@ def states(steering: Steering, name: str, course: Course, lane: int) -> Plot:
             adjoint.set(title=f"adjoint of {shortened(state, 10)}", xlim=steering.times[[0, -1]])
         for axes in grid:  # a common factor would be written where the title is
             if (largest := max(map(abs, axes.get_ylim()))) < 1e-3 or largest >= 1e6:
-                axes.yaxis.set_major_formatter(lambda y, _: f"{y:.7g}".replace("e+0", "e").replace("e-0", "e-"))
+                axes.yaxis.set_major_formatter(lambda y, _: tick_label(y, 7))
         for axes in grid[-4:]:
             _time(steering, axes)
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from odesweep.kernels.launch import Floats
-from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width
+from odesweep.studies.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width, tick_label
 from odesweep.studies.findings import Plot, Subject
 
 MOST_BARS, MOST_LINES, MOST_PANELS, PANELS_A_ROW = 40, 12, 8, 4
@@ -102,8 +102,7 @@ class _Scale:
             if decades:
                 return "10" + f"{round(value)}".translate(raised)
             value = 10**value if self.log else value
-            text = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
-            return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
+            return tick_label(float(f"{value:.{digits}g}"), max(digits, 6))
 
         axis.set_major_formatter(FuncFormatter(label))
 
