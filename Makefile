@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench conformance
+.PHONY: demo test test-quick lint bench conformance
 
 demo: .venv/installed
 	$(BIN)/odesweep run malaria-vertical-prcc --out results/demo --overwrite
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto
+
+# Keeps its compiled kernels, so only the first run after a change in odesweep/kernels is slow.
+test-quick: .venv/installed-dev
+	ODESWEEP_CACHE_DIR=$(CURDIR)/build/kernels $(BIN)/pytest -n auto -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

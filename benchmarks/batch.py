@@ -12,12 +12,11 @@ import measure
 import numpy as np
 import tomli_w
 
-from odesweep.engine.chunks import Pacer, local_crew, run_chunks
-from odesweep.engine.layout import Layout
-from odesweep.engine.store import Store
-from odesweep.engine.workers import Team
-from odesweep.kernels.kernel import Kernel
-from odesweep.studies.study import load_study
+from odesweep.engine.machine.chunks import ChunkSizer, Workers
+from odesweep.engine.running.resumable_run import ResumableRun
+from odesweep.engine.storage.file_layout import FileLayout
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.studies.commands.loading import load_study
 
 ODESWEEP = sys.executable, "-m", "odesweep"
 DAILY = {"time": {"end": 365, "every": 1}, "keep": {"trajectories": ["I_h", "I_v"]}}
@@ -39,7 +38,7 @@ def growth(folder):
     seconds, megabytes = run(folder, "--draws", 10**7, "--shard", "0/1")
     measure.verdict(f"solving them, in {seconds:.1f} s", megabytes, 1000, "MB", at_most=True)
     began = time.perf_counter()
-    Store(load_study(measure.study(), 10**7), folder / "out", lambda *_: None).assemble(Team(1), solve=False)
+    ResumableRun(load_study(measure.study(), 10**7), folder / "out", lambda *_: None).assemble(Workers(1), solve=False)
     print(f"Merging them: {time.perf_counter() - began:.1f} s.\n")
 
 
@@ -59,12 +58,12 @@ def trajectories(folder):
 
 def checkpoints(folder, draws, **changes):
     """Against the same threads and chunks written straight into HDF5, with no ledger and no checksum."""
-    plan, team = load_study(measure.study(**changes), draws), Team(2)
-    layout, kernel = Layout(plan), Kernel(plan.task.problem, plan.stepping)
+    plan, workers = load_study(measure.study(**changes), draws), Workers(2)
+    layout, kernel = FileLayout(plan), Kernel(plan.draw_solver.problem, plan.stepping)
 
     def saved():
         shutil.rmtree(folder / "out", ignore_errors=True)
-        Store(plan, folder / "out", lambda *_: None).assemble(team)
+        ResumableRun(plan, folder / "out", lambda *_: None).assemble(workers)
 
     def solve(chunk):
         sample = plan.sampler.sample(chunk)
@@ -81,7 +80,7 @@ def checkpoints(folder, draws, **changes):
     def plain():
         shutil.rmtree(folder / "out", ignore_errors=True)
         (folder / "out").mkdir()
-        with h5py.File(folder / "out/plain.h5", "w") as file, local_crew(solve, 2, kernel.cancel) as crew:
+        with h5py.File(folder / "out/plain.h5", "w") as file:
             sets = [file.create_dataset(each.path, draws, each.dtype) for each in layout.columns]
             sets += [file.create_dataset(each.path, (draws, len(plan.grid)), each.dtype) for each in layout.tables]
 
@@ -89,9 +88,9 @@ def checkpoints(folder, draws, **changes):
                 for dataset, rows in zip(sets, result[1], strict=True):
                     dataset[result[0].start : result[0].stop] = rows
 
-            pacer = Pacer([range(draws)], layout.values_a_draw, 2, [crew])
-            pacer.note(draws, 0)
-            run_chunks([crew], iter(pacer), write)
+            sizer = ChunkSizer([range(draws)], layout.values_a_draw, workers)
+            sizer.note(draws, 0)
+            workers.run(solve, sizer, write, kernel.cancel)
             file.flush()
             os.fsync(file.id.get_vfd_handle())
 

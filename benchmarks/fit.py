@@ -8,10 +8,10 @@ from measure import describe_machine, verdict
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
-from odesweep.engine.sampling import latin_hypercube
-from odesweep.studies.fit.least_squares import TOLERANCE, LeastSquares
-from odesweep.studies.fit.problem import Fitting
-from odesweep.studies.study import load_study
+from odesweep.engine.design.sampling import latin_hypercube
+from odesweep.studies.analyses.fit.fitting import Fitting
+from odesweep.studies.analyses.fit.least_squares import TOLERANCE, LeastSquares
+from odesweep.studies.commands.loading import load_study
 
 TIMED = 24
 

@@ -8,21 +8,20 @@ import numpy as np
 from workloads import VERTICAL
 
 import odesweep
-from odesweep.engine.model import END, START
-from odesweep.engine.problem import problem_for
-from odesweep.kernels import graph
-from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.launch import Stepping
-from odesweep.kernels.methods import Method
-from odesweep.kernels.sensitivities.sweep import Sweep
-from odesweep.kernels.sensitivities.terminal import Terminal
+from odesweep.engine.model.model import END, START
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.final_states import FinalStateForm
 
 NAMES, LEVEL = VERTICAL.varied, 1e-6
 
 
 def against_rk4(label, model, x, inputs, steps, end):
     """Both take the same fixed steps, on the fastest path that RK4 has."""
-    problem, draws = problem_for(model.system, ()), 2_000_000 // steps
+    problem, draws = model.system.problem(()), 2_000_000 // steps
     problem.outputs = [problem.integral(model.system.names[x])]
     stepping = Stepping(0, end, Method.RK4, end / steps, 1e-4, 1e-9, 10**6)
     shares = np.random.default_rng(0).uniform(0.9, 1.1, draws)
@@ -30,7 +29,7 @@ def against_rk4(label, model, x, inputs, steps, end):
         n: model.parameters[n] * shares for n in inputs
     }
     kernel, mesh = Kernel(problem, stepping), np.array([[1.0, 0, end]])
-    sweep = Sweep(Terminal(problem, START, END).problem, list(map(graph.parameter, inputs)), stepping)
+    sweep = AdjointPass(FinalStateForm(problem, START, END).problem, list(map(graph.parameter, inputs)), stepping)
     calls = {
         "solve": lambda: kernel.solve(values, draws, np.empty(0)).outputs[0],
         "gradient": lambda: sweep.run(values, mesh, np.zeros(draws, int), steps, np.zeros(1, np.int64))[0],

@@ -4,15 +4,14 @@ import measure
 import numpy as np
 
 import odesweep
-from odesweep.engine.problem import problem_for
-from odesweep.kernels import cpu, native
-from odesweep.kernels.block import MemoryType, fill, first_block
-from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.lanes import compiled
-from odesweep.kernels.launch import Stepping
-from odesweep.kernels.program import equations_of
-from odesweep.kernels.steppers import rk4
-from odesweep.studies.study import load_study
+from odesweep.kernels.codegen.program import equations_of
+from odesweep.kernels.jit import cpu, linker
+from odesweep.kernels.jit.block import MemoryType, fill, first_block
+from odesweep.kernels.jit.lanes import compiled
+from odesweep.kernels.loops.steppers import rk4
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.studies.commands.loading import load_study
 
 NO_GRID = np.empty(0)
 TURNS, CHAINS = 2_000_000, 12
@@ -33,18 +32,18 @@ def multiply_add(memory, x, turns):
 
 def share_of_peak():
     width, kinds = cpu.register_width(), [np.dtype(float), float, int]
-    template = native.template(multiply_add, kinds, MemoryType(width, rk4))
-    peak = native.load(native.object_code(template, '@"offset.error" = constant i64 0'), kinds)
+    template = linker.template(multiply_add, kinds, MemoryType(width, rk4))
+    peak = linker.load(linker.object_code(template, '@"offset.error" = constant i64 0'), kinds)
     memory = np.zeros(16)
     memory = memory[-memory.ctypes.data % 64 // 8 :]
     plan = load_study(measure.study(solver={"method": "rk4", "dt": 0.5}), 2000)
-    kernel, values = Kernel(plan.task.problem, plan.stepping), plan.fixed | plan.sampler.sample(range(2000))
+    kernel, values = Kernel(plan.draw_solver.problem, plan.stepping), plan.fixed | plan.sampler.sample(range(2000))
     seconds = measure.in_turns(
         {"peak": lambda: peak(memory, 0.5, TURNS), "rk4": lambda: kernel.solve(values, 2000, NO_GRID)}, 101
     )
-    equations = equations_of(plan.task.problem)
+    equations = equations_of(plan.draw_solver.problem)
     # Three stages at 2 for each state that the rates read; the result at 6 and the check at 4 for every state.
-    operations = 4 * equations.operations + 6 * len(plan.task.problem.rates) + 10 * len(equations.states)
+    operations = 4 * equations.operations + 6 * len(plan.draw_solver.problem.rates) + 10 * len(equations.states)
     ours, most = operations * 730 * 2000 / seconds["rk4"].min(), 2 * CHAINS * width * TURNS / seconds["peak"].min()
     print(
         f"RK4: {operations} operations a step, {ours / 1e9:.1f} of {most / 1e9:.1f} GFLOP/s: {100 * ours / most:.0f} %"
@@ -53,7 +52,7 @@ def share_of_peak():
 
 def slow_draws():
     spring = odesweep.Model(parameters={"w": 1}, states={"x": 1, "v": 0}, equations={"x": "w * v", "v": "-w * x"})
-    problem = problem_for(spring.system, ())
+    problem = spring.system.problem(())
     kernel = Kernel(problem, Stepping(0, 30, None, None, 1e-6, 1e-9, 10**6))
     mixed = np.where(np.random.default_rng(0).random(40_000) < 0.05, 100.0, 1.0)
 

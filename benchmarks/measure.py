@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from odesweep.engine.document import read_document
-from odesweep.engine.resources import available_cores
-from odesweep.kernels import cpu
+from odesweep.engine.machine.resources import available_cores
+from odesweep.engine.reading.document import read_document
+from odesweep.kernels.jit import cpu
 
 STUDY = Path(__file__).with_name("million-draws.toml")
 

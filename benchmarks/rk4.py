@@ -4,10 +4,10 @@ import measure
 import numpy as np
 import rk4_peers as peers
 
-from odesweep.engine.chunks import solve_all
-from odesweep.kernels import cpu
-from odesweep.kernels.kernel import Kernel
-from odesweep.studies.study import load_study
+from odesweep.engine.machine.chunks import Workers, even_chunks
+from odesweep.kernels.jit import cpu
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.studies.commands.loading import load_study
 
 STEPS, DRAWS = 730, 100_000
 # Each call then takes a similar time.
@@ -17,7 +17,7 @@ COUNTS = {"odesweep": 4000, "scalar": 800, "array a stage": 80}
 def main():
     measure.describe_machine()
     plan = load_study(measure.study(solver={"method": "rk4", "dt": peers.END / STEPS}), DRAWS)
-    kernel, no_grid = Kernel(plan.task.problem, plan.stepping), np.empty(0)
+    kernel, no_grid = Kernel(plan.draw_solver.problem, plan.stepping), np.empty(0)
     sample = plan.sampler.sample(range(DRAWS))
     table = np.column_stack([sample[name] for name in peers.PARAMETERS])
 
@@ -42,7 +42,8 @@ def main():
 
     def on_threads(threads):
         parts = {}
-        solve_all(lambda chunk: parts.update({chunk.start: solve(chunk)}), DRAWS, len(sample), threads, kernel.cancel)
+        chunks = even_chunks(DRAWS, len(sample), threads)
+        Workers(threads).run(lambda chunk: parts.update({chunk.start: solve(chunk)}), chunks)
         return np.hstack([parts[first] for first in sorted(parts)])
 
     np.testing.assert_array_equal(on_threads(1), on_threads(2))

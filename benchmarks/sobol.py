@@ -15,10 +15,10 @@ from scipy.integrate import odeint
 from workloads import VERTICAL
 
 import odesweep
-from odesweep.engine import structured
-from odesweep.kernels.kernel import Kernel
-from odesweep.studies import figures
-from odesweep.studies.sobol import study as estimators
+from odesweep.engine.design import salib_designs
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.studies.analyses.sobol import analysis as estimators
+from odesweep.studies.reporting import figures
 
 SAMPLES, TIMED = 2**16, 2000
 STUDY = measure.study(design={"method": "sobol", "samples": SAMPLES}, outputs={"burden": "integral(I_h)"}, sobol={})
@@ -59,7 +59,7 @@ def main():
     measure.describe_machine("SALib")
     spent = Counter()
     watch(Kernel, "solve", "kernel", spent)
-    watch(structured, "sobol_bases", "SALib", spent)
+    watch(salib_designs, "sobol_bases", "SALib", spent)
     watch(estimators.Sample, "indices", "SALib", spent)
     watch(figures, "render", "figures", spent)
     with tempfile.TemporaryDirectory() as folder:

@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from workloads import AGES, LORENZ, ROBERTSON, SEASONAL, VERTICAL, Workload
 
-from odesweep.studies.figures import PALETTE
+from odesweep.studies.reporting.figures import PALETTE
 
 SOLVERS = {
     "odesweep": contenders.ours,

@@ -8,20 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from odesweep.engine.as_function import as_function
-    from odesweep.engine.ensemble import open_ensemble
-    from odesweep.engine.model import Model
-    from odesweep.engine.simulate import simulate
+    from odesweep.engine.api.as_function import as_function
+    from odesweep.engine.api.simulate import simulate
+    from odesweep.engine.model.model import Model
+    from odesweep.engine.storage.reader import open_ensemble
     from odesweep.errors import InputError, ResultWarning
+    from odesweep.studies.analyses.control.api import optimal_control
+    from odesweep.studies.analyses.cycle.api import cycle
+    from odesweep.studies.analyses.equilibria.api import eigenvalues, equilibrium
+    from odesweep.studies.analyses.prcc.api import prcc
+    from odesweep.studies.analyses.r0.api import r0
+    from odesweep.studies.analyses.sensitivity.api import gradient, sensitivity
+    from odesweep.studies.analyses.threshold.api import threshold
     from odesweep.studies.catalog import load_model
-    from odesweep.studies.control.api import optimal_control
-    from odesweep.studies.cycle.api import cycle
-    from odesweep.studies.equilibria.api import eigenvalues, equilibrium
-    from odesweep.studies.prcc.api import prcc
-    from odesweep.studies.r0.api import r0
-    from odesweep.studies.run import run_study
-    from odesweep.studies.sensitivity.api import gradient, sensitivity
-    from odesweep.studies.threshold.api import threshold
+    from odesweep.studies.commands.run import run_study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,22 +46,22 @@ __all__ = [
 
 _HOMES = {
     "InputError": "errors",
-    "Model": "engine.model",
+    "Model": "engine.model.model",
     "ResultWarning": "errors",
-    "as_function": "engine.as_function",
-    "cycle": "studies.cycle.api",
-    "eigenvalues": "studies.equilibria.api",
-    "equilibrium": "studies.equilibria.api",
-    "gradient": "studies.sensitivity.api",
+    "as_function": "engine.api.as_function",
+    "cycle": "studies.analyses.cycle.api",
+    "eigenvalues": "studies.analyses.equilibria.api",
+    "equilibrium": "studies.analyses.equilibria.api",
+    "gradient": "studies.analyses.sensitivity.api",
     "load_model": "studies.catalog",
-    "open_ensemble": "engine.ensemble",
-    "optimal_control": "studies.control.api",
-    "prcc": "studies.prcc.api",
-    "r0": "studies.r0.api",
-    "run_study": "studies.run",
-    "sensitivity": "studies.sensitivity.api",
-    "simulate": "engine.simulate",
-    "threshold": "studies.threshold.api",
+    "open_ensemble": "engine.storage.reader",
+    "optimal_control": "studies.analyses.control.api",
+    "prcc": "studies.analyses.prcc.api",
+    "r0": "studies.analyses.r0.api",
+    "run_study": "studies.commands.run",
+    "sensitivity": "studies.analyses.sensitivity.api",
+    "simulate": "engine.api.simulate",
+    "threshold": "studies.analyses.threshold.api",
 }
 
 

@@ -17,7 +17,7 @@ import libsbml
 import numpy as np
 
 from odesweep import InputError, load_model, simulate
-from odesweep.studies.convert import convert
+from odesweep.studies.commands.convert import convert
 
 
 def read_cases(archive):

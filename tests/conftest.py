@@ -19,13 +19,13 @@ def pytest_configure(config):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests of numbers: drawing would take most of their time."""
-    from odesweep.studies import figures
+    from odesweep.studies.reporting import figures
 
     monkeypatch.setattr(figures, "render", lambda plot: (b"", b""))
 
 
 @pytest.fixture
 def no_compiling(monkeypatch):
-    from odesweep.kernels import cache
+    from odesweep.kernels.jit import cache
 
     monkeypatch.setattr(cache, "function", lambda *_: pytest.fail("something was computed"))

@@ -12,18 +12,17 @@ from typer.testing import CliRunner
 
 from odesweep import Model, load_model, open_ensemble
 from odesweep.cli import app
-from odesweep.engine.document import Place
-from odesweep.engine.model import END, START
-from odesweep.engine.outputs import Outputs
-from odesweep.engine.parts import parts_in
-from odesweep.engine.problem import problem_for
-from odesweep.engine.schema import Quantity
-from odesweep.engine.solver import Solver
-from odesweep.engine.store import Store
-from odesweep.engine.workers import Team
-from odesweep.kernels import graph
-from odesweep.kernels.kernel import Kernel
-from odesweep.studies.study import load_study
+from odesweep.engine.compute.outputs import Outputs
+from odesweep.engine.compute.solver_settings import SolverSettings
+from odesweep.engine.machine.chunks import Workers
+from odesweep.engine.model.model import END, START
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import Quantity
+from odesweep.engine.running.resumable_run import ResumableRun
+from odesweep.engine.storage.checkpoints import checkpoints_in
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.kernels.symbolic import graph
+from odesweep.studies.commands.loading import load_study
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -38,10 +37,10 @@ def solve(model, outputs, end, parameters=None, start=0.0, **solver):
     system = (load_model(model) if isinstance(model, str) else model).system
     given = {name: np.asarray(value, float) if np.ndim(value) else value for name, value in (parameters or {}).items()}
     span = {START.name: start, END.name: end}
-    problem = problem_for(system, given)
+    problem = system.problem(given)
     entries = {f"output{i}": Quantity(value=text) for i, text in enumerate(outputs)}
     Outputs(entries, system, problem, span, Place("test"))
-    kernel = Kernel(problem, Solver(**solver).stepping(start, end, Place("test")))
+    kernel = Kernel(problem, SolverSettings(**solver).stepping(start, end, Place("test")))
     return kernel.solve(system.defaults | given | span, max(map(np.size, [0, *given.values()])), np.empty(0))
 
 
@@ -74,9 +73,9 @@ def sir_study(**changes):
 
 def write(directory, study, threads=2, progress=lambda *_: None):
     """The ensemble file alone, with no analysis."""
-    store = Store(load_study(study), directory, progress)
-    store.assemble(Team(threads))[0].replace(directory / "ensemble.h5")
-    store.remove_parts()
+    resumable = ResumableRun(load_study(study), directory, progress)
+    resumable.assemble(Workers(threads))[0].replace(directory / "ensemble.h5")
+    resumable.remove_checkpoints()
     return directory / "ensemble.h5"
 
 
@@ -102,7 +101,7 @@ def start(*arguments, launcher=(), **options):
 
 
 def saved_draws(directory):
-    return sum(len(entry.draws) for part in parts_in(directory) for entry in part.entries)
+    return sum(len(entry.draws) for part in checkpoints_in(directory) for entry in part.entries)
 
 
 def wait_until(condition, seconds=200):

@@ -1,28 +1,62 @@
-"""The layers, the public API, the wheel, and the examples in the docs."""
+"""The stages, the public API, the wheel, and the examples in the docs."""
 
 import ast
 import re
 import shlex
 import zipfile
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT, odesweep, python
 
 import odesweep as package
 
-LAYERS = ["cli", "studies", "engine", "kernels", "errors"]
+# Each imports only from those before it.
+STAGES = [
+    "errors",
+    *(f"kernels.{name}" for name in ("status", "arrays", "symbolic", "jit", "codegen", "loops", "solve")),
+    *(f"kernels.{name}" for name in ("sensitivities", "steady", "periodic", "control", "columns")),
+    *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "study", "storage")),
+    *("engine.running", "engine.api", "studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
+    "cli",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "odesweep").glob("*/**/*.py")
+}
 
 
-def test_imports_point_down():
-    for path in (ROOT / "odesweep").glob("*/**/*.py"):
-        own = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), path
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for parts in ((prefix + alias.name).split(".") for alias in node.names):
-                    if parts[0] == "odesweep" and len(parts) > 1:
-                        assert LAYERS.index(parts[1]) >= own, (path, parts)
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), path
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+
+
+def stage(name):
+    (found,) = [i for i, each in enumerate(STAGES) if f"{name}.".startswith(f"odesweep.{each}.")]
+    return found
+
+
+def test_imports_point_to_earlier_stages_and_make_no_cycle():
+    needs = {}
+    for module, path in MODULES.items():
+        ours = [name for name in imported(path) if name.startswith("odesweep.")]
+        assert [name for name in ours if stage(name) > stage(module)] == [], module
+        needs[module] = {name if name in MODULES else name.rpartition(".")[0] for name in ours}
+    TopologicalSorter(needs).prepare()
+
+
+def test_only_jit_uses_the_internals_of_numba_and_llvmlite():
+    for module, path in MODULES.items():
+        used = {name for name in imported(path) if name.startswith(("numba", "llvmlite"))}
+        assert ".jit." in module or used <= ({"llvmlite.ir"} if ".codegen." in module else set()), module
+
+
+def test_no_folder_is_a_heap():
+    assert max(Counter(path.parent for path in MODULES.values() if path.stem != "__init__").values()) <= 15
 
 
 def test_every_public_name_is_documented():
@@ -32,6 +66,7 @@ def test_every_public_name_is_documented():
         assert name in manual
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_all_that_a_run_needs(tmp_path):
     built = python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     assert built.returncode == 0, built.stderr
@@ -41,7 +76,8 @@ def test_the_wheel_holds_all_that_a_run_needs(tmp_path):
     assert odesweep("run", "sir-prcc", "--out", "out", "--draws", 50, cwd=tmp_path).returncode == 0
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     """A block that opens with a file's name is saved, and the commands and Python that follow are run."""
     monkeypatch.chdir(tmp_path)

@@ -19,7 +19,7 @@ from odesweep.cli import terminal
 from odesweep.cli.preload import preloading
 
 if TYPE_CHECKING:
-    from odesweep.engine.workers import Team
+    from odesweep.engine.machine.chunks import Workers
 
 app = typer.Typer(
     help="Run ensembles of an ODE model over many parameter draws, and analyse them.",
@@ -32,8 +32,7 @@ app = typer.Typer(
 )
 
 Threads = Annotated[
-    int | None,
-    typer.Option(metavar="N", help="Threads to use. Default: every core that this process may use."),
+    int | None, typer.Option(metavar="N", help="Threads to use. Default: every core that this process may use.")
 ]
 Study = Annotated[str, typer.Argument(help="A study file, a catalog name, or an ensemble.h5 to repeat.")]
 Results = Annotated[Path, typer.Argument(metavar="DIR", help="The directory that the run wrote to.")]
@@ -41,7 +40,7 @@ Draws = Annotated[int | None, typer.Option(metavar="N", help="Draws, in place of
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results that are in DIR.")]
 
 
-class Executor(StrEnum):
+class ExecutorName(StrEnum):
     threads = "threads"
     mpi = "mpi"
 
@@ -69,39 +68,43 @@ def run(
     threads: Threads = None,
     shard: Annotated[str | None, typer.Option(metavar="I/N", help="Solve only part I of N, counted from 0.")] = None,
     executor: Annotated[
-        Executor, typer.Option(help="With mpi, the ranks of mpiexec share the work.")
-    ] = Executor.threads,
+        ExecutorName, typer.Option(help="With mpi, the ranks of mpiexec share the work.")
+    ] = ExecutorName.threads,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a study, and write its ensemble, tables, figures and report. Given again, it carries on."""
     began, answered = time.monotonic(), True
-    with terminal.failures_explained(), _team(executor, threads) as team:
-        from odesweep.engine.parts import Shard
-        from odesweep.studies import run as runner
-        from odesweep.studies.study import load_study
+    with terminal.failures_explained(), _workers(executor, threads) as workers:
+        from odesweep.engine.storage.checkpoints import Shard
+        from odesweep.studies.commands import run as runner
+        from odesweep.studies.commands.loading import load_study
 
-        if team is None:
+        if workers is None:
             return
         part, plan = None if shard is None else Shard.parse(shard), load_study(study, draws)
         if part:
             with terminal.progress() as progress:
-                survey = runner.run_shard(plan, out, part, team, overwrite, progress)
+                survey = runner.run_shard(plan, out, part, workers, overwrite, progress)
             terminal.warn(*plan.warnings)
             terminal.conclude_shard(part, survey, out, time.monotonic() - began)
         else:
             with terminal.progress() as progress:
-                outcome = runner.run(plan, out, team, overwrite, preloading(progress) if team.threads > 1 else progress)
+                outcome = runner.run(
+                    plan, out, workers, overwrite, preloading(progress) if workers.threads > 1 else progress
+                )
             answered = terminal.conclude(outcome, time.monotonic() - began)
     raise typer.Exit(0 if answered else 1)
 
 
-def _team(executor: Executor, threads: int | None) -> "AbstractContextManager[Team | None]":
-    from odesweep.engine import mpi
-    from odesweep.engine.resources import thread_count
-    from odesweep.engine.workers import Team
+def _workers(executor: ExecutorName, threads: int | None) -> "AbstractContextManager[Workers | None]":
+    from odesweep.engine.machine.chunks import Workers
+    from odesweep.engine.machine.resources import thread_count
+    from odesweep.engine.running import mpi
 
     return (
-        mpi.ranks(threads, terminal.explain) if executor is Executor.mpi else nullcontext(Team(thread_count(threads)))
+        mpi.ranks(threads, terminal.explain)
+        if executor is ExecutorName.mpi
+        else nullcontext(Workers(thread_count(threads)))
     )
 
 
@@ -109,7 +112,7 @@ def _team(executor: Executor, threads: int | None) -> "AbstractContextManager[Te
 def status(directory: Results) -> None:
     """Check what a run or its shards have saved, and say what is done, failed and missing."""
     with terminal.failures_explained():
-        from odesweep.studies import shards
+        from odesweep.studies.commands import shards
 
         with terminal.progress() as progress:
             lines = shards.status(directory, progress)
@@ -121,7 +124,7 @@ def merge(directory: Results, threads: Threads = None, overwrite: Overwrite = Fa
     """Check the shards, join them into one ensemble.h5, and analyse it."""
     began = time.monotonic()
     with terminal.failures_explained():
-        from odesweep.studies import shards
+        from odesweep.studies.commands import shards
 
         with terminal.progress() as progress:
             outcome = shards.merge(directory, threads, overwrite, progress)
@@ -143,13 +146,11 @@ def slurm(
 ) -> None:
     """Write a Slurm job array that solves the study, and a job that then merges and analyses it."""
     with terminal.failures_explained():
-        from odesweep.studies.slurm import write_scripts
-        from odesweep.studies.study import load_study
+        from odesweep.studies.commands.loading import load_study
+        from odesweep.studies.commands.slurm import write_scripts
 
-        plan, options = (
-            load_study(study, draws),
-            {"time": limit, "partition": partition, "account": account, "mem": mem},
-        )
+        plan = load_study(study, draws)
+        options = {"time": limit, "partition": partition, "account": account, "mem": mem}
         script = write_scripts(plan, out or Path(f"{Path(study).stem}-results"), shards, cores, options, overwrite)
         terminal.warn(*plan.warnings)
         terminal.say(f"Wrote the jobs in {script.parent}. Submit them with:", f"  {shlex.join(['bash', str(script)])}")
@@ -164,7 +165,7 @@ def analyze(
     """Write the tables, figures and report again, from the ensemble file alone."""
     began = time.monotonic()
     with terminal.failures_explained():
-        from odesweep.studies.analysis import analyse
+        from odesweep.studies.commands.analyze import analyse
 
         with terminal.progress() as progress:
             outcome = analyse(directory, threads, overwrite, progress)
@@ -172,12 +173,10 @@ def analyze(
 
 
 @app.command()
-def check(
-    file: Annotated[str, typer.Argument(help="A model or a study: a file, or a catalog name.")],
-) -> None:
+def check(file: Annotated[str, typer.Argument(help="A model or a study: a file, or a catalog name.")]) -> None:
     """Check a model or a study without running it."""
     with terminal.failures_explained():
-        from odesweep.studies import check as checker
+        from odesweep.studies.commands import check as checker
 
         lines, warnings = checker.check(file)
         terminal.say(*lines)
@@ -192,7 +191,7 @@ def convert(
 ) -> None:
     """Write an SBML model as a model file, to which [infection] or [controls] can be added."""
     with terminal.failures_explained():
-        from odesweep.studies import convert as converter
+        from odesweep.studies.commands import convert as converter
 
         terminal.say(f"Wrote {converter.convert(file, out, overwrite)}")
 
@@ -201,7 +200,7 @@ def convert(
 def list_catalog() -> None:
     """List the models and studies in the catalog."""
     with terminal.failures_explained():
-        from odesweep.engine.document import read_document
+        from odesweep.engine.reading.document import read_document
         from odesweep.studies.catalog import entries
 
         for kind in "models", "studies":
@@ -221,7 +220,7 @@ def list_catalog() -> None:
 def new(name: Annotated[Path, typer.Argument(help="Writes NAME.toml and NAME-model.toml.")]) -> None:
     """Write a commented model and study to start from."""
     with terminal.failures_explained():
-        from odesweep.studies.starter import write_starter
+        from odesweep.studies.commands.starter import write_starter
 
         model, study = write_starter(name)
         command = shlex.join(["odesweep", "run", str(study), "--out", f"{study.with_suffix('')}-results"])

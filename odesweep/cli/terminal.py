@@ -18,9 +18,9 @@ import typer
 from odesweep.errors import InputError, ResultWarning, counted
 
 if TYPE_CHECKING:
-    from odesweep.engine.parts import Shard
-    from odesweep.engine.store import Progress, Survey
-    from odesweep.studies.findings import Outcome, Table
+    from odesweep.engine.running.resumable_run import Progress, Survey
+    from odesweep.engine.storage.checkpoints import Shard
+    from odesweep.studies.reporting.findings import Outcome, Table
 
 HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
 # A log gets a line when a stage begins and ends, and between those one in this many seconds.
@@ -108,8 +108,8 @@ def progress() -> Iterator[Progress]:
 
         def show(stage: str, done: int, total: int) -> None:
             if stage not in tasks:
-                for task in bar.task_ids:
-                    bar.remove_task(task)
+                for draw_solver in bar.task_ids:
+                    bar.remove_task(draw_solver)
                 tasks[stage] = bar.add_task(stage, total=total or None, count="")
             bar.update(tasks[stage], completed=done, count=f"{done:,} of {total:,}" if total else "")
 
@@ -131,7 +131,7 @@ class _Log:
 
 def conclude(outcome: Outcome, seconds: float) -> bool:
     """Gives whether every question was answered."""
-    from odesweep.studies.findings import Table
+    from odesweep.studies.reporting.findings import Table
 
     items = [item for section in outcome.sections for item in section.items]
     tables = [item for item in items if isinstance(item, Table) and item.headline]

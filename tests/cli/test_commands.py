@@ -18,6 +18,7 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numba", "scipy", "matplotlib", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 def test_new_check_run_and_analyze_from_the_file_alone(tmp_path):
     assert odesweep("new", "my flu", cwd=tmp_path).returncode == 0
     assert "sound study" in invoke("check", tmp_path / "my flu.toml").stdout
@@ -98,6 +99,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
 
 @posix_only
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interrupt_stops_the_kernel_and_leaves_no_ensemble(tmp_path, number):
     study = study_file(tmp_path, solver={"method": "rk4", "dt": 2e-6}, design={"draws": 10**6})  # days of work
     command = [sys.executable, "-m", "odesweep", "run", study, "--out", tmp_path / "out"]

@@ -7,8 +7,7 @@ search, and a rejected trial is remembered like any other. So all lanes do the s
 
 import math
 
-from odesweep.kernels.block import Block, fill, scratch
-from odesweep.kernels.control.rows import (
+from odesweep.kernels.control.search_memory import (
     BEND,
     BEST,
     BOUNDS,
@@ -28,7 +27,8 @@ from odesweep.kernels.control.rows import (
     UPPER,
     WEIGHT,
 )
-from odesweep.kernels.lanes import Lanes, Mask, Rows, compiled, larger, rows_from, smaller, where
+from odesweep.kernels.jit.block import Block, fill, scratch
+from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, compiled, larger, rows_from, smaller, where
 
 SUFFICIENT = 1e-4
 # Where the steps of two passes differ, their costs do by this share of the steps' tolerance. The slopes then decide.
@@ -51,13 +51,15 @@ def _schedule(block: Block, work: Rows, size: int, which: int) -> Rows:
 
 
 @compiled
+def _best(block: Block, work: Rows, size: int) -> tuple[Rows, Rows, Rows]:
+    u, g = _schedule(block, work, size, BEST), _schedule(block, work, size, GRADIENT)
+    return u, g, _schedule(block, work, size, BEND)
+
+
+@compiled
 def judge(block: Block, work: Rows, size: int, trial: Rows, found: Rows, turn: int, classic: bool) -> None:
     """Keep the trial or not, and stop the lanes that are done. `found` has its gradient, its bend and its cost."""
-    u, g, bend = (
-        _schedule(block, work, size, BEST),
-        _schedule(block, work, size, GRADIENT),
-        _schedule(block, work, size, BEND),
-    )
+    u, g, bend = _best(block, work, size)
     lower, upper, slope = _bounds(block, work, LOWER), _bounds(block, work, UPPER), _bounds(block, work, SLOPE)
     cost, m = found[2 * size], block.controls
     for i in range(size):
@@ -121,11 +123,7 @@ def _across(block: Block, work: Rows, across: Rows) -> Rows:
 @compiled
 def averaged(block: Block, work: Rows, size: int, trial: Rows) -> None:
     """The classic update: part of the way to the Hamiltonian's minimum (Lenhart and Workman, 2007)."""
-    u, g, bend = (
-        _schedule(block, work, size, BEST),
-        _schedule(block, work, size, GRADIENT),
-        _schedule(block, work, size, BEND),
-    )
+    u, g, bend = _best(block, work, size)
     lower, upper = _bounds(block, work, LOWER), _bounds(block, work, UPPER)
     for first in range(0, size, block.controls):
         for j in range(block.controls):
@@ -136,11 +134,7 @@ def averaged(block: Block, work: Rows, size: int, trial: Rows) -> None:
 
 @compiled
 def quasi_newton(block: Block, work: Rows, size: int, trial: Rows, turn: int) -> None:
-    u, g, bend = (
-        _schedule(block, work, size, BEST),
-        _schedule(block, work, size, GRADIENT),
-        _schedule(block, work, size, BEND),
-    )
+    u, g, bend = _best(block, work, size)
     q, weight = _schedule(block, work, size, DIRECTION), _schedule(block, work, size, WEIGHT)
     lower, upper, slope = _bounds(block, work, LOWER), _bounds(block, work, UPPER), _bounds(block, work, SLOPE)
     m, across, gain = block.controls, _across(block, work, scratch(block, "controls")), work[GAIN]

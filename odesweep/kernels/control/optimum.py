@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.control.pricing import Pricer
-from odesweep.kernels.control.program import Control
-from odesweep.kernels.control.search import Aim, Found, Searcher
-from odesweep.kernels.graph import Node
-from odesweep.kernels.launch import Floats, Stepping, Values, chosen
+from odesweep.kernels.control.routines import Control
+from odesweep.kernels.control.search import Goal, Searcher, SearchResult
+from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
+from odesweep.kernels.symbolic.graph import Node
 
 # Constant schedules to start from, as shares of each range. A cost can have several local minima.
 STARTS = 0.5, 0.0, 1.0
@@ -30,7 +31,7 @@ class Options:
     intervals: int
     tolerance: float
     iterations: int
-    averaging: float  # as in `Aim`
+    averaging: float  # as in `Goal`
 
 
 @dataclass
@@ -57,22 +58,20 @@ class Optima:
 
 class Optimizer:
     def __init__(
-        self, control: Control, tallies: Sequence[Node], stepping: Stepping, options: Options, cancelled: Any
+        self, control: Control, integrands: Sequence[Node], stepping: Stepping, options: Options, cancelled: Any
     ) -> None:
-        self.searcher, self.pricer = (
-            Searcher(control, stepping, cancelled),
-            Pricer(control, tallies, stepping, cancelled),
-        )
+        self.searcher = Searcher(control, stepping, cancelled)
+        self.pricer = Pricer(control, integrands, stepping, cancelled)
         self._stepping, self._options = stepping, options
-        self._aim = Aim(
+        self._goal = Goal(
             options.tolerance, options.iterations, min(LOOSER, LOOSEST / stepping.rtol), 0.25, options.averaging
         )
 
     def each(self, values: Values, lower: Floats, upper: Floats, start: Floats | None = None) -> Optima:
         """An optimum for each lane, within its bounds, which are by control and lane."""
 
-        def search(lanes: Any, u: Floats, aim: Aim) -> Found:
-            return self.searcher.each(chosen(values, lanes), u, lower[:, lanes], upper[:, lanes], aim)
+        def search(lanes: Any, u: Floats, goal: Goal) -> SearchResult:
+            return self.searcher.each(chosen(values, lanes), u, lower[:, lanes], upper[:, lanes], goal)
 
         def price(lanes: Any, u: Floats) -> tuple[Floats, Any]:
             solved = self.pricer.price(chosen(values, lanes), u, _NO_GRID)
@@ -83,11 +82,11 @@ class Optimizer:
     def shared(self, values: Values, lower: Floats, upper: Floats, map_: Callable[..., Any]) -> Optima:
         """One schedule for the least mean cost of the draws, which the bounds have a lane each for."""
 
-        def search(lanes: Any, u: Floats, aim: Aim) -> Found:
+        def search(lanes: Any, u: Floats, goal: Goal) -> SearchResult:
             starts = np.split(u, len(lanes), -1)
-            results = [self.searcher.shared(values, lower.shape[1], each, lower, upper, aim, map_) for each in starts]
+            results = [self.searcher.shared(values, lower.shape[1], each, lower, upper, goal, map_) for each in starts]
             best = min(results, key=lambda found: found.cost[0])
-            return Found(*(np.repeat(each, len(lanes), -1) for each in best))
+            return SearchResult(*(np.repeat(each, len(lanes), -1) for each in best))
 
         def price(lanes: Any, u: Floats) -> tuple[Floats, Any]:
             prices, status = self.priced(values, u, lower, upper, map_)
@@ -106,16 +105,16 @@ class Optimizer:
         return np.hstack([each.outputs for each in solved]), np.hstack([each.status for each in solved])
 
     def adjoints(self, values: Values, u: Floats) -> Floats:
-        return self.searcher.adjoints(values, u, replace(self._aim, looseness=1))
+        return self.searcher.adjoints(values, u, replace(self._goal, looseness=1))
 
     def _solve(self, search: Any, price: Any, lower: Floats, upper: Floats, start: Floats | None) -> Optima:
-        options, aim, count = self._options, self._aim, lower.shape[1]
+        options, goal, count = self._options, self._goal, lower.shape[1]
         lanes, coarse, history = np.arange(count), np.full(count, np.nan), np.empty((0, 2, count))
         if options.averaging:
             start = np.repeat(lower[None], options.intervals, 0)
         elif start is None:
             rough = options.intervals // COARSER if options.intervals >= COARSER * FEWEST_COARSE else options.intervals
-            early = replace(aim, tolerance=min(SOONER * aim.tolerance, 1e-3))
+            early = replace(goal, tolerance=min(SOONER * goal.tolerance, 1e-3))
             found = _best_start(search, lanes, lower, upper, rough, replace(early, steps=FEW_STEPS))
             if len(lost := np.flatnonzero(found.cost == np.inf)):
                 again = _best_start(search, lost, lower, upper, rough, early)
@@ -123,39 +122,39 @@ class Optimizer:
             start = found.u[((np.arange(options.intervals) + 0.5) * (rough / options.intervals)).astype(int)]
             history = found.history
             coarse = np.where((rough < options.intervals) & (found.residual <= early.tolerance), found.cost, np.nan)
-        result = self._refined(search, price, lanes, start, aim)
+        result = self._refined(search, price, lanes, start, goal)
         result.history = continued(history, lanes, result.history)
         result.iterations = np.isfinite(result.history[:, 0]).sum(0).clip(1) - 1.0
         with np.errstate(all="ignore"):  # the loss falls with the square of the intervals' length
             result.finer = np.maximum(coarse - result.cost, 0) / abs(result.cost) / (COARSER**2 - 1)
         return result
 
-    def _refined(self, search: Any, price: Any, lanes: Any, u: Floats, aim: Aim, depth: int = 0) -> Optima:
+    def _refined(self, search: Any, price: Any, lanes: Any, u: Floats, goal: Goal, depth: int = 0) -> Optima:
         """Search, and do so again with shorter steps in the lanes whose cost the solver does not confirm."""
-        found = search(lanes, u, aim)
+        found = search(lanes, u, goal)
         prices, status = price(lanes, found.u)
         size = abs(prices[0]) + abs(prices[1]) + abs(prices[2])
         with np.errstate(invalid="ignore"):
             agree = abs(prices[0] + prices[1] - found.cost) <= self._stepping.atol + self._stepping.rtol * size
-        own = np.where(agree, np.where(found.residual <= aim.tolerance, 0, Status.NOT_CONVERGED), Status.NOT_STEERED)
+        own = np.where(agree, np.where(found.residual <= goal.tolerance, 0, Status.NOT_CONVERGED), Status.NOT_STEERED)
         status = np.where(status, status, own).astype(np.uint8)
         result = Optima(found.u, prices, found.residual, found.iterations, found.cost * np.nan, found.history, status)
         # A search also stalls where the steps are too long for its gradient to match its cost.
-        stalled = (status == Status.NOT_CONVERGED) & (found.iterations < aim.iterations) & (not aim.averaging)
+        stalled = (status == Status.NOT_CONVERGED) & (found.iterations < goal.iterations) & (not goal.averaging)
         again = np.flatnonzero(((status == Status.NOT_STEERED) & (found.cost < np.inf)) | stalled)
         if len(again) and depth < MOST_REFINEMENTS:
-            finer = replace(aim, looseness=aim.looseness / REFINEMENT)
+            finer = replace(goal, looseness=goal.looseness / REFINEMENT)
             result.take(
                 again, self._refined(search, price, lanes[again], found.u[..., again], finer, depth + 1), slice(None)
             )
         return result
 
 
-def _best_start(search: Any, lanes: Any, lower: Floats, upper: Floats, intervals: int, aim: Aim) -> Found:
+def _best_start(search: Any, lanes: Any, lower: Floats, upper: Floats, intervals: int, goal: Goal) -> SearchResult:
     starts = np.hstack([(lower + share * (upper - lower))[:, lanes] for share in STARTS])
-    found = search(np.tile(lanes, len(STARTS)), np.repeat(starts[None], intervals, 0), aim)
+    found = search(np.tile(lanes, len(STARTS)), np.repeat(starts[None], intervals, 0), goal)
     best = found.cost.reshape(-1, len(lanes)).argmin(0) * len(lanes) + np.arange(len(lanes))
-    return Found(*(each[..., best] for each in found))
+    return SearchResult(*(each[..., best] for each in found))
 
 
 def continued(history: Floats, lanes: Any, later: Floats) -> Floats:

@@ -7,10 +7,9 @@ or doubled. So a small change in the schedule seldom changes them, and the cost 
 import math
 from typing import NamedTuple
 
-from odesweep.kernels import adjoint, kinks
-from odesweep.kernels.block import Block, evaluate, fill, scratch
-from odesweep.kernels.control.rows import HEAD
-from odesweep.kernels.lanes import (
+from odesweep.kernels.control.search_memory import HEAD
+from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
+from odesweep.kernels.jit.lanes import (
     Lanes,
     Mask,
     Pointer,
@@ -25,8 +24,9 @@ from odesweep.kernels.lanes import (
     smaller,
     where,
 )
-from odesweep.kernels.march import STRETCH, find_stop
-from odesweep.kernels.steppers import rk4
+from odesweep.kernels.loops import adjoint, state_switches
+from odesweep.kernels.loops.adaptive import STRETCH, find_stop
+from odesweep.kernels.loops.steppers import rk4
 
 # A step times the fastest rate stays below this. The error test alone would let the adjoint grow unseen.
 STABLE = 2.5
@@ -123,7 +123,7 @@ def _cross(block: Block, track: Track, finish: Lanes, alive: Mask, full: Lanes) 
         h, target = block.wanted * length / parts, smaller(finish, block.stop)
         block.t1 = where(block.t0 + STRETCH * h >= target, target, block.t0 + h)
         rk4.attempt(block, 1)
-        error = where(kinks.overstepped(block), math.inf, block.error) if block.rough else block.error
+        error = where(state_switches.overstepped(block), math.inf, block.error) if block.rough else block.error
         good = going & (error <= 1.0)
         block.wanted *= where(good, where((error < SLACK) & (block.wanted < 1.0), 2.0, 1.0), where(going, 0.5, 1.0))
         scatter(track.mesh, 0, block.column, block.t0, good)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.launch import Floats, Values, chosen
-from odesweep.kernels.periodic.flow import NEUTRAL, Codes, Flow, leading, sizes
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.periodic.period_map import NEUTRAL, Codes, PeriodMap, leading, sizes
 from odesweep.kernels.status import Status
 
 LONGEST_CYCLE, MOST_PERIODS = 8, 1000
@@ -29,7 +29,7 @@ class Attractor(NamedTuple):
     status: Codes
 
 
-def attractor(flow: Flow, values: Values, y: Floats, tolerance: float) -> Attractor:
+def attractor(flow: PeriodMap, values: Values, y: Floats, tolerance: float) -> Attractor:
     draws = y.shape[1]
     status = np.full(draws, Status.NO_CYCLE, np.uint8)
     found = Attractor(
@@ -49,11 +49,9 @@ def attractor(flow: Flow, values: Values, y: Floats, tolerance: float) -> Attrac
                     flow, chosen(values, active[near]), y[:, near], turns[near], tolerance
                 )
                 good, which = periods > 0, active[near[periods > 0]]
-                found.y[:, which], found.periods[which], found.multiplier[which] = (
-                    points[:, good],
-                    periods[good],
-                    multipliers[good],
-                )
+                found.y[:, which] = points[:, good]
+                found.periods[which] = periods[good]
+                found.multiplier[which] = multipliers[good]
                 found.settled[which], status[which], going[near[good]] = period, Status.OK, False
         if not going.all():
             active, recent = active[going], [each[:, going] for each in recent]
@@ -63,7 +61,7 @@ def attractor(flow: Flow, values: Values, y: Floats, tolerance: float) -> Attrac
 
 
 def _try(
-    flow: Flow, values: Values, y: Floats, turns: NDArray[np.intp], tolerance: float
+    flow: PeriodMap, values: Values, y: Floats, turns: NDArray[np.intp], tolerance: float
 ) -> tuple[Floats, NDArray[np.intp], NDArray[np.complex128]]:
     """The stable cycle near each point, at its shortest length, or 0 for that."""
     point, matrix = flow.fixed_point(values, y, turns, tolerance)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from odesweep.kernels.graph import ELEMENTARY, TIME, Node, apply, parameter, substitute, walk
-from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.launch import Floats, Stepping, Values
-from odesweep.kernels.problem import Problem
+from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.steady.field import Field, Flags
+from odesweep.kernels.symbolic.graph import ELEMENTARY, TIME, Node, apply, parameter, substitute, walk
+from odesweep.kernels.symbolic.problem import Problem
 
 # Shares of a period that no calendar favours.
 PHASES = (np.arange(12) + 0.5 * 5**0.5 - 1) / 12

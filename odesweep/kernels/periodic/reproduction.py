@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from odesweep.kernels.derivatives import tangents
-from odesweep.kernels.graph import ZERO, Node, apply, parameter, state
-from odesweep.kernels.launch import Floats, Stepping, Values, chosen
-from odesweep.kernels.periodic.flow import NEUTRAL, Codes, Flow, leading, sizes
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.periodic.period_map import NEUTRAL, Codes, PeriodMap, leading, sizes
+from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import folded
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state
 
 PLAIN_PERIODS = 4
 WITH_ONE_VECTOR, MOST_STEPS = 10, 60
@@ -36,14 +37,14 @@ class Reproduction:
         stepping: Stepping,
         tolerance: float,
     ) -> None:
-        self._healthy, self._tolerance, self._cycle = healthy, tolerance, Flow(healthy, stepping)
+        self._healthy, self._tolerance, self._cycle = healthy, tolerance, PeriodMap(healthy, stepping)
         x = {leaf: state(f"share of {leaf.name}") for leaf in new}
         slopes = tangents([new[leaf] * (apply("div", 1, _DIVISOR)) - leaving[leaf] for leaf in new], x)
         slopes = folded(slopes, dict.fromkeys(new, trace))
         # Only the direction of x is solved, and its growth as a logarithm: that is smoother, and cannot overflow.
         growth = sum(slopes, ZERO) / sum(x.values(), ZERO)
         shares = {share: slope - growth * share for share, slope in zip(x.values(), slopes, strict=True)}
-        self._flow = Flow(healthy | shares | {_GROWTH: growth}, stepping)
+        self._flow = PeriodMap(healthy | shares | {_GROWTH: growth}, stepping)
 
     def cycle(self, values: Values, y: Floats, slowest: Floats) -> Floats:
         """The stable disease-free cycle at the start of a period, from near it, or NaN.

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.derivatives import tangents
-from odesweep.kernels.graph import ZERO, Node, apply, parameter, state
-from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.launch import Floats, Stepping, Values, chosen
-from odesweep.kernels.problem import Problem
-from odesweep.kernels.sensitivities.saltation import saltation
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state
+from odesweep.kernels.symbolic.problem import Problem
+from odesweep.kernels.symbolic.saltation import saltation
 
 # The input that a lane changes, and how fast. At the input's own size a sensitivity is in its state's units.
 _WHICH, _SCALE = parameter("which input"), parameter("its scale")

@@ -12,16 +12,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.graph import JUMPS, ZERO, Node, apply, walk
-from odesweep.kernels.kernel import Kernel
-from odesweep.kernels.launch import Floats, Launcher, Stepping, Values, chosen
-from odesweep.kernels.methods import Method
-from odesweep.kernels.problem import Problem
-from odesweep.kernels.program import equations_of
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import equations_of
+from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
-from odesweep.kernels.sensitivities.sweep import Sweep
-from odesweep.kernels.sensitivities.terminal import Terminal
+from odesweep.kernels.solve.launch import Launcher, Stepping
+from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
+from odesweep.kernels.symbolic.final_states import FinalStateForm
+from odesweep.kernels.symbolic.graph import JUMPS, ZERO, Node, apply, walk
+from odesweep.kernels.symbolic.problem import Problem
 
 # The mesh may be this much looser than the tolerance: its test is of order 3, and its steps are then halved.
 LOOSER, LOOSEST = 100, 1e-3
@@ -52,23 +53,23 @@ class Gradient:
         cancelled: NDArray[np.int64],
     ) -> None:
         self._inputs, self._stepping, self._cancelled = inputs, stepping, cancelled
-        terminal = Terminal(problem, *span)
+        terminal = FinalStateForm(problem, *span)
         self._problem, self._moments = terminal.problem, list(terminal.moments)
         if self._moments:
             # What never moves from its start has its peak at every time, and a change may favour any of them.
             level = [apply("le", time, span[0]) * apply("eq", height, x) for x, (height, time) in problem.peaks.items()]
             outputs = [*problem.outputs, sum(level, ZERO), *terminal.moments.values()]
             self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
-        self._sweep = None
+        self._adjoint = None
         if forward or any(node.op in JUMPS and node.stateful for node in walk(self._problem.rates.values())):
             return
-        self._sweep, equations = Sweep(self._problem, inputs, stepping), equations_of(self._problem)
+        self._adjoint, equations = AdjointPass(self._problem, inputs, stepping), equations_of(self._problem)
         self._rough = equations.rough
         looser = max(1, min(LOOSER, LOOSEST / stepping.rtol)) if not stepping.dt else 1
         meshing = replace(stepping, rtol=looser * stepping.rtol, atol=looser * stepping.atol)
         stiff, own = (equations.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.RK4))
         recorded = equations_of(replace(self._problem, recording=True))
-        self._mesher = Launcher(recorded, "march", Method.RK4, meshing, len(inputs) * stiff / own / 2)
+        self._mesher = Launcher(recorded, "adaptive", Method.RK4, meshing, len(inputs) * stiff / own / 2)
 
     @cached_property
     def _forward(self) -> Forward:
@@ -87,7 +88,7 @@ class Gradient:
             times = events.outputs[2:] - EARLY * max(abs(stepping.start), abs(stepping.end))
             values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
         left = np.flatnonzero(status == Status.OK)
-        if self._sweep and len(left):
+        if self._adjoint and len(left):
             self._by_adjoint(values, scales, left, SHORTEST_MESH, results)
             left = left[np.isnan(results[0, left])]
         if len(left):
@@ -125,15 +126,13 @@ class Gradient:
         rows: NDArray[np.intp],
         results: Floats,
     ) -> None:
-        assert self._sweep
-        stepping, values, weights = (
-            self._stepping,
-            chosen(values, draws),
-            np.vstack([np.ones(len(draws)), scales[:, draws]]),
-        )
-        coarse, before = self._sweep.run(values, mesh, rows, 1, self._cancelled), np.full(len(draws), np.inf)
+        assert self._adjoint
+        stepping = self._stepping
+        values = chosen(values, draws)
+        weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
+        coarse, before = self._adjoint.run(values, mesh, rows, 1, self._cancelled), np.full(len(draws), np.inf)
         for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if self._rough else MOST_HALVINGS)):
-            fine = self._sweep.run(values, mesh, rows, 2**halvings, self._cancelled)
+            fine = self._adjoint.run(values, mesh, rows, 2**halvings, self._cancelled)
             with np.errstate(invalid="ignore", over="ignore"):
                 allowed = stepping.atol + stepping.rtol * (abs(fine[0]) + abs(fine) * weights)
                 change = (abs(fine - coarse) * weights / allowed).max(0)

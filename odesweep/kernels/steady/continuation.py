@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 
-from odesweep.kernels.graph import Node
-from odesweep.kernels.launch import Floats
+from odesweep.kernels.arrays import Floats
 from odesweep.kernels.steady.equilibria import Equilibria
 from odesweep.kernels.steady.field import Field, Point, fastest, growth
 from odesweep.kernels.steady.threshold import Bifurcation
+from odesweep.kernels.symbolic.graph import Node
 
 # Branches that no threshold leads to are looked for at this many values.
 SEEDS = 25

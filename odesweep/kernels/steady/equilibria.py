@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.differences import one_sided
-from odesweep.kernels.graph import ZERO, Node, without_tallies
-from odesweep.kernels.launch import Floats, chosen
-from odesweep.kernels.steady import flows
+from odesweep.kernels.arrays import Floats, chosen
+from odesweep.kernels.steady import susceptible_sources
+from odesweep.kernels.steady.differences import one_sided
 from odesweep.kernels.steady.field import Field, Flags, Point, eliminate, folded, resolve, spectrum
-from odesweep.kernels.steady.settle import settle
+from odesweep.kernels.steady.pseudo_transient import settle
+from odesweep.kernels.symbolic.graph import ZERO, Node, needed
 
 # The search for the endemic equilibrium starts with this share of the susceptible infected.
 HEAVY = 0.9
@@ -31,11 +31,15 @@ class Equilibria:
         typical: Point,
     ) -> None:
         self.rates, self.states, self.infected, self.new = rates, list(rates), infected, new
-        self.field, read = Field(list(rates.values()), self.states), without_tallies(rates)
+        self.field, read = Field(list(rates.values()), self.states), needed(rates)
         self.tallies = np.array([leaf not in read for leaf in self.states])
         self.sick = np.array([leaf in infected for leaf in self.states])
-        self.typical = self.field.at(typical, flows.occupied(Field(list(initial.values())).values(typical, 1)[:, 0]))
-        self.sources = flows.sources(rates, infected, new, typical, np.array([self.typical[leaf] for leaf in rates]))
+        self.typical = self.field.at(
+            typical, susceptible_sources.occupied(Field(list(initial.values())).values(typical, 1)[:, 0])
+        )
+        self.sources = susceptible_sources.sources(
+            rates, infected, new, typical, np.array([self.typical[leaf] for leaf in rates])
+        )
         self._initial, healthy = Field(list(initial.values())), [leaf for leaf in rates if leaf not in infected]
         self._initial_nodes = initial
         self.without_infection = dict.fromkeys(infected, ZERO)

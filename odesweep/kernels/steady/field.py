@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.derivatives import tangents
-from odesweep.kernels.graph import ZERO, Node, apply, evaluator, state, walk
-from odesweep.kernels.launch import Floats
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, evaluator, state, walk
 
 Point = dict[Node, Any]  # a number, or an array with one for each draw, for each leaf
 Flags = NDArray[np.bool_]

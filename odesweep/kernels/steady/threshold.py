@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from odesweep.kernels.derivatives import tangents
-from odesweep.kernels.graph import Node, state
-from odesweep.kernels.launch import Floats, chosen
+from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.steady.field import Field, Point, product, resolve
-from odesweep.kernels.steady.generation import NextGeneration
+from odesweep.kernels.steady.next_generation import NextGeneration
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import Node, state
 
 # The search goes out from the input's value by factors of 2, as far as this factor. From zero it starts at 1 over it.
 FURTHEST, MOST_STEPS = 1e12, 160

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from odesweep.engine.document import Place, read_document
-from odesweep.engine.model import Model, model_from
+from odesweep.engine.model.model import Model, model_from
+from odesweep.engine.reading.document import Place, read_document
 from odesweep.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
@@ -42,7 +42,7 @@ def read_file(path: Path) -> tuple[dict[str, Any], Place]:
     if not is_sbml(path):
         return read_document(path)
     try:
-        from odesweep.engine.sbml.sections import read_sections
+        from odesweep.engine.model.sbml.sections import read_sections
     except ImportError:
         raise InputError(f"{path}: SBML needs an extra.\nInstall it with: pip install 'odesweep[sbml]'") from None
     return read_sections(path), Place(str(path))

@@ -1,0 +1,1 @@
+"""Calls that solve in memory."""

@@ -1,0 +1,118 @@
+"""Solves a model for given parameters, in memory."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.compute.diagnostics import check_method, small_values, troubles
+from odesweep.engine.compute.solver_settings import ATOL, RESOLVED, SolverSettings
+from odesweep.engine.machine.chunks import Workers, even_chunks, interruptibly
+from odesweep.engine.model.model import START, Model, System
+from odesweep.engine.model.schedule import scheduled
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import validate
+from odesweep.errors import listing, suggest
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.solve.method_router import Kernel
+from odesweep.kernels.symbolic import graph
+
+
+class Simulation:
+    """What `simulate` returns. `run[name]` is a (draws, times) array of any name in the model.
+
+    `times` is as given, `status` has a code for each draw, and `ok` is true where that is 0.
+    The states of a failed draw are NaN.
+    """
+
+    def __init__(
+        self, system: System, values: Values, times: Floats, states: Floats, status: NDArray[np.uint8]
+    ) -> None:
+        self._system, self._values, self._states = system, values, dict(zip(system.rates, states, strict=True))
+        self.times, self.status = times, status
+        self.ok: NDArray[np.bool_] = status == 0
+
+    def __getitem__(self, name: str) -> Floats:
+        names = self._system.names
+        if (found := self._system.meant(str(name))) is None:
+            raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
+        leaves: dict[graph.Node, Any] = {graph.TIME: self.times}
+        for leaf in graph.walk([names[found]]):
+            if leaf.op == "state":
+                leaves[leaf] = self._states[leaf.name]
+            elif leaf.op == "parameter":
+                leaves[leaf] = np.reshape(self._values[leaf.name], (-1, 1))
+        value = graph.evaluate([names[found]], leaves)[0]
+        if names[found].op == "state":
+            return value
+        # A comparison of NaN is 0, which would look like a result.
+        return np.where((self.ok | (not names[found].stateful))[:, None], value, np.full(len(self.times), np.nan))
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
+
+
+def simulate(
+    model: Model,
+    parameters: Any = None,
+    times: ArrayLike | None = None,
+    *,
+    start: float = 0,
+    schedule: Any = None,
+    method: str = "auto",
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float = ATOL,
+    max_steps: int = 1_000_000,
+    threads: int | None = None,
+) -> Simulation:
+    """Solve the model from `start`, and give its values at `times`.
+
+    `parameters` maps names of parameters, controls or states (for their initial values) to numbers,
+    or to arrays with one value a draw. A DataFrame works. The other keywords are those of a study's
+    [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
+    `schedule` is a table or a file with a column `time`, and one for each control that steps in time.
+    """
+    if schedule is not None and isinstance(model, Model):
+        model = scheduled(model, schedule, Path(), Place("simulate()") / "schedule")
+    call = Call("simulate", model, parameters, threads)
+    system, given, draws, start = call.system, call.given, call.draws, call.number("start", start)
+    grid = call.times(times, start)
+    settings = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
+    stepping = validate(SolverSettings, settings, call.place).stepping(start, float(grid[-1]), call.place)
+    values, cells = call.values | {START.name: start}, len(system.rates) * len(grid)
+    call.check_memory(cells)
+    system.check_span(start, stepping.end, call.place)
+
+    problem = system.problem(given)
+    problem.kept = list(problem.rates)
+    check_method(problem, stepping, call.place)
+    kernel = interruptibly(Kernel, problem, stepping)
+    states = np.empty((len(system.rates), draws, len(grid)))
+    status = np.empty(draws, np.uint8)
+    retries = np.empty(draws, np.int32)
+    negative = np.empty(draws, np.int32)
+
+    def solve(chunk: range) -> None:
+        part = slice(chunk.start, chunk.stop)
+        solved = kernel.solve(chosen(values, part), len(chunk), grid, states[:, part])
+        status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
+
+    Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), cancel=kernel.cancel)
+    messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
+    warn(system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping))
+    # Copies, so that the caller may change theirs.
+    return Simulation(system, {name: np.copy(value) for name, value in values.items()}, grid, states, status)
+
+
+def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: float) -> list[str]:
+    """A warning for the states that are not zero, yet too small to resolve in every draw and at every time."""
+    faint = [
+        name
+        for name, values in zip(system.rates, states, strict=True)
+        if not (abs(values[0]) >= RESOLVED * atol).any()
+        and 0 < abs(values[status == 0]).max(initial=0) < RESOLVED * atol
+    ]
+    return [f"At these times {listing(faint)} is too small for atol = {atol:g} to resolve. Lower atol."] * bool(faint)

@@ -1,0 +1,232 @@
+"""A periodically forced model's R0 and cycles, for any number of draws."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from odesweep.engine.compute.infection import Infection, check_infection, timed_names, typical_values
+from odesweep.engine.machine.chunks import gathered
+from odesweep.engine.model.model import START, System, nudge
+from odesweep.engine.reading.document import Place
+from odesweep.errors import listing
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.periodic.attractor import Attractor, attractor
+from odesweep.kernels.periodic.forcing import Forcing, for_period
+from odesweep.kernels.periodic.period_map import PeriodMap
+from odesweep.kernels.periodic.reproduction import Reproduction
+from odesweep.kernels.solve.launch import LONGEST_FORCED_STEP, Stepping
+from odesweep.kernels.status import Status
+from odesweep.kernels.steady.field import Field, Point, folded, growth, product
+from odesweep.kernels.steady.next_generation import TRACES, Generation
+from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.graph import ZERO, Node
+from odesweep.kernels.symbolic.problem import Problem
+
+# The solver's tolerance is this much tighter than the result's, since the errors of a period's steps add up.
+FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
+# A trough between epidemics can be very deep, and still decides when the next one comes.
+DEEPEST = 1e-18
+LARGEST_CHUNK = 1024
+# Below this relative range a quantity is level, and has no day of its peak.
+LEVEL = 1e-5
+STATISTICS = "mean", "peak", "peak_day", "trough", "burden", "lag"
+
+
+class Year(NamedTuple):
+    """The period of a model's forcing, and the solver's settings for a study of it."""
+
+    period: float
+    stepping: Stepping
+
+
+def seasons_of(system: System, given: Collection[str], year: Year, place: Place) -> "Seasons":
+    """Refuses a model whose forcing cannot have this period."""
+    used = set(graph.walk(system.rates.values()))
+    for name, series in system.file.inputs.items():
+        laps = year.period / series.period if series.period else 0.5
+        if system.names[name] in used and abs(laps - round(laps)) > 1e-9 * laps:
+            raise place.error(
+                f"the series {name} does not repeat every {year.period:g}", "Give it that period in [inputs]."
+            )
+    start = year.stepping.start
+    year = Year(year.period, replace(year.stepping, end=start + year.period))
+    return _seasons(system, frozenset(given).intersection(system.rates), year)
+
+
+class Seasons:
+    def __init__(self, system: System, given: frozenset[str], year: Year) -> None:
+        self.system, self._given, self.period = system, given, year.period
+        self._stepping = for_period(list(system.rates.values()), year.stepping)
+        self._rates = {graph.state(name): node for name, node in system.rates.items()}
+        self.forcing = Forcing([*self._rates.values(), *system.new.values()], self._tighter(FOR_R0))
+        self.cycling = graph.needed(self._rates)
+        self._statistics = lru_cache(8)(self._statistics_flow)
+
+    def _tighter(self, factor: float) -> Stepping:
+        rtol = max(self._stepping.rtol / factor, TIGHTEST)
+        return replace(self._stepping, rtol=rtol, atol=min(self._stepping.atol, 1e-3 * rtol))
+
+    def tightened(self, rtol: float) -> "Seasons":
+        return _seasons(
+            self.system, self._given, Year(self.period, replace(self._stepping, rtol=rtol, dt=None, method=None))
+        )
+
+    def check(self, values: Values, place: Place) -> None:
+        """Refuse these values, which are plain numbers, if the forcing does not repeat."""
+        with np.errstate(all="ignore"):
+            if not self.forcing.repeats(self._complete(values), 1)[0]:
+                timed = timed_names(self.system, {})
+                raise place.error(
+                    f"the forcing does not repeat every {self.period:g}", f"Give the period of {listing(timed, 4)}."
+                )
+
+    def _complete(self, values: Values) -> dict[str, Any]:
+        return {nudge(name).name: 0.0 for name in self.system.rates} | {**values, START.name: self._stepping.start}
+
+    def over_draws(
+        self, compute: Callable[[Values, int], Any], values: Values, draws: int, threads: int, done: Any = None
+    ) -> list[Any]:
+        size = max(1, min(LARGEST_CHUNK, 2**18 // len(self._rates) ** 2))
+        return gathered(compute, self._complete(values), draws, size, threads, done=done or (lambda _: None))
+
+    def infection(self, place: Place) -> Infection:
+        """The model with each coefficient held at a value, which is an input."""
+        check_infection(self.system, place)
+        return self._frozen
+
+    @cached_property
+    def _frozen(self) -> Infection:
+        with np.errstate(all="ignore"):
+            means = self.forcing.phases(self._complete(typical_values(self.system)), 1).mean((1, 2))
+            return Infection(self.system, self._given, self.forcing.leaves, self._coefficients(means))
+
+    def _coefficients(self, rows: Floats) -> dict[str, Any]:
+        return {leaf.name: row for leaf, row in zip(self.forcing.leaves.values(), rows, strict=True)}
+
+    @cached_property
+    def _reproduction(self) -> Reproduction:
+        model, system = self._frozen.equilibria, self.system
+        healthy = [leaf for leaf in self.cycling if leaf not in model.infected]
+        rates = dict(
+            zip(healthy, folded([self._rates[leaf] for leaf in healthy], model.without_infection), strict=True)
+        )
+        new = {leaf: system.new.get(leaf.name, ZERO) for leaf in model.infected}
+        leaving = {leaf: new[leaf] - self._rates[leaf] for leaf in new}
+        trace = graph.number(TRACES[0]) if self._frozen.generation.cornered else ZERO
+        return Reproduction(rates, new, leaving, trace, self._tighter(FOR_R0), self._stepping.rtol)
+
+    def _averaged(self, values: Values, draws: int) -> tuple[Point, Generation]:
+        means, same = self.forcing.means(values, draws)
+        point = self._frozen.point({**values, **self._coefficients(means)})
+        solved, astray = self._frozen.generation.solve(point, draws), ~(same & self.forcing.repeats(values, draws))
+        solved.r0[astray], solved.status[astray] = np.nan, Status.NOT_PERIODIC
+        return point, solved
+
+    def averaged_r0(self, values: Values, draws: int) -> tuple[Any, ...]:
+        """For one chunk: it, the status, and the averaged model's disease-free state."""
+        return self._averaged(values, draws)[1][:3]
+
+    def r0(self, values: Values, draws: int) -> tuple[Any, ...]:
+        """For one chunk: periodic R0, the averaged model's, the status, and the disease-free cycle's start."""
+        generation = self._frozen.generation
+        model = self._frozen.equilibria
+        (point, averaged) = self._averaged(values, draws)
+        healthy = ~model.tallies & ~model.sick
+        r0, status, y = np.where(averaged.r0 == 0, 0.0, np.nan), averaged.status.copy(), averaged.y
+        if len(good := np.flatnonzero(status == Status.OK)):
+            rates = growth(model.eigenvalues(chosen(point, good), y[:, good], healthy_only=True))
+            slowest = np.where(rates < 0, -np.expm1(rates * self.period), 1)
+            y[np.ix_(healthy, good)] = self._reproduction.cycle(chosen(values, good), y[np.ix_(healthy, good)], slowest)
+            status[good[np.isnan(y[:, good]).any(0)]] = Status.NO_DISEASE_FREE
+            # A mean can hide a rate that is negative for part of the year.
+            for row in self.forcing.phases(values, draws).transpose(1, 0, 2):
+                there = model.field.at(self._frozen.point({**values, **self._coefficients(row)}), y)
+                status[(status == Status.OK) & ~generation.signs_hold(there, draws)] = Status.NO_NEXT_GENERATION
+        if len(good := np.flatnonzero((status == Status.OK) & (averaged.r0 > 0))):
+            u, x = (each[:, good] for each in generation.modes(point, averaged._replace(y=np.nan_to_num(y))))
+            # Where two strains tie there are no single vectors, and any positive start will do.
+            slope = np.nan_to_num(
+                -self.period / product(u[None], x)[0], nan=-self.period / averaged.dwell[..., good].max((0, 1))
+            )
+            x = np.nan_to_num(x, nan=1)
+            start = y[np.ix_(healthy, good)], averaged.r0[good], x + 1e-6 * x.max(0), slope
+            r0[good], status[good] = self._reproduction.solve(chosen(values, good), *start)
+        r0[status != Status.OK] = np.nan
+        return r0, averaged.r0, status, y
+
+    def instantaneous(self, values: Values, y: Floats, grid: Floats) -> Floats:
+        """By draw and time: R0 if everything stayed as it is at that moment of the disease-free cycle from y."""
+        model, draws, values = self._frozen.equilibria, y.shape[1], self._complete(values)
+        healthy, result = ~model.tallies & ~model.sick, np.empty((draws, len(grid)))
+        course = np.repeat(y[..., None], len(grid), 2)
+        course[healthy] = self._reproduction.course(values, y[healthy], grid) if healthy.any() else 0
+        for k, row in enumerate(self.forcing.at(values, draws, grid).transpose(1, 0, 2)):
+            there = model.field.at(self._frozen.point({**values, **self._coefficients(row)}), course[..., k])
+            result[:, k] = self._frozen.generation.radius_at(there, draws)
+        return result
+
+    @cached_property
+    def _flow(self) -> PeriodMap:
+        return PeriodMap(self.cycling, replace(self._tighter(FOR_CYCLES), atol=min(self._stepping.atol, DEEPEST)))
+
+    @cached_property
+    def _initial(self) -> Field:
+        initial = self.system.initial(self._given, nudged=True)
+        return Field([initial[leaf.name] for leaf in self.cycling])
+
+    def attractor(self, values: Values, draws: int) -> Attractor:
+        """For one chunk, from the initial values. It has the `cycling` states."""
+        y = self._initial.values(graph.point(values), draws)
+        y[:, astray := ~(self.forcing.repeats(values, draws) & self.forcing.means(values, draws)[1])] = np.nan
+        found = attractor(self._flow, values, y, self._stepping.rtol)
+        found.status[astray] = Status.NOT_PERIODIC
+        return found
+
+    def _statistics_flow(self, x: Node, forcing: Node | None) -> PeriodMap:
+        def more(problem: Problem) -> Sequence[Node]:
+            driver = [problem.peak(forcing), -problem.peak(-forcing), problem.peak_time(forcing)] if forcing else []
+            return [problem.integral(x), problem.peak(x), -problem.peak(-x), problem.peak_time(x), *driver]
+
+        return PeriodMap(
+            self.cycling,
+            for_period(
+                [x, forcing or x, *self._rates.values()],
+                replace(self._flow.stepping, longest_forced_step=LONGEST_FORCED_STEP),
+            ),
+            more,
+        )
+
+    def statistics(self, values: Values, found: Attractor, x: Node, forcing: Node | None) -> Floats:
+        """The `STATISTICS` of x over each draw's whole cycle. Days are times within the first period."""
+        y, rows = found.y.copy(), np.full((found.periods.max(initial=1), 7, len(found.periods)), np.nan)
+        for turn, row in enumerate(rows):
+            if len(some := np.flatnonzero(found.periods > turn)):
+                final = self._statistics(x, forcing)(chosen(values, some), y[:, some])[0]
+                y[:, some], row[: len(final) - len(y), some] = final[: len(y)], final[len(y) :]
+        burden = sum(np.where(turn < found.periods, row[0], 0) for turn, row in enumerate(rows)) / found.periods
+        peak, trough, start = np.fmax.reduce(rows[:, 1]), np.fmin.reduce(rows[:, 2]), self._stepping.start
+
+        def day(time: Floats, top: Floats, bottom: Floats) -> Floats:
+            level = top - bottom <= LEVEL * abs(top) + self._stepping.atol
+            return np.where(level, np.nan, start + (time - start) % self.period)
+
+        highest = np.nan_to_num(rows[:, 1], nan=-np.inf).argmax(0)
+        peak_day = day(rows[highest, 3, np.arange(len(peak))], peak, trough)
+        lag = (peak_day - day(rows[0, 6], rows[0, 4], rows[0, 5])) % self.period
+        return np.array([burden / self.period, peak, peak_day, trough, burden, lag])
+
+    def course(self, values: Values, nodes: Sequence[Node], grid: Floats) -> tuple[Floats, Floats]:
+        """The times and the nodes' values through one draw's cycle, given the times of its first period."""
+        found, parts = self.attractor(values := self._complete(values), 1), []
+        y = found.y
+        for _ in range(found.periods[0]):
+            parts.append(self._flow.course(values, y, nodes, grid)[:, 0])
+            y = self._flow(values, y)[0]
+        times = [grid[turn > 0 :] + turn * self.period for turn in range(len(parts))]
+        return np.concatenate(times), np.hstack([part[:, turn > 0 :] for turn, part in enumerate(parts)])
+
+
+_seasons = lru_cache(16)(Seasons)

@@ -1,0 +1,142 @@
+"""The values of any chunk of a design's draws, which are the same however it is cut."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odesweep.engine.design import salib_designs
+from odesweep.engine.design.design import LARGEST_DESIGN, Design
+from odesweep.engine.design.distributions import Distribution
+from odesweep.engine.design.user_draws import UserDraws
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.expressions import spelled
+from odesweep.errors import suggest
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.jit import cache, linker
+
+# A Feistel network on fewer values than this a half mixes poorly.
+_SMALLEST_SIDE = 16
+_KINDS: list[linker.Kind] = [np.dtype(np.uint64), int, int, int, int, np.dtype(np.uint64), np.dtype(np.float64)]
+
+
+class Sampler:
+    """`keys` are the varied names as the study spells them."""
+
+    def __init__(self, design: Design, varied: Mapping[str, Any], keys: list[str], place: Place) -> None:
+        self._design, self._varied, self._keys = design, varied, keys
+        self.correlated, self._matrix = self._correlations(place / "design" / "correlations")
+        for (name, each), key in zip(varied.items(), keys, strict=True) if design.method == "morris" else ():
+            if not np.isfinite([each.low, each.high]).all():
+                fault = f"Morris's levels run from end to end, and the distribution of {name} is unbounded"
+                raise (place / "vary" / key).error(fault, "Truncate it with min and max.")
+
+    def sample(self, chunk: range) -> dict[str, Floats]:
+        design, varied, part = self._design, self._varied, slice(chunk.start, chunk.stop)
+        if design.points:
+            counts = [design.points[key] for key in self._keys]
+            return {name: grid_column(each, counts, j, chunk) for j, (name, each) in enumerate(varied.items())}
+        if design.method == "sobol":
+            pattern = self._pattern
+            sample, row = np.divmod(np.arange(chunk.start, chunk.stop), pattern.shape[1])
+            places = {name: (pattern[j] * design.samples)[row] + sample for j, name in enumerate(varied)}
+            return {name: values.take(places[name]) for name, values in self.whole.items()}
+        return {
+            name: self.whole[name][part]
+            if name in self.whole
+            else each.quantiles(latin_hypercube(name, design.seed, design.draws, chunk))
+            for name, each in varied.items()
+        }
+
+    @property
+    def memory(self) -> int:
+        """Roughly the bytes that making `whole` takes, in every process that samples."""
+        design = self._design
+        if design.method == "sobol":
+            return 64 * (design.samples or 0) * len(self._varied)
+        return 48 * design.draws * len(self._varied if design.method in ("morris", "fast") else self.correlated)
+
+    @cached_property
+    def _pattern(self) -> Any:
+        return salib_designs.sobol_pattern(self._design, self._keys)
+
+    @cached_property
+    def whole(self) -> dict[str, Floats]:
+        """The columns that cannot be made a chunk at a time."""
+        design, varied = self._design, self._varied
+        if design.method == "sobol":
+            rows: Any = salib_designs.sobol_bases(design, len(varied)).swapaxes(0, 1)
+        elif design.method in ("morris", "fast"):
+            rows = (salib_designs.morris_rows if design.method == "morris" else salib_designs.fast_rows)(
+                design, self._keys
+            )
+        elif self.correlated:
+            varied, rows = {name: varied[name] for name in self.correlated}, self._reordered()
+        else:
+            return {name: each.values for name, each in varied.items() if isinstance(each, UserDraws)}
+        return {name: each.quantiles(row.ravel()) for (name, each), row in zip(varied.items(), rows, strict=True)}
+
+    def _reordered(self) -> Floats:
+        """The hypercube's own strata, paired as Iman and Conover do (Commun. Stat. B 11, 1982)."""
+        from scipy.special import ndtri
+
+        seed, draws = self._design.seed, self._design.draws
+        columns = np.array([latin_hypercube(name, seed, draws, range(draws)) for name in self.correlated])
+        scores = ndtri(columns)
+        scores = np.linalg.cholesky(self._matrix) @ np.linalg.solve(np.linalg.cholesky(np.cov(scores)), scores)
+        np.put_along_axis(columns, scores.argsort(1), np.sort(columns, 1), 1)
+        return columns
+
+    def _correlations(self, place: Place) -> tuple[list[str], Floats]:
+        """The names, and the correlations of their normal scores."""
+        pairs: dict[frozenset[str], float] = {}
+        for *keys, rho in self._design.correlations or ():
+            for key in (str(key) for key in keys if not spelled(str(key), self._varied)):
+                raise place.error(f"{key} is not varied", suggest(key, self._varied))
+            pair = frozenset(str(spelled(str(key), self._varied)) for key in keys)
+            if len(pair) < 2 or pair in pairs or not -1 < rho < 1:
+                remedy = "Give each pair of different names once, with a number strictly between -1 and 1."
+                raise place.error(f"{keys[0]} and {keys[1]} cannot have this correlation", remedy)
+            pairs[pair] = 2 * math.sin(math.pi * rho / 6)
+        names = sorted(set().union(*pairs))
+        matrix = np.array([[pairs.get(frozenset((a, b)), float(a == b)) for b in names] for a in names])
+        if names and np.linalg.eigvalsh(matrix)[0] < 1e-9:
+            raise place.error("these cannot all hold at once", "Weaken them. A pair that is not listed has 0.")
+        if names and not 4 * len(names) <= self._design.draws <= LARGEST_DESIGN // (4 * len(names)):
+            limits = f"{4 * len(names)} to {LARGEST_DESIGN // (4 * len(names)):,}"
+            raise place.error(f"correlating {len(names)} parameters needs {limits} draws", "Change the draws.")
+        return names, matrix
+
+
+def latin_hypercube(name: str, seed: int, draws: int, chunk: range) -> Floats:
+    """The probabilities of the named column for a chunk of draws: over all draws, one in each stratum.
+
+    A column depends on its name and not on its position, so adding a parameter leaves the others alone.
+    """
+    keys = np.frombuffer(hashlib.shake_256(f"{seed} {name}".encode()).digest(128), "<u8").astype(np.uint64)
+    side = max(math.isqrt(draws - 1) + 1, _SMALLEST_SIDE)
+    halves, out = np.empty(2 * len(chunk), np.uint64), np.empty(len(chunk))
+    cache.function("hypercube", _KINDS, _build)(keys, draws, side, chunk.start, len(chunk), halves, out)
+    return out
+
+
+def grid_column(distribution: Distribution, counts: list[int], axis: int, chunk: range) -> Floats:
+    """Equal steps of probability from end to end, or the middles of the strata if an end is infinite.
+
+    The last axis changes fastest.
+    """
+    count = counts[axis]
+    steps = np.arange(chunk.start, chunk.stop) // math.prod(counts[axis + 1 :]) % count
+    if not np.isfinite([distribution.low, distribution.high]).all():
+        return distribution.quantiles((steps + 0.5) / count)
+    inner = distribution.quantiles(steps / (count - 1))
+    return np.where(steps == 0, distribution.low, np.where(steps == count - 1, distribution.high, inner))
+
+
+def _build() -> bytes:
+    from odesweep.kernels.columns.hypercube import hypercube
+
+    return linker.object_code(linker.template(hypercube, _KINDS), scalar=True)

@@ -1,0 +1,55 @@
+"""Named sets of changes, which are run on the same draws as the study itself."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from odesweep.engine.model.model import System
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.expressions import parse
+from odesweep.errors import suggest
+from odesweep.kernels.arrays import Values
+from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.graph import Node
+
+BASELINE = "baseline"  # the study without changes
+AGAINST = "against"
+MOST_SCENARIOS = 100
+
+
+class Scenario:
+    """Each change is a number, or a formula of the draw's own parameters and initial values."""
+
+    def __init__(
+        self, name: str, section: Mapping[str, Mapping[str, float | str]], system: System, given: set[str], place: Place
+    ) -> None:
+        self.texts, self.against, place = dict(section[name]), BASELINE, place / name
+        if name == BASELINE or not name.strip():
+            raise place.error("this cannot name a scenario", f"The study itself is the {BASELINE}. Rename it.")
+        if AGAINST in self.texts and AGAINST not in system.inputs:
+            self.against, others = str(self.texts.pop(AGAINST)), [BASELINE, *(key for key in section if key != name)]
+            if self.against not in others:
+                raise (place / AGAINST).error(
+                    f"there is no other scenario {self.against!r}", suggest(self.against, others)
+                )
+        if not self.texts:
+            raise place.error("this scenario changes nothing", 'Give a change, as in beta = "0.5 * beta".')
+        self._system, self._place, self.changes = system, place, dict[str, Node]()
+        for key, text in self.texts.items():
+            node = parse(str(text), system.names, place / key)
+            if node.timed:
+                raise (place / key).error("a change holds from the start", "Put what changes with time in the model.")
+            self.changes[system.settable(key, place / key)] = system.at_start({key: node}, given)[key]
+
+    def applied(self, values: Values) -> Values:
+        leaves = graph.point(values)
+        results = graph.evaluate(list(self.changes.values()), leaves)
+        return {
+            **values,
+            **{name: x if np.ndim(x) else float(x) for name, x in zip(self.changes, results, strict=True)},
+        }
+
+    def check(self, values: Values) -> None:
+        for name, value in self.applied(values).items():
+            if name in self.changes:
+                self._system.check_range(name, np.min(value), np.max(value), self._place / name)

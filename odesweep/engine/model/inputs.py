@@ -1,0 +1,216 @@
+"""A model's [inputs]: series in time, read from tables. Once read they are plain lists, so a model needs no files."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from datetime import date, datetime, timedelta
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from odesweep.engine.reading import cells
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import Described, Invalid, Number, Text
+from odesweep.engine.reading.tables import MOST_ROWS, DataTable, read_table
+from odesweep.engine.reading.text import path_from
+from odesweep.errors import InputError, ResultWarning
+from odesweep.kernels.arrays import Floats
+
+DAYS = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1,
+    "week": 7,
+    "month": 365.25 / 12,
+    "year": 365.25,
+}
+# A series of this many times is regular if this share of its spacings are near their median. Months differ by a tenth.
+FEWEST_REGULAR, REGULAR, NEAR, GAP = 6, 0.75, 0.15, 1.5
+# Spreadsheets count days from 1900. These are the years 1940 to 2120.
+SERIAL_DAYS = 15_000, 80_000
+
+_TIME_NAMES = "time", "t", "date", "day"
+_OF_FILES = "file", "column", "time", "sheet", "decimal", "date_format"
+_BRIDGE = 'Fill it in, or add gaps = "bridge" to interpolate across.'
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if hasattr(value, "__len__") and np.ndim(value) == 1 else value
+
+
+def _moment(value: Any) -> str:
+    try:
+        return cells.as_moment(value if isinstance(value, date) else datetime.fromisoformat(value)).isoformat()
+    except (TypeError, ValueError, OverflowError):
+        raise Invalid(f"{str(value)[:60]!r} is not a date", "Write it as 2024-03-31.") from None
+
+
+Moment = Annotated[str, BeforeValidator(_moment)]
+Numbers = Annotated[list[Number], BeforeValidator(_listed)]
+
+
+class Input(Described):
+    file: Annotated[Text, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)] | None = None
+    column: Text | None = None
+    time: Text | None = None
+    sheet: Text | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: Text | None = None
+    times: Numbers | None = Field(default=None, max_length=MOST_ROWS)
+    values: Numbers | None = Field(default=None, max_length=MOST_ROWS)
+    interpolation: Literal["step", "linear", "cubic"] = "linear"
+    period: Number | None = Field(default=None, gt=0)
+    gaps: Literal["refuse", "bridge"] = "refuse"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "Input":
+        if self.times is None and self.values is None and self.file is not None:
+            return self
+        if self.times is None or self.values is None or any(getattr(self, key) for key in _OF_FILES):
+            raise Invalid("a series needs one source", 'Give file = "..." with its column, or else times and values.')
+        if len(self.times) != len(self.values):
+            raise Invalid(f"there are {len(self.times)} times and {len(self.values)} values", "Give one value a time.")
+        return self
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Where it has values. The last of a step series holds as long as the one before."""
+        assert self.times
+        last = 2 * self.times[-1] - self.times[-2] if self.interpolation == "step" else self.times[-1]
+        return (-np.inf, np.inf) if self.period else (self.times[0], last)
+
+
+def resolved(
+    inputs: Mapping[str, Input], origin: str | None, unit: str, folder: Path | None, place: Place
+) -> tuple[dict[str, Input], str | None]:
+    """The inputs with their times and values in order, and the date of time 0 if any has dates."""
+    read = {name: _read(name, entry, folder, place / "inputs" / name) for name, entry in inputs.items()}
+    if firsts := [min(times) for times, _, _ in read.values() if isinstance(times[0], datetime)]:
+        origin = origin or min(firsts).isoformat()
+        days = days_in(unit, place)
+    result = {}
+    for name, (times, values, error) in read.items():
+        if isinstance(times[0], datetime):
+            zero = datetime.fromisoformat(str(origin))
+            times = [(moment - zero) / timedelta(days) for moment in times]
+        entry, (x, y) = inputs[name], _tidied(np.array(times), values, inputs[name], error, place / "inputs" / name)
+        source = entry.source or (f"{Path(entry.file).name}, column {entry.column or name}" if entry.file else "")
+        result[name] = entry.model_copy(
+            update=dict.fromkeys(_OF_FILES)
+            | {"times": x.tolist(), "values": y.tolist(), "source": source, "gaps": "refuse"}
+        )
+    return result, origin
+
+
+Blame = Callable[[int, bool, str, str], InputError]  # a row, whether its value or its time, the fault and the remedy
+
+
+def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[list[Any], Floats, Blame]:
+    if entry.file is None:
+        if not entry.times:
+            raise place.error("the series is empty", "Give at least two times.")
+        return (
+            entry.times,
+            np.array(entry.values),
+            lambda row, value, *why: (place / ("values" if value else "times") / row).error(*why),
+        )
+    if folder is None:
+        raise (place / "file").error(
+            "a stored model cannot name a file", "Copy the ensemble again, or run the study again."
+        )
+    path = path_from(folder, entry.file)
+    table = read_table(path, [entry.column or name], entry.sheet)
+    column = table.column(entry.column or name)
+    clock, times = times_of(table, entry.time, [column], entry.date_format, entry.decimal)
+    return (
+        times,
+        cells.numbers(table, column, entry.decimal),
+        lambda row, value, *why: table.error(row, column if value else clock, *why),
+    )
+
+
+def days_in(unit: str, model: Place) -> float:
+    if (days := DAYS.get((unit or "day").strip().casefold().removesuffix("s"))) is None:
+        raise (model / "time_unit").error(f"dates cannot be counted in {unit!r}", f"Use one of: {', '.join(DAYS)}.")
+    return days
+
+
+def times_of(
+    table: DataTable, name: str | None, values: list[int], date_format: str | None, decimal: str | None
+) -> tuple[int, list[Any]]:
+    """The column of times beside those of the values, and its numbers or dates."""
+    clock = table.column(name) if name else _time_column(table, values)
+    for row, cell in enumerate(table.cells(clock)):
+        if cells.is_missing(cell):
+            raise table.error(row, clock, "the time is missing", "Fill it in, or remove the row.")
+    if date_format or cells.holds_dates(table, clock):
+        return clock, cells.dates(table, clock, date_format)
+    times = cells.numbers(table, clock, decimal, codes=False).tolist()
+    if table.find("date") == clock and SERIAL_DAYS[0] < min(times) <= max(times) < SERIAL_DAYS[1]:
+        remedy = "Format the column as dates and save again. If these are the model's times, rename it."
+        raise table.error(0, clock, f"{times[0]:g} looks like a spreadsheet's number for a date", remedy)
+    return clock, times
+
+
+def _time_column(table: DataTable, values: list[int]) -> int:
+    found = [j for name in _TIME_NAMES if (j := table.find(name)) is not None and j not in values]
+    if len(found) > 1:
+        names = " or ".join(repr(table.header[j]) for j in found)
+        raise InputError(f'{table.origin}: the time could be in {names}.\nSay which, with time = "...".')
+    others = (
+        j for j, title in enumerate(table.header) if j not in values and any(cell != "" for cell in table.cells(j))
+    )
+    if (clock := next(iter(found), next(others, None))) is None:
+        raise InputError(f"{table.origin}: there is no column of times.\nAdd one beside the values.")
+    if not found and (rival := next((j for j in others if _rises(table, j)), None)) is not None:
+        titles = f"{table.header[clock]!r} is taken for the time, and not {table.header[rival]!r}"
+        warnings.warn(f'{table.origin}: {titles}. Say which, with time = "...".', ResultWarning, stacklevel=2)
+    return clock
+
+
+def _rises(table: DataTable, column: int) -> bool:
+    try:
+        values = list(cells.dates(table, column) if cells.holds_dates(table, column) else cells.numbers(table, column))
+        return all(a < b for a, b in pairwise(values))
+    except InputError:
+        return False
+
+
+def _tidied(times: Floats, values: Floats, entry: Input, error: Blame, place: Place) -> tuple[Floats, Floats]:
+    rows = np.argsort(times, kind="stable")
+    if len(twice := np.flatnonzero(np.diff(times[rows]) == 0)):
+        raise error(rows[twice[0] + 1], False, "this time is given twice", "Keep one row for each time.")
+    if len(empty := np.flatnonzero(np.isnan(values))) and entry.gaps == "refuse":
+        raise error(empty[0], True, "the value is missing", _BRIDGE)
+    rows = rows[~np.isnan(values[rows])]
+    if entry.period and len(rows) > 1 and (reach := times[rows[-1]] - times[rows[0]]) >= entry.period * (1 - 1e-9):
+        if reach > entry.period * (1 + 1e-9) or values[rows[-1]] != values[rows[0]]:
+            remedy = "Give one period's rows. A last row exactly a period after the first must repeat its value."
+            raise error(
+                rows[-1], False, f"this is {reach:g} after the first time, and the period is {entry.period:g}", remedy
+            )
+        rows = rows[:-1]
+    if len(rows) < 2:
+        raise place.error("the series has fewer than two values", "Give more, or use a parameter.")
+    spacings = np.diff(times[rows], append=[times[rows[0]] + entry.period] if entry.period else [])
+    usual = np.median(spacings)
+    regular = len(rows) >= FEWEST_REGULAR and np.mean(abs(spacings / usual - 1) < NEAR) >= REGULAR
+    if entry.file and entry.gaps == "refuse" and regular and len(wide := np.flatnonzero(spacings > GAP * usual)):
+        until = "the series repeats" if wide[0] == len(rows) - 1 else "the next time"
+        raise error(
+            rows[wide[0]],
+            False,
+            f"a gap of {spacings[wide[0]]:g} follows until {until}, where {usual:g} is usual",
+            _BRIDGE,
+        )
+    return times[rows], values[rows]
+
+
+def series_text(series: Input) -> str:
+    assert series.times and series.values
+    text = f"{len(series.times):,} values from {min(series.values):g} to {max(series.values):g}"
+    text += f" at times {series.times[0]:g} to {series.times[-1]:g}, {series.interpolation}"
+    return text + (f", repeating every {series.period:g}" if series.period else "")

@@ -1,0 +1,123 @@
+"""Turns chunks of a study's draws into packed pieces: on this process's threads, or on any executor."""
+
+import functools
+import threading
+import time
+from concurrent.futures import Executor
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+import odesweep
+from odesweep.engine.compute.control import LEAST_COST, ControlProblem
+from odesweep.engine.compute.draw_solver import DrawSolver, fail
+from odesweep.engine.machine.chunks import Workers, window_for
+from odesweep.engine.storage.checkpoints import PackedChunk, checksum
+from odesweep.engine.storage.file_layout import DIAGNOSTICS, FileLayout, dataset_name
+from odesweep.engine.study.fingerprint import StudyText
+from odesweep.engine.study.plan import Plan
+from odesweep.kernels.arrays import Values, chosen
+from odesweep.kernels.jit import cpu
+from odesweep.kernels.solve.method_router import Solved
+from odesweep.kernels.status import Status
+
+# The most batches to queue on an executor whose size is unknown.
+WIDEST_WINDOW = 1024
+
+_lock = threading.Lock()
+
+
+@functools.cache
+def maker() -> tuple[str, str]:
+    """What the bits of a result depend on, besides the study."""
+    versions = [f"{name} {version(name)}" for name in ("numba", "llvmlite", "numpy", "scipy", "SALib")]
+    return cpu.target()[0], ", ".join([f"odesweep {odesweep.__version__}", *versions])
+
+
+class ChunkSolver:
+    def __init__(self, plan: Plan) -> None:
+        """Compiles and samples all that the threads will share."""
+        self.plan, self.layout = plan, FileLayout(plan)
+        self._kernels = [plan.draw_solver.kernel, *(solver.kernel for _, solver in plan.scenarios.values())]
+        self._ready = plan.sampler.whole, plan.control_of_each and plan.control_of_each.optimizer
+
+    def cancel(self) -> None:
+        for kernel in self._kernels:
+            kernel.cancel()
+        if self.plan.control_of_each:
+            self.plan.control_of_each.cancelled.fill(1)
+
+    def solve(self, chunk: range) -> PackedChunk:
+        plan, began, draws = self.plan, time.perf_counter(), len(chunk)
+        sample = plan.sampler.sample(chunk)
+        values, datasets = dict[str, Any](plan.fixed, **sample), dict[str, Any]()
+        solved = self._solved(plan.draw_solver, values, draws)
+        # A comparison needs both its sides, so a draw fails with any of its scenarios or strategies.
+        for i, (scenario, solver) in enumerate(plan.scenarios.values()):
+            other = self._solved(solver, scenario.applied(values), draws)
+            datasets |= self._results(other, f"scenarios/{i}/")
+            fail(solved, np.where(solved.status, 0, other.status))
+            solved.negative[:] = np.where(solved.negative < 0, other.negative, solved.negative)
+        if plan.control_of_each:
+            controlled, codes = self._controlled(plan.control_of_each, values, draws)
+            fail(solved, np.where(solved.status, 0, codes))
+            controlled[f"outputs/{LEAST_COST}"][solved.status != 0] = np.nan
+            datasets |= controlled
+        datasets |= {f"parameters/{dataset_name(name)}": column for name, column in sample.items()}
+        datasets |= {f"diagnostics/{name}": getattr(solved, name) for name in DIAGNOSTICS}
+        data = self.layout.pack(datasets | self._results(solved, "") | {"draw": np.arange(chunk.start, chunk.stop)})
+        return PackedChunk(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
+
+    def _solved(self, solver: DrawSolver, values: Values, draws: int) -> Solved:
+        solved = solver.solve(values, draws, self.plan.grid)
+        if self.plan.file.keep.precision == "float64":
+            return solved
+        with np.errstate(over="ignore"):
+            kept: Any = solved.kept.astype(np.float32)
+        solved.status[(solved.status == Status.OK) & np.isinf(kept).any(axis=(0, 2))] = Status.UNDEFINED_OUTPUT
+        return replace(solved, kept=kept)
+
+    def _results(self, solved: Solved, prefix: str) -> dict[str, Any]:
+        groups = {
+            "outputs": zip(self.plan.file.outputs, solved.outputs, strict=True),
+            "trajectories": zip(self.plan.kept, solved.kept, strict=True),
+        }
+        paths = {
+            f"{prefix}{group}/{dataset_name(name)}": rows for group, items in groups.items() for name, rows in items
+        }
+        return paths | {f"{prefix}status": solved.status}
+
+    def _controlled(self, control: ControlProblem, values: Values, draws: int) -> tuple[dict[str, Any], Any]:
+        """The datasets of each draw's optimal controls, and the first status of a strategy that failed."""
+        parts = []
+        for first in range(0, draws, size := control.draws_at_once):
+            solution = control.solve(chosen(values, slice(first, first + size)), min(size, draws - first))
+            parts.append(part := {f"outputs/{LEAST_COST}": solution.measures["cost"].min(0)})
+            part["status"] = solution.status[(solution.status != 0).argmax(0), np.arange(solution.status.shape[1])]
+            u = control.at(self.plan.grid, solution.u)
+            for i, controls in enumerate(control.strategies.values()):
+                part |= {f"control/{i}/{key}": rows[i] for key, rows in solution.measures.items()}
+                part[f"control/{i}/status"] = solution.status[i]
+                part |= {f"control/{i}/schedule-{name}": u[:, control.controls.index(name), i].T for name in controls}
+        datasets = {path: np.concatenate([part[path] for part in parts]) for path in parts[0]}
+        return datasets, datasets.pop("status")
+
+
+_remembered = functools.lru_cache(4)(lambda study_text: ChunkSolver(study_text.plan()))
+
+
+def chunk_solver_for(study_text: StudyText) -> ChunkSolver:
+    with _lock:
+        return _remembered(study_text)
+
+
+def solve_elsewhere(study_text: StudyText, chunks: list[range]) -> list[PackedChunk]:
+    """What an executor runs. The study travels as text, so its workers need none of our files."""
+    return list(map(chunk_solver_for(study_text).solve, chunks))
+
+
+def workers_on(executor: Executor, threads: int) -> Workers:
+    submit: Any = executor.submit
+    return Workers(threads, False, functools.partial(submit, solve_elsewhere), window_for(threads), 1, WIDEST_WINDOW)

@@ -1,0 +1,230 @@
+"""Solves the draws that a directory still lacks, and puts all of them into one ensemble file."""
+
+import json
+import platform
+import shutil
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from odesweep.engine.machine.chunks import ChunkSizer, Workers, interruptibly
+from odesweep.engine.machine.resources import size_text
+from odesweep.engine.machine.safe_writes import writing
+from odesweep.engine.running.chunk_solver import ChunkSolver
+from odesweep.engine.storage.checkpoints import FOLDER, WHOLE, Checkpoint, PackedChunk, Shard, checkpoints_in
+from odesweep.engine.storage.compression import compress
+from odesweep.engine.storage.file_layout import FILE_NAME, FileLayout
+from odesweep.engine.study.fingerprint import StudyText
+from odesweep.engine.study.plan import Plan
+from odesweep.errors import listing
+
+Progress = Callable[[str, int, int], None]  # a stage, how much of it is done, and its total or 0
+
+
+@dataclass
+class Survey:
+    """What is saved of a range of draws."""
+
+    draws: range
+    gaps: list[range] = field(default_factory=list)
+    statuses: Counter[int] = field(default_factory=Counter)
+    makers: set[tuple[str, str]] = field(default_factory=set)
+    damaged: set[str] = field(default_factory=set)  # parts in which data for the gaps failed their checksum
+    resumed: int = 0  # draws that were there before this run
+
+    @property
+    def done(self) -> int:
+        return self.statuses.total()
+
+    @property
+    def failed(self) -> int:
+        return self.done - self.statuses[0]
+
+    def count(self, packed: PackedChunk, wanted: range) -> None:
+        status = packed.status[wanted.start - packed.draws.start : wanted.stop - packed.draws.start]
+        self.statuses.update(dict(enumerate(np.bincount(status).tolist())))
+        self.makers.add(packed.maker)
+
+
+class ResumableRun:
+    """One study's parts in one directory."""
+
+    def __init__(self, plan: Plan, directory: Path, progress: Progress) -> None:
+        self.plan, self.directory, self.progress = plan, directory, progress
+        self.layout, self.study_text = FileLayout(plan), StudyText.of(plan)
+        self._digest = self.study_text.digest()
+        self._compared: dict[StudyText, list[str]] = {}
+
+    def strangers(self) -> list[tuple[Checkpoint, list[str]]]:
+        """The parts that hold draws of another study, each with what differs."""
+        others = [
+            checkpoint
+            for checkpoint in checkpoints_in(self.directory)
+            if checkpoint.digest != self._digest and checkpoint.entries
+        ]
+        return [(checkpoint, changes) for checkpoint in others if (changes := self._changes(checkpoint))]
+
+    def checkpoints(self, draws: range) -> list[Checkpoint]:
+        """This study's parts that may hold some of these draws."""
+        near = [
+            checkpoint
+            for checkpoint in checkpoints_in(self.directory)
+            if _overlap(checkpoint.shard.draws(self.plan.draws), draws)
+        ]
+        return [
+            checkpoint
+            for checkpoint in near
+            if checkpoint.digest == self._digest or (checkpoint.header and not self._changes(checkpoint))
+        ]
+
+    def _changes(self, checkpoint: Checkpoint) -> list[str]:
+        if checkpoint.study_text not in self._compared:
+            self._compared[checkpoint.study_text] = self.study_text.changes(checkpoint.study_text, checkpoint.path)
+        return self._compared[checkpoint.study_text]
+
+    def check_space(self, shard: Shard) -> None:
+        existing = next(
+            path for path in (self.directory.absolute(), *self.directory.absolute().parents) if path.exists()
+        )
+        draws = shard.draws(self.plan.draws)
+        saved = sum(
+            len(entry.draws)
+            for checkpoint in self.checkpoints(draws)
+            if checkpoint.shard == shard
+            for entry in checkpoint.entries
+        )
+        needed, free = (len(draws) - saved) * self.layout.bytes_a_draw, shutil.disk_usage(existing).free
+        if needed > free:
+            raise (self.plan.place / "design" / "draws").error(
+                f"{len(draws) - saved:,} draws need {size_text(needed)}, and {existing} has {size_text(free)} free",
+                "Free some space, use fewer draws, keep fewer trajectories or times, or write to a larger disk.",
+            )
+
+    def claims_all(self) -> bool:
+        """Whether the ledgers list every draw. No data are read."""
+        reach = 0
+        for draws in sorted(
+            (e.draws for checkpoint in self.checkpoints(range(self.plan.draws)) for e in checkpoint.entries),
+            key=lambda draws: draws.start,
+        ):
+            reach = max(reach, draws.stop) if draws.start <= reach else reach
+        return reach == self.plan.draws
+
+    def survey(self, draws: range, into: tuple[Checkpoint, Callable[[PackedChunk], None]] | None = None) -> Survey:
+        """Read and check what is saved, and copy it `into` a part. Where parts overlap, each draw counts once."""
+        entries = [entry for checkpoint in self.checkpoints(draws) for entry in checkpoint.entries]
+        survey, reach, unsound = Survey(draws), draws.start, []
+        for entry in sorted(entries, key=lambda entry: (entry.draws.start, entry.checkpoint.shard != WHOLE)):
+            if not (wanted := _overlap(entry.draws, range(reach, draws.stop))):
+                continue
+            self.progress("Checking saved draws", reach - draws.start, len(draws))
+            if (packed := entry.read()) is None:
+                unsound.append(entry)
+                continue
+            if into and entry.checkpoint.path != into[0].path:
+                into[1](packed)
+            survey.gaps.append(range(reach, wanted.start))
+            survey.count(packed, wanted)
+            reach = wanted.stop
+        survey.gaps = [gap for gap in (*survey.gaps, range(reach, draws.stop)) if gap]
+        survey.damaged = {e.checkpoint.path.name for e in unsound if any(_overlap(e.draws, gap) for gap in survey.gaps)}
+        survey.resumed = survey.done
+        return survey
+
+    def solve_shard(self, shard: Shard, workers: Workers) -> Survey:
+        survey = self.survey(shard.draws(self.plan.draws))
+        checkpoint = Checkpoint.new(self.directory, shard, self.study_text)
+        # With nothing to solve, an empty part still tells the merge of the latest analyses and number of shards.
+        latest = max(
+            (each for each in self.checkpoints(survey.draws) if each.header),
+            key=lambda each: each.header["began"],
+            default=None,
+        )
+        if survey.gaps or not latest or (latest.study_text, latest.shard) != (self.study_text, shard):
+            with writing(checkpoint.path), checkpoint.writer(self.study_text) as save:
+                if survey.gaps:
+                    self._solve(survey, workers, save)
+        return survey
+
+    def assemble(self, workers: Workers, solve: bool = True) -> tuple[Path | None, Survey]:
+        """Gives the whole file, still among the parts; or None if draws are missing and may not be solved."""
+        places, unfinished = self.layout.sketch()[1], Checkpoint.new(self.directory, WHOLE, self.study_text)
+        with writing(self.directory / FILE_NAME):
+            # An unfinished file is taken over by renaming it. Should its run be alive, that one cannot finish it too.
+            earlier = [
+                checkpoint
+                for checkpoint in self.checkpoints(range(self.plan.draws))
+                if checkpoint.header.get("places") == places.digest
+            ]
+            if earlier:
+                with suppress(FileNotFoundError):
+                    max(earlier, key=lambda checkpoint: len(checkpoint.entries)).path.rename(unfinished.path)
+            with unfinished.writer(self.study_text, places) as save:
+                survey = self.survey(range(self.plan.draws), (unfinished, save))
+                if survey.gaps and not solve:
+                    return None, survey
+                if survey.gaps:
+                    self._solve(survey, workers, save)
+            attributes = self._provenance(survey)
+            sketch, final_places = self.layout.sketch(attributes)
+            assert final_places.digest == places.digest
+            sketch.copy_onto(unfinished.data)
+            if not (self.layout.tables and self.plan.file.keep.compression == "gzip"):
+                return unfinished.data, survey
+            show = partial(self.progress, "Compressing tiles")
+            compress(self.layout, unfinished.data, unfinished.path / "compressed", attributes, workers.threads, show)
+            return unfinished.path / "compressed", survey
+
+    def remove_checkpoints(self) -> None:
+        for checkpoint in checkpoints_in(self.directory):
+            if checkpoint.digest == self._digest or not (checkpoint.entries and self._changes(checkpoint)):
+                checkpoint.remove()
+        with suppress(OSError):
+            (self.directory / FOLDER).rmdir()
+
+    def _solve(self, survey: Survey, workers: Workers, save: Callable[[PackedChunk], None]) -> None:
+        self.progress("Compiling", 0, 0)
+        solver = interruptibly(ChunkSolver, self.plan) if workers.local else None
+        sizer = ChunkSizer(survey.gaps, self.layout.values_a_draw, workers)
+
+        def use(packed: PackedChunk) -> None:
+            save(packed)
+            survey.count(packed, packed.draws)
+            sizer.note(len(packed.draws), packed.seconds)
+            self.progress("Solving draws", survey.done, len(survey.draws))
+
+        self.progress("Solving draws", survey.done, len(survey.draws))
+        workers.run(solver and solver.solve, sizer, use, solver.cancel if solver else lambda: None, self.study_text)
+        survey.gaps, survey.damaged = [], set()
+
+    def _provenance(self, survey: Survey) -> dict[str, Any]:
+        cpus, releases = (sorted(set(each)) for each in zip(*survey.makers, strict=True))
+        versions: dict[str, str] = {}
+        for name, number in dict.fromkeys(tuple(item.split()) for release in releases for item in release.split(", ")):
+            versions[name] = f"{versions[name]} and {number}" if name in versions else number
+        mixed = [f"on different CPU types ({listing(cpus)})"] * (len(cpus) > 1)
+        mixed += [f"by {name} {numbers}" for name, numbers in versions.items() if " and " in numbers]
+        note = f"The draws were solved {listing(mixed)}, so a repeat can differ by up to about the tolerance."
+        versions |= {"h5py": h5py.__version__, "hdf5": h5py.version.hdf5_version, "python": platform.python_version()}
+        return {
+            **self.study_text._asdict(),
+            "design": self.plan.file.design.method,
+            "draws": self.plan.draws,
+            "seed": self.plan.seed,
+            "warnings": "\n".join(self.plan.warnings + [note] * bool(mixed)),
+            "versions": json.dumps(versions),
+            "cpu": ", ".join(cpus),
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+
+
+def _overlap(a: range, b: range) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))

@@ -1,0 +1,1 @@
+"""The ensemble file, and the checkpoints that precede it."""

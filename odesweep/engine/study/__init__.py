@@ -1,0 +1,1 @@
+"""A study, checked and ready to run, and as stored text."""

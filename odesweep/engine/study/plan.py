@@ -1,0 +1,277 @@
+"""A study's sections, checked against its model and made ready to run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, StrictBool, model_validator
+
+from odesweep.engine.compute.control import LEAST_COST, ControlProblem, ControlSettings
+from odesweep.engine.compute.diagnostics import check_start, faint_states, small_values
+from odesweep.engine.compute.draw_solver import DrawSolver, Setup
+from odesweep.engine.compute.infection import Infection, infection_of
+from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
+from odesweep.engine.compute.solver_settings import SolverSettings
+from odesweep.engine.design.design import Design
+from odesweep.engine.design.distributions import Range, distribution
+from odesweep.engine.design.sampling import Sampler
+from odesweep.engine.design.scenarios import MOST_SCENARIOS, Scenario
+from odesweep.engine.design.user_draws import user_columns
+from odesweep.engine.model.model import END, START, Model, value_of
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import Formula, Invalid, Name, Number, Quantity, Section, Text
+from odesweep.errors import suggest
+from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.symbolic import graph
+
+MOST_GRID_TIMES = 1_000_000
+# With no `every`, the grid has a round spacing and at most this many intervals.
+DEFAULT_INTERVALS = 500
+# A study is refused if none of this many draws can start.
+TRIAL_DRAWS = 256
+
+
+class Time(Section):
+    start: Number = 0.0
+    end: Number
+    every: Number | None = Field(default=None, gt=0)
+    cycle: StrictBool = False
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Time:
+        if self.end <= self.start:
+            raise Invalid(f"the end ({self.end:g}) is not after the start ({self.start:g})", "Raise it.", "end")
+        if self.every and (self.end - self.start) / self.every > MOST_GRID_TIMES:
+            raise Invalid(f"this gives more than the limit of {MOST_GRID_TIMES:,} times", "Raise it.", "every")
+        return self
+
+    def grid(self) -> Floats:
+        """Evenly spaced times from the start, and the end."""
+        span = self.end - self.start
+        unit = 10.0 ** math.floor(math.log10(span) - math.log10(DEFAULT_INTERVALS))
+        every = self.every or next(m * unit for m in (1, 2, 5, 10, 20) if m * unit * DEFAULT_INTERVALS >= span)
+        counts = np.arange(max(1, math.ceil(span / every - 1e-9)))
+        # Dividing by 10 gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
+        offsets = counts / (1 / every) if (1 / every).is_integer() else counts * every
+        return np.append(self.start + offsets, self.end)
+
+
+class Keep(Section):
+    trajectories: list[Text] = []
+    precision: Literal["float64", "float32"] = "float64"
+    compression: Literal["none", "gzip"] = "none"
+
+
+class StudyFile(Section):
+    """The sections that shape the ensemble. Each analysis adds one of its own."""
+
+    name: Text = "study"
+    about: Text = ""
+    model: Any
+    schedule: Any = None  # it becomes a part of the model when the study is read
+    period: Number | None = Field(default=None, gt=0)
+    set: dict[Text, Number] = {}
+    time: Time | None = None
+    vary: dict[Text, Range] = {}
+    design: Design = Field(default_factory=Design)
+    outputs: dict[Name, Quantity] = {}
+    keep: Keep = Field(default_factory=Keep)
+    solver: SolverSettings = Field(default_factory=SolverSettings)
+    control: ControlSettings | None = None
+    scenarios: dict[Text, dict[Text, Formula]] | None = Field(default=None, min_length=1, max_length=MOST_SCENARIOS)
+
+    @property
+    def varied(self) -> list[str]:
+        return [*self.vary, *(self.design.values or ())]
+
+    @property
+    def controls_each_draw(self) -> bool:
+        return bool(self.control and self.control.each_draw and self.varied)
+
+    def stepping(self, place: Place) -> Stepping:
+        start, end = (self.time.start, self.time.end) if self.time else (0.0, 0.0)
+        return self.solver.stepping(start, end, place / "solver")
+
+
+class Plan:
+    def __init__(self, file: StudyFile, model: Model, place: Place) -> None:
+        self.file, self.model, self.place = file, model, place
+        self.draws, self.seed = file.design.draws, file.design.seed
+        system = model.system
+        self.stepping = file.stepping(place)
+        start, end = self.stepping.start, self.stepping.end
+        span = {START.name: start, END.name: end} if file.time else {START.name: start}
+
+        if file.time:
+            system.check_span(start, end, place / "time")
+        self.changes = self._changes()
+        baseline = system.defaults | self.changes | span
+        self.varied = self._distributions(baseline)
+        self.fixed = {name: value for name, value in baseline.items() if name not in self.varied}
+
+        self.given = given = {*self.changes, *self.varied}
+        self.sampler = Sampler(file.design, self.varied, file.varied, place)
+        self.year = Year(file.period, self.stepping) if file.period else None
+        if file.time and file.time.cycle:
+            self._check_cycle(file.time)
+        self.kept = self._kept()
+        self.setup = Setup(system, given, self.fixed, self.stepping, self.year, bool(file.time and file.time.cycle))
+        self.draw_solver = self.draw_solver_for((), self.fixed)
+        self.control = self._control(file.control) if file.control else None
+        self.control_of_each = self.control if file.controls_each_draw else None
+        self.output_names = [*file.outputs, *[LEAST_COST] * file.controls_each_draw]
+        gridded = file.time and (self.kept or file.time.every or self.control_of_each)
+        self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
+
+        if self.year:
+            self.seasons("period").check(self.baseline, place / "period")
+        self.warnings = system.doubts + self.draw_solver.presolved.doubts + self._doubts(baseline)
+        random = np.random.default_rng(0)
+        trial = {
+            **self.fixed,
+            **{name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()},
+        }
+        if self.draw_solver.solves or self.control:
+            check_start(system, given, trial)
+            typical = {name: np.median(values) for name, values in trial.items()}
+            self.warnings += small_values(system, given, typical, self.stepping.atol)
+            self.warnings += faint_states(system, given, typical, self.stepping)
+        self.scenarios = {name: self._scenario(name, trial) for name in file.scenarios or ()}
+        self.warnings += self._unused() if self.output_names or self.kept else []
+
+    def draw_solver_for(self, changed: Collection[str], values: Values, place: Place | None = None) -> DrawSolver:
+        """The study's outputs and trajectories, with more inputs given. Those that differ between draws are arrays."""
+        fixed = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+        setup = replace(self.setup, given={*self.given, *changed}, fixed=fixed)
+        return DrawSolver(setup, self.file.outputs, self.kept, place or self.place)
+
+    def _scenario(self, name: str, trial: Values) -> tuple[Scenario, DrawSolver]:
+        place = self.place / "scenarios"
+        if not (self.file.outputs or self.kept):
+            raise place.error("there is nothing to compare", "Add [outputs], or [keep].")
+        scenario = Scenario(name, self.file.scenarios or {}, self.model.system, self.given, place)
+        scenario.check(trial)
+        return scenario, self.draw_solver_for(scenario.changes, scenario.applied(trial), place / name)
+
+    @property
+    def baseline(self) -> dict[str, float]:
+        """Every input at the model's value, or at the one in [set]."""
+        return self.baseline_of(self.varied)
+
+    def baseline_of(self, names: Collection[str]) -> dict[str, float]:
+        """With a number also for those of these initial values that are formulas."""
+        span = {name: self.fixed[name] for name in (START.name, END.name) if name in self.fixed}
+        values = self.model.system.defaults | self.changes | span
+        return values | {name: float(x) for name, x in self.formula_values(names, values, ()).items()}
+
+    def formula_values(self, names: Collection[str], values: Values, changed: Collection[str]) -> dict[str, Any]:
+        """Those of the names that are initial values with a formula, unless [set] or a change gives them a value."""
+        system, given = self.model.system, {*self.changes, *changed}
+        initial = system.initial(given)
+        return {name: value_of(initial[name], values) for name in names if name not in given | system.defaults.keys()}
+
+    def infection(self, section: str) -> Infection:
+        return infection_of(self.model.system, self.given, self.fixed, self.place / section)
+
+    def seasons(self, section: str) -> Seasons:
+        if self.year is None:
+            remedy = "Give it at the top of the study, above the first section, as in period = 365."
+            raise (self.place / section).error("this needs the period of the forcing", remedy)
+        return seasons_of(self.model.system, self.given, self.year, self.place / section)
+
+    def _control(self, settings: ControlSettings) -> ControlProblem:
+        file, place = self.file, self.place / "control"
+        if file.time is None or file.time.cycle:
+            raise place.error("control needs a time span from the initial values", "Give [time] an end, and no cycle.")
+        if file.controls_each_draw and LEAST_COST in file.outputs:
+            raise (self.place / "outputs" / LEAST_COST).error("[control] makes an output of this name", "Rename it.")
+        return ControlProblem(self.model.system, settings, self.given, self.stepping, place)
+
+    def _check_cycle(self, time: Time) -> None:
+        turns = (time.end - time.start) / (period := self.seasons("time").period)
+        if abs(turns - round(turns)) > 1e-9 * turns:
+            fault = "on a cycle the span must be a whole number of periods"
+            raise (self.place / "time" / "end").error(
+                fault, f"Write end = {time.start + max(1, round(turns)) * period:.10g}."
+            )
+
+    def _changes(self) -> dict[str, float]:
+        changes = {}
+        for key, value in self.file.set.items():
+            place = self.place / "set" / key
+            name = self.model.system.settable(key, place)
+            self.model.system.check_range(name, value, value, place)
+            changes[name] = value
+        return changes
+
+    def _distributions(self, baseline: Mapping[str, float]) -> dict[str, Any]:
+        system, varied = self.model.system, dict[str, Any]()
+        initial = system.initial(self.changes)
+        for key, entry in self.file.vary.items():
+            place = self.place / "vary" / key
+            name = system.settable(key, place)
+            if name in varied:
+                raise place.error(f"{name} is varied twice", "Remove one.")
+            if name in self.changes and entry.spread is None:
+                raise place.error(f"{name} is also in [set]", "Remove one. Only a spread can vary around a set value.")
+            try:
+                centre = baseline[name] if name in baseline else float(value_of(initial[name], baseline))
+                varied[name] = distribution(entry, centre)
+            except Invalid as invalid:
+                raise place.error(invalid.fault, invalid.remedy) from None
+            system.check_range(name, varied[name].low, varied[name].high, place)
+        for name, column in user_columns(self.file.design.values).items():
+            if name in varied or name in self.changes:
+                place = self.place / ("vary" if name in varied else "set") / name
+                raise place.error(f"{name} is also a column of the table", "Remove it here, or list the columns.")
+            system.check_range(name, column.low, column.high, self.place / "design")
+            varied[name] = column
+        return varied
+
+    def _kept(self) -> list[str]:
+        place, names = self.place / "keep" / "trajectories", self.model.system.names
+        kept = []
+        for key in self.file.keep.trajectories:
+            if (name := self.model.system.meant(key)) is None:
+                remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
+                raise place.error(f"the model has no state or definition {key!r}", remedy)
+            kept.append(name)
+        if kept and self.file.keep.precision == "float32" and self.stepping.atol < np.finfo(np.float32).tiny:
+            fault = f"float32 cannot hold values as small as atol, {self.stepping.atol:g}"
+            raise (self.place / "keep" / "precision").error(fault, 'Use "float64".')
+        if kept and self.file.time is None:
+            raise place.error("a kept trajectory needs a time span", "Add a [time] section with an end.")
+        return list(dict.fromkeys(kept))
+
+    def _doubts(self, baseline: Mapping[str, float]) -> list[str]:
+        astray = [
+            f"{name} is {baseline[name]:g} in the model, but its draws lie around {each.quantiles(0.5):.3g}. "
+            "The arguments of lognormal are the mean and sd of the natural logarithm."
+            for name, each in self.varied.items()
+            if each.family == "lognormal"
+            and baseline.get(name, 0) > 0
+            and abs(each.arguments[0] - math.log(baseline[name])) > 2 * abs(each.arguments[0] - baseline[name]) + 0.5
+        ]
+        return astray + [
+            f"{name} is {baseline[name]:g} in the model, but its normal distribution gives negative values. "
+            "Add min = 0 if it cannot be negative."
+            for name, each in self.varied.items()
+            if each.family == "normal" and baseline.get(name, 0) > 0 and each.quantiles(0.5 / self.draws) < 0
+        ]
+
+    def _unused(self) -> list[str]:
+        roots = (
+            self.draw_solver.problem.roots()
+            + self.draw_solver.presolved.roots
+            + (self.control.roots if self.control else [])
+        )
+        roots += [node for scenario, _ in self.scenarios.values() for node in scenario.changes.values()]
+        used = {leaf.name for leaf in graph.walk(roots) if leaf.op == "parameter"}
+        return [
+            f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used
+        ]

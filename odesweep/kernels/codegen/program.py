@@ -1,0 +1,183 @@
+"""Turns a problem into the routines that the solver calls: the only code generated for a model."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+from odesweep.kernels.codegen.matrices import Matrix, find_matrices, listed_numbers
+from odesweep.kernels.codegen.methods import Method, Traits, taylor_order
+from odesweep.kernels.jit import block_layout, cpu
+from odesweep.kernels.symbolic import taylor_recurrences
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import ELEMENTARY, ONE, TIME, ZERO, Node, state, walk
+from odesweep.kernels.symbolic.hoisting import constants, regroup, reorder_sums
+from odesweep.kernels.symbolic.piecewise_inputs import next_knot
+from odesweep.kernels.symbolic.problem import Problem, is_rough
+from odesweep.kernels.symbolic.switches import LATER, is_forced, switch_tests, thresholds
+
+# A whole Jacobian has an entry for each pair of states. Beyond this many, one column's code is run for each.
+LARGEST_WHOLE_JACOBIAN = 24
+
+_REMEMBERED = 32
+_FUNCTION_COST = 20  # operations
+_RATIONAL = {"add", "sub", "mul", "div", "neg", "state"}
+
+
+class Routine(NamedTuple):
+    """Computes `results` from the time, the draw's constants, and an array that holds `reads`."""
+
+    reads: tuple[Node, ...]
+    results: tuple[Node, ...]
+    order: tuple[Node, ...] = ()  # nodes to compute in this order, where that matters for speed
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    method: Method
+    routines: Mapping[str, Routine]
+    matrices: Mapping[str, Mapping[Node, Matrix]]  # for each routine, the sums to be written as loops
+    facts: Mapping[str, int]  # sizes and flags, which the solver reads as attributes of a block
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        return [leaf.name for leaf in self.routines["constants"].reads]
+
+    @cached_property
+    def offsets(self) -> dict[str, int]:
+        return block_layout.offsets(self.facts)
+
+    @cached_property
+    def digest(self) -> str:
+        """Differs whenever the generated code would. Names and parameter values play no part."""
+        order = walk(node for routine in self.routines.values() for nodes in routine for node in nodes)
+        index = {node: i for i, node in enumerate(order)}
+        text = [
+            self.method.name,
+            sorted(self.facts.items()),
+            [
+                (node.op, node.name if node.op == "table" else node.value.hex(), [index[arg] for arg in node.args])
+                for node in order
+            ],
+            [(name, [[index[n] for n in nodes] for nodes in each]) for name, each in self.routines.items()],
+        ]
+        return hashlib.sha256(repr(text).encode()).hexdigest()
+
+
+class Equations:
+    """A problem's states, with one more for each integral, and their rates as they are computed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.written = [*problem.rates.values(), *problem.integrals]
+        self.states = (*problem.rates, *problem.integrals.values())
+        self.rates = reorder_sums(regroup(self.written))
+        self.rough = is_rough(self.written)
+        self.switches, self.knots = switch_tests(self.written), next_knot(self.written)
+        moving = [node for node in walk(self.rates) if node.args and not node.static]
+        self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
+        self.sums = taylor_recurrences.sums(moving)
+        self.rational = all(node.static or node.op in _RATIONAL for node in walk(self.rates))
+
+    def step_cost(self, method: Method, rtol: float) -> int:
+        """Roughly the operations in a step."""
+        n, rates, order = len(self.states), self.operations + 1, taylor_order(rtol)
+        if method is Method.TAYLOR:
+            return (order + 2 * (not self.rational)) * (rates + 2 * n) + self.sums * order**2 // 2
+        return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
+
+
+# Deriving a program takes longer than solving thousands of draws, and callers often ask again.
+equations_of = lru_cache(_REMEMBERED)(Equations)
+
+
+@lru_cache(_REMEMBERED)
+def build_program(equations: Equations, method: Method, traits: Traits) -> Program:
+    return assemble(equations, method, traits, {}, {})
+
+
+def assemble(
+    equations: Equations, method: Method, traits: Traits, more: Mapping[str, Routine], more_facts: Mapping[str, int]
+) -> Program:
+    problem, states, rates = equations.problem, equations.states, equations.rates
+    watches = [*problem.peaks.items(), *problem.levels.items()]
+    watched = [x for x, _ in watches]
+    seeds = {TIME: ONE, **dict(zip(states, rates, strict=True))}
+    slopes = tangents(watched, seeds)
+    found = (*(leaf for _, leaves in watches for leaf in leaves), *problem.samples.values())
+    initial = [problem.initial[leaf] for leaf in problem.rates] + [ZERO] * len(problem.integrals)
+    routines = {
+        "initial": Routine((), tuple(initial)),
+        "rates": Routine(states, tuple(rates)),
+        "switches": Routine((LATER,), equations.switches),
+        "knots": Routine((), equations.knots),
+        "thresholds": Routine(states, thresholds(equations.written, seeds)),
+        "watched": Routine(states, tuple(node for pair in zip(watched, slopes, strict=True) for node in pair)),
+        "samples": Routine(states, tuple(x for x, _ in problem.samples)),
+        "sample_times": Routine((), tuple(time for _, time in problem.samples)),
+        "kept": Routine(states, tuple(problem.kept)),
+        "outputs": Routine((*states, *found), tuple(problem.outputs)),
+        "sides": Routine(states, tuple(problem.sides)),
+        "resets": Routine((*states, *problem.sides.values()), tuple(problem.resets)),
+        **more,
+    }
+    count = len(states)
+    if method is Method.TAYLOR:
+        routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
+    if method is Method.ROSENBROCK:
+        routines["jacobian"] = _jacobian(states, rates)
+    for_kept = constants(problem.kept)  # these come first, since they are copied
+    hoisted = (*for_kept, *constants([node for routine in routines.values() for node in routine.results]))
+    matrices = {
+        name: find_matrices(routine.results)
+        for name, routine in routines.items()
+        if name in ("rates", "jacobian", "taylor", "pullback")
+    }
+    hoisted = tuple(
+        dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
+    )
+    routines["constants"] = Routine(tuple(node for node in walk(hoisted) if node.op == "parameter"), hoisted)
+    facts = {
+        "width": cpu.register_width(),
+        "states": count,
+        "compartments": problem.compartments,
+        "timed": any(rate.timed for rate in rates),
+        "forcing": is_forced(rates),
+        "threshold_rows": len(routines["thresholds"].results),
+        "rough": equations.rough,
+        "rational": equations.rational,
+        "knots": len(equations.knots),
+        "switched": bool(equations.switches),
+        "degree": traits.degree,
+        "error_order": traits.error_order,
+        "polynomial_rows": traits.degree * count,
+        "stage_rows": traits.stages * count,
+        "matrix_rows": count * (count + 1) if method is Method.ROSENBROCK else 0,
+        "whole_jacobian": count <= LARGEST_WHOLE_JACOBIAN,
+        "tangent_reads": 2 * count + 1,
+        "input_count": len(routines["constants"].reads),
+        "constant_count": len(hoisted),
+        "peak_rows": 2 * len(problem.peaks),
+        "watch_rows": 2 * len(watches),
+        "samples": len(problem.samples),
+        "found_count": count + len(found),
+        "kept": len(problem.kept),
+        "kept_constants": len(for_kept),
+        "outputs": len(problem.outputs),
+        "sides": len(problem.sides),
+        "reset_reads": count + len(problem.sides),
+        "recording": problem.recording,
+        "adjoint_rows": 0,
+        **more_facts,
+    }
+    return Program(method, routines, matrices, facts)
+
+
+def _jacobian(states: tuple[Node, ...], rates: list[Node]) -> Routine:
+    """The rates' derivatives by each state and then by time: all of them, or in a direction that is read."""
+    leaves = (*states, TIME)
+    if len(states) <= LARGEST_WHOLE_JACOBIAN:
+        return Routine(states, tuple(entry for leaf in leaves for entry in tangents(rates, {leaf: ONE})))
+    direction = {leaf: state(f"direction {i}") for i, leaf in enumerate(leaves)}
+    return Routine((*states, *direction.values()), tuple(tangents(rates, direction)))

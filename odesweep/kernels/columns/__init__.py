@@ -1,0 +1,1 @@
+"""Whole columns of draws: the Latin hypercube, and sorting."""

@@ -1,0 +1,39 @@
+"""A control problem, and the routines that its passes call."""
+
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+from odesweep.kernels.codegen import methods
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import Program, Routine, assemble
+from odesweep.kernels.sensitivities.adjoint_pass import adjoint_parts
+from odesweep.kernels.symbolic.derivatives import cotangents, tangents
+from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, state
+from odesweep.kernels.symbolic.problem import Problem
+
+_COST = state("running cost")
+
+
+class Control(NamedTuple):
+    """Only the rates and the running cost read the controls, and no jump does. Each control is read."""
+
+    model: Problem  # with only states
+    running: Node
+    terminal: Node
+    controls: tuple[Node, ...]
+
+
+@lru_cache(32)
+def program_for(control: Control) -> Program:
+    model = control.model
+    problem = Problem(model.initial | {_COST: ZERO}, model.rates | {_COST: control.running}, [_COST + control.terminal])
+    equations, routines, facts = adjoint_parts(problem, control.controls)
+    reads = routines["pullback"].reads
+    by_controls = cotangents(equations.rates, reads[len(equations.states) :], control.controls)
+    bends = (tangents([slope], {leaf: ONE})[0] for leaf, slope in zip(control.controls, by_controls, strict=True))
+    # Where matter is conserved, no eigenvalue is larger than twice the largest outflow, nor than all together.
+    outflows = [apply("abs", tangents([rate], {leaf: ONE})[0]) for leaf, rate in model.rates.items()]
+    fastest = apply("min", sum(outflows, ZERO), reduce(lambda a, b: apply("max", a, b), outflows) * 2)
+    routines |= {"bend": Routine(reads, tuple(bends)), "fastest": Routine(equations.states, (fastest,))}
+    facts["controls"] = len(control.controls)
+    return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)

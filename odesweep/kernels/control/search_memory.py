@@ -1,0 +1,18 @@
+"""The memory of a search, in rows of lanes. A schedule has a row for each interval and control."""
+
+# One row each.
+COST, RESIDUAL, RADIUS, GAIN, TURNS, TOLERANCE = range(6)
+SCALARS = 6
+# After them a row for each control, for each of these.
+LOWER, UPPER, SLOPE = range(3)
+BOUNDS = 3
+# And then whole schedules: the best so far, its gradient and bend, two for working, and the pairs that are remembered.
+BEST, GRADIENT, BEND, DIRECTION, WEIGHT, PAIRS = range(6)
+MEMORY = 8
+SCHEDULES = PAIRS + 2 * MEMORY
+
+# The record of an interval's start has this many rows before the states.
+HEAD = 2
+
+# What a call of `search_loop` does in each turn.
+PASSES, DESCENT, CLASSIC = 1, 2, 4

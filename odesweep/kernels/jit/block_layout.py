@@ -1,0 +1,67 @@
+"""The memory of a block: one register's worth of draws, and all that the solver knows about them.
+
+Each name below is an attribute of a block in compiled code, and takes one row of lanes or several.
+Keeping this in memory, not in local variables, leaves the registers to the equations, and lets the
+solver work on several blocks in turn so that one fills the waits of another.
+"""
+
+from collections.abc import Mapping
+
+SETTINGS = (
+    *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
+    *("stability", "stiff_cost"),
+)
+VALUES = (
+    *SETTINGS,
+    "draw",  # which draw the lane holds
+    "t0",
+    "t1",
+    "error",  # the error of the step from t0 to t1, as a share of the tolerance
+    "wanted",  # the length that the next step should have
+    "stop",  # the last time before the next switch, or the end
+    "resume",  # the first time after that switch
+    "pace",  # how fast the variable of the step's polynomial runs
+    "column",  # the index of the next grid time to keep
+    "next_kept",  # that time
+    "poison",  # NaN once a kept value is not finite
+    "review",  # the count of attempts at which to look at the draw's progress
+    "reviewed",  # its time at the last review
+    "waited",  # steps since a lane fell idle
+    "status",
+    "attempts",
+    "retries",
+    "negative",  # the first compartment to go clearly negative, or -1
+)
+MASKS = (
+    "loaded",  # holds a draw whose results are not yet written
+    "running",
+    "fresh",  # at the start or just past a switch, so f0 is not known
+    "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
+    "forced",  # the last step was taken although it failed the error test
+)
+# The fact that gives each array's number of rows.
+ARRAYS = {
+    "inputs": "input_count",
+    "constants": "constant_count",
+    **dict.fromkeys(("y0", "f0", "y1", "f1"), "states"),
+    "stages": "stage_rows",
+    "polynomial": "polynomial_rows",
+    "matrix": "matrix_rows",
+    "before": "watch_rows",  # the value and slope of each watched expression at t0
+    "after": "watch_rows",  # and at t1
+    "rivals": "peak_rows",  # the height of an earlier wave, which a later one must clearly pass
+    "sample_times": "samples",
+    "found": "found_count",  # final states, then a value and a time for each watched expression, then each sample
+    "adjoint": "adjoint_rows",  # the output's slope by each state, and then by each constant
+}
+# The two ends of a step. Moving on swaps their places, so nothing is copied.
+BEHIND, AHEAD = ("t0", "y0", "f0", "before"), ("t1", "y1", "f1", "after")
+
+
+def offsets(facts: Mapping[str, int]) -> dict[str, int]:
+    """The first row of each attribute, and under "size" the rows of a whole block."""
+    result, row = {}, 0
+    for name in dict.fromkeys((*BEHIND, *AHEAD, *VALUES, *MASKS, *ARRAYS)):
+        result[name] = row
+        row += facts[ARRAYS[name]] if name in ARRAYS else 1
+    return result | {"size": row}

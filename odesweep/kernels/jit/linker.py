@@ -1,0 +1,102 @@
+"""From Numba functions to machine code.
+
+Numba turns the solver into LLVM code that knows no model. That template is linked with a model's
+routines, optimised as a whole, and called through ctypes. Both results are cached, so a new model
+needs only LLVM, and a known one needs neither.
+"""
+
+import ctypes
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+
+from odesweep.kernels.jit import cpu
+
+# An argument's kind: int, float, or the dtype of an array.
+Kind = type[int] | type[float] | np.dtype[Any]
+
+_ENTRY = "odesweep_entry"
+
+
+def template(function: Any, kinds: Sequence[Kind], *first: Any) -> bytes:
+    """Unoptimised LLVM bitcode for a `compiled` function. `first` are Numba types for the first kinds."""
+    import numba
+
+    if numba.config.DISABLE_JIT:
+        raise OSError("odesweep has no interpreted mode. Unset NUMBA_DISABLE_JIT.")
+    rest = [
+        numba.types.CPointer(numba.from_dtype(kind)) if isinstance(kind, np.dtype) else numba.typeof(kind())
+        for kind in kinds[len(first) :]
+    ]
+    signature = (*first, *rest)
+    function.compile(signature)
+    module = binding.parse_assembly(released(function.inspect_llvm(signature)), binding.create_context())
+    module.get_function(function.overloads[signature].fndesc.llvm_func_name).name = _ENTRY
+    return module.as_bitcode()
+
+
+def released(text: str) -> str:
+    """Let LLVM at the functions that were held back, and inline each unless it is marked as rarely run."""
+
+    def release(attributes: re.Match[str]) -> str:
+        line = attributes[0].replace(" optnone", "")
+        return line if " cold " in line else line.replace(" noinline", " alwaysinline")
+
+    text, count = re.subn(r"(?m)^attributes .* noinline .*\boptnone\b.*$", release, text)
+    if not count:  # the kernels would be right, and many times as slow
+        raise OSError("This Numba does not mark functions as odesweep expects. Install a version that odesweep lists.")
+    return text
+
+
+def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> bytes:
+    """LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already."""
+    machine, context = _machine(), binding.create_context()
+    module, model = binding.parse_bitcode(bitcode, context), binding.parse_assembly(routines, context)
+    model.triple, model.data_layout = module.triple, module.data_layout
+    module.link_in(model)
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.linkage == binding.Linkage.weak_any:
+            raise LookupError(f"the solver uses {symbol.name}, which the program does not define")
+        if not symbol.is_declaration and symbol.name != _ENTRY:
+            symbol.linkage = "internal"
+    options = binding.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization, options.slp_vectorization = scalar, False
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+def _machine() -> binding.TargetMachine:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    name, features = cpu.target()
+    # The relocation models that Numba uses with this loader.
+    reloc = "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    return target.create_target_machine(name, features, opt=3, reloc=reloc, jit=True)
+
+
+def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
+    """A function that runs the object code with the GIL released."""
+    engine = binding.create_mcjit_compiler(binding.parse_assembly("", binding.create_context()), _machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    # Numba's calling convention puts pointers for the result and an exception first.
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, *map(_c_type, kinds))
+    function = prototype(engine.get_function_address(_ENTRY))
+
+    def run(*args: Any, _owner: Any = engine) -> None:  # the code lives as long as its engine
+        result, exception = ctypes.c_void_p(), ctypes.c_void_p()
+        if function(ctypes.byref(result), ctypes.byref(exception), *args) > 0:
+            raise RuntimeError("a compiled kernel raised an exception")
+
+    return run
+
+
+def _c_type(kind: Kind) -> Any:
+    if isinstance(kind, np.dtype):
+        return np.ctypeslib.ndpointer(kind, flags=("C_CONTIGUOUS", "ALIGNED"))
+    return ctypes.c_int64 if kind is int else ctypes.c_double

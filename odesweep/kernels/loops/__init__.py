@@ -1,0 +1,1 @@
+"""What Numba compiles: the solver's loops over lanes, which know no model."""

@@ -1,0 +1,238 @@
+"""The solver's loop. Each lane has its own draw, time and step."""
+
+import math
+
+from odesweep.kernels.jit.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
+from odesweep.kernels.jit.lanes import (
+    Lanes,
+    Mask,
+    Pointer,
+    any_of,
+    compiled,
+    is_set,
+    larger,
+    rarely,
+    rough_exp2,
+    rough_log2,
+    smaller,
+    where,
+    worse,
+)
+from odesweep.kernels.loops import peaks_and_crossings, reducers, state_switches, stiffness
+from odesweep.kernels.loops.lane_refill import Batch, load, unload
+from odesweep.kernels.status import HANDED_ON, Status
+
+# Aim below the tolerance and change the step gently, so that few steps are rejected.
+SAFETY, MOST_SHRINK, MOST_GROWTH = 0.9, 0.1, 4.0
+# Rounding in the time must not leave a sliver of a last step.
+STRETCH = 1.0 + 1e-6
+# Times closer than this share of their size cannot be told apart.
+RESOLUTION = 2.0**-50
+# Bounds never decide a condition such as t > t. Over this share of the span, equal ends are trusted.
+BLIND_SHARE = 2.0**-18
+# Lanes that start together share their rare work, so an ended one waits this many steps for the others.
+PATIENCE = 8.0
+# The error given to a step that passes over a window, which about halves it.
+OVERSTEPPED = 16.0
+# A state blows up if it grows by this share in the shortest step, or is about to overflow.
+EXPLOSIVE, HUGE = 1e-6, 1e250
+
+BAD_START, NOT_FINITE, BLOW_UP = float(Status.BAD_START), float(Status.NOT_FINITE), float(Status.BLOW_UP)
+STEP_TOO_SMALL, TOO_MANY_STEPS = float(Status.STEP_TOO_SMALL), float(Status.TOO_MANY_STEPS)
+
+
+@compiled
+def adaptive(
+    memory: Pointer,
+    table: Pointer,
+    count: int,
+    draws: int,
+    varied: Pointer,
+    varied_count: int,
+    columns: Pointer,
+    grid: Pointer,
+    grid_size: int,
+    kept: Pointer,
+    kept_stride: int,
+    results: Pointer,
+    cancelled: Pointer,
+) -> None:
+    """Solve every draw of the batch in `count` blocks, which hold their settings and shared inputs."""
+    batch = Batch(draws, varied, varied_count, columns, grid, grid_size, kept, kept_stride, results)
+    first = first_block(memory, table)
+    taken, busy, begun = 0, True, False
+    while busy and not is_set(cancelled):
+        if begun:
+            first.stepper.attempt(first, count)
+        busy = False
+        for b in range(count):
+            _settle(nth(first, b), batch)
+            block = moved_on(nth(first, b))
+            if any_of(~block.running) and _time_to_refill(block):
+                if any_of(block.loaded & ~block.running):
+                    unload(block, batch)
+                if taken < draws:
+                    taken = load(block, batch, taken)
+            if any_of(block.fresh):
+                restart(block)
+            arrives = block.t0 + STRETCH * block.wanted >= block.stop
+            block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
+            busy |= any_of(block.loaded)
+        first, begun = moved_on(first), True
+
+
+@compiled
+def _time_to_refill(block: Block) -> bool:
+    due = any_of(block.waited >= PATIENCE) or not any_of(block.running)
+    block.waited = fill(block, 0.0) if due else block.waited + 1.0
+    return due
+
+
+@compiled
+def _settle(block: Block, batch: Batch) -> None:
+    """Accept or reject the attempted step."""
+    running = block.running
+    block.attempts += where(running, 1.0, 0.0)
+    if block.rough:
+        block.error = where(state_switches.overstepped(block), worse(block.error, OVERSTEPPED), block.error)
+    accepted = running & (block.error <= 1.0)
+    if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
+        accepted = _adapt(block, accepted)
+    reducers.observe(block, batch, accepted)
+    reducers.note_negative(block, accepted)
+    if block.sides and block.rough:
+        state_switches.reset(block, accepted, block.t0, block.y0, block.t1)
+    arrived = accepted & (block.t1 >= block.stop)
+    if any_of(running & (~accepted | arrived | (block.attempts >= block.review))):
+        _interrupt(block, accepted, arrived)
+
+
+@compiled
+def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
+    """Deal with the lanes that do not simply go on from the end of their step."""
+    rarely()
+    ended = arrived & (block.t1 >= block.end)
+    reducers.conclude(block, ended)
+    for i in range(block.states):
+        # The error test is relative, so an overflow can pass it.
+        _fail(block, ended & ~(abs(block.y1[i]) < math.inf), fill(block, BLOW_UP))
+        block.y1[i] = where(accepted, block.y1[i], block.y0[i])
+        block.f1[i] = where(accepted, block.f1[i], block.f0[i])
+    for j in range(block.watch_rows):
+        block.after[j] = where(accepted, block.after[j], block.before[j])
+    block.running &= ~ended
+    block.fresh = arrived & block.running
+    if block.sides:
+        state_switches.reset(block, block.fresh, block.t1, block.y1, block.resume)
+    block.t1 = where(block.fresh, block.resume, where(accepted, block.t1, block.t0))
+    due = block.running & (block.attempts >= block.review)
+    if any_of(due):
+        _fail(block, due & (block.attempts >= block.most_steps), fill(block, TOO_MANY_STEPS))
+        _fail(block, stiffness.is_stiff(block, due & block.running), fill(block, HANDED_ON))
+        block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
+        block.reviewed = where(due, block.t1, block.reviewed)
+        block.fresh &= block.running
+
+
+@compiled
+def _adapt(block: Block, accepted: Mask) -> Mask:
+    """Choose the next step's length. Gives the lanes whose step stands."""
+    error, wanted = block.error, block.wanted
+    shortest = RESOLUTION * larger(abs(block.t0), 1e-6 * (block.end - block.start))
+    rejected = block.running & ~accepted
+    if block.rough:
+        # A large jump in a state near zero passes no test, but one step this short is harmless.
+        block.forced = rejected & ~block.forced & (error < math.inf) & (wanted <= shortest)
+        accepted |= block.forced
+        rejected &= ~block.forced
+    if any_of(rejected):
+        block.retries += where(rejected, 1.0, 0.0)
+        if any_of(rejected & (wanted <= shortest)):
+            _give_up(block, rejected & (wanted <= shortest), shortest)
+    growth = smaller(
+        larger(SAFETY * rough_exp2(rough_log2(error) * (-1 / block.error_order)), MOST_SHRINK), MOST_GROWTH
+    )
+    # A step cut short by a switch says nothing against the longer one.
+    least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
+    block.wanted = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
+    return accepted
+
+
+@compiled
+def _give_up(block: Block, mask: Mask, shortest: Lanes) -> None:
+    """Name the reason why not even the shortest step passes."""
+    rarely()
+    status, f = where(block.error < math.inf, STEP_TOO_SMALL, NOT_FINITE), scratch(block, "states")
+    evaluate(block, "rates", block.t0, block.y0, f)
+    for i in range(block.states):
+        y = block.y0[i]
+        exploding = (abs(y) > block.atol) & (f[i] / y * shortest > EXPLOSIVE)
+        status = where(exploding | (abs(y) > HUGE), BLOW_UP, status)
+    _fail(block, mask, status)
+
+
+@compiled
+def _fail(block: Block, mask: Mask, status: Lanes) -> None:
+    block.status = where(mask, status, block.status)
+    block.running &= ~mask
+
+
+@compiled
+def restart(block: Block) -> None:
+    """Find the slopes and the next stop, at the start and just past a switch."""
+    rarely()
+    fresh, t = block.fresh, block.t0
+    evaluate(block, "rates", t, block.y0, block.f1)
+    poison = fill(block, 0.0)
+    for i in range(block.states):
+        block.f0[i] = where(fresh, block.f1[i], block.f0[i])
+        poison += 0.0 * block.y0[i] + 0.0 * block.f1[i]
+    _fail(block, fresh & (poison != 0.0), where(t == block.start, BAD_START, NOT_FINITE))
+    evaluate(block, "watched", t, block.y0, block.after)
+    peaks_and_crossings.note(block, t, block.after, fresh)
+    for j in range(block.watch_rows):
+        block.before[j] = where(fresh, block.after[j], block.before[j])
+    find_stop(block, fresh & block.running)
+    block.fresh &= ~fresh
+
+
+@compiled
+def find_stop(block: Block, mask: Mask) -> None:
+    if block.knots:
+        _find_knot(block, mask)
+    if block.switched:
+        _find_switch(block, mask, block.stop if block.knots else block.end)
+
+
+@compiled
+def _find_knot(block: Block, mask: Mask) -> None:
+    """Set `stop` and `resume` to the two sides of the next knot of any series, clear of its rounding."""
+    knots, knot = scratch(block, "knots"), fill(block, math.inf)
+    evaluate(block, "knots", block.t0, block.y0, knots)
+    for j in range(block.knots):
+        knot = smaller(knots[j], knot)
+    gap = 2.0 * RESOLUTION * larger(abs(block.start), abs(block.end))
+    block.stop = where(mask, smaller(larger(knot - gap, block.t0), block.end), block.stop)
+    # A series that begins far from the span rounds its knots more coarsely, and may need several hops.
+    block.resume = where(mask, smaller(larger(knot, block.t0) + gap, block.end), block.resume)
+
+
+@compiled
+def _find_switch(block: Block, mask: Mask, limit: Lanes) -> None:
+    """Set `stop` and `resume` to the two sides of the next jump or kink in time, if one comes before the limit."""
+    later, tests = scratch(block, 1), scratch(block, 2)
+    gap = RESOLUTION * larger(abs(block.start), abs(block.end))
+    blind = larger(BLIND_SHARE * (block.end - block.start), gap)
+    t, width, searching = block.t0, limit - block.t0, mask
+    while any_of(searching):
+        later[0] = smaller(t + width, limit)
+        width = later[0] - t
+        evaluate(block, "switches", t, later, tests)
+        must = tests[1] > 0.0
+        smooth = ~must & ((tests[0] == 0.0) | (width <= blind))
+        found = searching & must & (width <= gap)
+        block.resume = where(found, later[0], block.resume)
+        t = where(searching & smooth, later[0], t)
+        width = where(smooth, 2.0 * width, 0.5 * width)
+        searching &= ~found & (t < limit)
+    block.stop = where(mask, t, block.stop)

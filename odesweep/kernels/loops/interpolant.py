@@ -1,0 +1,78 @@
+"""The solution within a step, and how well it satisfies the equations.
+
+Every method describes its step by a polynomial in x = (t - t0) * `pace`: state i is
+y0[i] + polynomial[i] x + polynomial[n + i] x^2 + ..., up to x^`degree`.
+"""
+
+from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
+from odesweep.kernels.jit.lanes import Lanes, Rows, compiled, larger, rarely, where, worse
+
+# Where a Hermite interpolant's slope is furthest from the true one. Irrational, so no period aliases with it.
+PROBE = 0.5 - 3**0.5 / 6
+
+
+@compiled
+def share(block: Block, i: int, error: Lanes) -> Lanes:
+    """An error in state i as a share of its tolerance. NaN if the state is."""
+    return abs(error / (block.atol + block.rtol * larger(abs(block.y0[i]), abs(block.y1[i]))))
+
+
+@compiled
+def across_step(block: Block) -> Lanes:
+    """Make x run from 0 to 1 across the step. Gives its length."""
+    h = block.t1 - block.t0
+    block.pace = where(h > 0.0, 1.0 / h, 0.0)
+    return h
+
+
+@compiled
+def horner(block: Block, y0: Rows, polynomial: Rows, x: Lanes, y: Rows) -> None:
+    n = block.states
+    for i in range(n):
+        y[i] = polynomial[(block.degree - 1) * n + i]
+    for back in range(2, block.degree + 1):
+        for i in range(n):
+            y[i] = y[i] * x + polynomial[(block.degree - back) * n + i]
+    for i in range(n):
+        y[i] = y[i] * x + y0[i]
+
+
+@compiled
+def interpolate(block: Block, t: Lanes, y: Rows) -> None:
+    """The states at a time within the step, once the stepper has expanded it."""
+    horner(block, block.y0, block.polynomial, (t - block.t0) * block.pace, y)
+
+
+@compiled
+def defect(block: Block, part: Lanes, misses: Rows) -> None:
+    """The rates less the polynomial's slope at this share of the step, times the step's length."""
+    y, slope, n = scratch(block, "states"), scratch(block, "states"), block.states
+    h = block.t1 - block.t0
+    reach = h * block.pace
+    x = part * reach
+    horner(block, block.y0, block.polynomial, x, y)
+    for i in range(n):
+        slope[i] = 0.0
+    for back in range(block.degree):
+        power = block.degree - back
+        for i in range(n):
+            slope[i] = slope[i] * x + power * block.polynomial[(power - 1) * n + i]
+    evaluate(block, "rates", where(part < 1.0, block.t0 + part * h, block.t1), y, misses)
+    for i in range(n):
+        misses[i] = h * misses[i] - reach * slope[i]
+
+
+@compiled
+def probe(block: Block) -> Lanes:
+    """The worst defect inside the step, as a share of the tolerance.
+
+    A kink can lie where one probe does not see it, so a model with kinks gets a second.
+    """
+    rarely()
+    block.stepper.expand(block)
+    misses, worst = scratch(block, "states"), fill(block, 0.0)
+    for turn in range(2 if block.rough else 1):
+        defect(block, fill(block, abs(turn - PROBE)), misses)
+        for i in range(block.states):
+            worst = worse(worst, share(block, i, misses[i]))
+    return worst

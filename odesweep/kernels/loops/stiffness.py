@@ -1,0 +1,49 @@
+"""Tells when a draw would be solved sooner by starting it again with the Rosenbrock method."""
+
+from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
+from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, rough_exp2, rough_log2, sqrt
+
+REVIEW_EVERY = 32  # attempts
+# Starting again must pay for at least this many steps, and for this many for each one taken so far.
+FEWEST_STEPS, STEPS_TO_CATCH_UP = 40.0, 1.5
+# A step held by stability hovers about the limit, and one held by accuracy is far below it.
+NEAR_THE_LIMIT = 0.5
+ITERATIONS = 6
+NUDGE = 1e-7
+
+
+@compiled
+def is_stiff(block: Block, mask: Mask) -> Mask:
+    """Judged at t1, from the mean step since the last review. `stiff_cost` is a Rosenbrock step's, in ours."""
+    rarely()
+    h = (block.t1 - block.reviewed) * (1 / REVIEW_EVERY)
+    mask &= block.end - block.t1 > h * block.stiff_cost * (FEWEST_STEPS + STEPS_TO_CATCH_UP * block.attempts)
+    if not any_of(mask):
+        return mask
+    f, sizes, change = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
+    evaluate(block, "rates", block.t1, block.y1, f)
+    for i in range(block.states):
+        sizes[i] = abs(block.y1[i]) + block.atol / block.rtol
+        change = larger(change, abs(f[i]) / sizes[i])
+    # The Rosenbrock step is about this share of the time in which a state changes by its own size.
+    share = 4.0 * rough_exp2(0.25 * rough_log2(block.rtol))
+    mask &= share > block.stiff_cost * h * change
+    return mask & (h * _fastest_rate(block, f, sizes) > NEAR_THE_LIMIT * block.stability)
+
+
+@compiled
+def _fastest_rate(block: Block, f: Rows, sizes: Rows) -> Lanes:
+    """The Jacobian's largest eigenvalue in size, by power iteration on differences."""
+    direction, y = scratch(block, "states"), scratch(block, "states")
+    for i in range(block.states):
+        direction[i] = 0.5 + (i * 37 % 101) / 101  # uneven, so that no symmetry hides a mode
+    growth = earlier = fill(block, 1.0)
+    for _ in range(ITERATIONS):
+        for i in range(block.states):
+            y[i] = block.y1[i] + NUDGE / growth * direction[i] * sizes[i]
+        evaluate(block, "rates", block.t1, y, direction)
+        earlier, growth = growth, fill(block, 0.0)
+        for i in range(block.states):
+            direction[i] = (direction[i] - f[i]) / (NUDGE * sizes[i])
+            growth = larger(growth, abs(direction[i]))
+    return sqrt(growth * earlier)  # a complex pair makes the growth alternate

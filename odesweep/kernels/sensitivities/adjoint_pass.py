@@ -1,0 +1,105 @@
+"""The routines that the adjoint loop calls, and launching it on a mesh."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
+from odesweep.kernels.codegen import methods
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import Equations, Program, Routine, assemble
+from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
+from odesweep.kernels.symbolic.derivatives import cotangents
+from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, state, walk
+from odesweep.kernels.symbolic.hoisting import constants, exact_nodes, regroup, reorder_sums
+from odesweep.kernels.symbolic.problem import Problem
+from odesweep.kernels.symbolic.saltation import saltation
+
+# A longer run is checkpointed, which costs one more forward pass.
+# Its segments are short, to stay in the cache, until there are so many that the root of the steps is better.
+TAPE_BYTES, SEGMENT_BYTES = 2**21, 2**18
+
+
+@lru_cache(32)
+def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
+    equations, routines, facts = adjoint_parts(problem, inputs)
+    return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
+
+
+def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
+    """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end."""
+    sides, distances, kicks = saltation(problem.rates, inputs)
+    equations = Equations(Problem(problem.initial, problem.rates, problem.outputs, sides=sides))
+    states, initial = equations.states, [problem.initial[leaf] for leaf in equations.states]
+    weights = [state(f"adjoint of {leaf.name}") for leaf in states]
+    in_rates = [node for node in constants(equations.rates) if not set(inputs).isdisjoint(walk([node]))]
+    hoisted = list(dict.fromkeys([*in_rates, *constants([*distances, *problem.outputs])]))
+    sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
+    pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))
+    shifts = [sum((each * weight for each, weight in zip(kick, weights, strict=True)), ZERO) for kick in kicks]
+    routines = {
+        "pullback": Routine((*states, *weights), tuple(pullback)),
+        "switch pullback": Routine(
+            (*states, *sides.values(), *weights), tuple(cotangents(distances, shifts, [*states, *hoisted]))
+        ),
+        "seed": Routine(states, tuple(cotangents(problem.outputs, [ONE], [*states, *hoisted]))),
+        "gradient": Routine((*weights, *sums), tuple(cotangents([*initial, *hoisted], [*weights, *sums], inputs))),
+    }
+    facts = {
+        "adjoint_rows": len(states) + len(hoisted),
+        "pullback_reads": 2 * len(states),
+        "pullback_rows": len(pullback),
+        "switch_reads": 2 * len(states) + len(sides),
+        "gradient_rows": len(inputs),
+        "tape_rows": 2 + 4 * len(states),
+    }
+    return equations, routines, facts
+
+
+def _by_reciprocals(roots: Sequence[Node]) -> list[Node]:
+    """With a * (1 / b) for a / b, the quotient and both its slopes share one division."""
+    exact, new = exact_nodes(roots), dict[Node, Node]()
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        if node.static or not args or node in exact:
+            new[node] = node
+        else:
+            new[node] = args[0] * (ONE / args[1]) if node.op == "div" and not args[1].static else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+class AdjointPass:
+    """The problem has only states and one output, and none of its jumps depends on a state."""
+
+    def __init__(self, problem: Problem, inputs: Sequence[Node], stepping: Stepping) -> None:
+        self._program = _program(problem, tuple(inputs))
+        self._settings = {"start": stepping.start, "end": stepping.end, "draw": -1}
+        kinds = [REALS, REALS, int, REALS, int, REALS, REALS, INTEGERS]
+        self._function = compiled_for(self._program, "loops.adjoint", kinds)  # type: ignore[arg-type]
+
+    def run(
+        self, values: Values, mesh: Floats, rows: NDArray[np.intp], parts: int, cancelled: NDArray[np.int64]
+    ) -> Floats:
+        """A row for the output, and one for its slope by each input.
+
+        Each draw has one of the `rows` of the mesh: a number of intervals, and their ends. Each is `parts` steps.
+        """
+        draws, facts = len(rows), self._program.facts
+        arguments = inflow(self._program, self._settings, values, draws)
+        steps, lanes = parts * int(mesh[rows, 0].max()), arguments[2] * facts["width"]
+        step_bytes = 8 * lanes * facts["tape_rows"]
+        segment = (
+            steps if steps * step_bytes <= TAPE_BYTES else max(SEGMENT_BYTES // step_bytes, math.isqrt(steps // 16), 1)
+        )
+        tape = aligned(segment, facts["tape_rows"], lanes)
+        checkpoints = aligned(-(-steps // segment), facts["states"] + 1, lanes)
+        results = np.empty((1 + facts["gradient_rows"], draws))
+        self._function(
+            *arguments, mesh, rows * float(mesh.shape[1]), parts, tape, segment, checkpoints, results, cancelled
+        )
+        if cancelled[0]:
+            raise InterruptedError("the run was cancelled")
+        return results

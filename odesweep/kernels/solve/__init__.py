@@ -1,0 +1,1 @@
+"""Compiled solvers as functions of NumPy arrays."""

@@ -1,0 +1,109 @@
+"""One compiled solver for one problem, called with NumPy arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
+from odesweep.kernels.codegen import methods
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import Equations, Program, build_program
+from odesweep.kernels.jit import cache, linker
+
+# Forcing can be quiet for a while and then sharp, so steps never grow past this share of the span.
+LONGEST_FORCED_STEP = 1 / 256
+# A few steps correct a poor first guess in either direction. The Taylor method needs none.
+FIRST_STEP, FIRST_TAYLOR_STEP = 1e-3, 1 / 8
+# Blocks in flight. More hide more waiting, until they no longer fit the first-level cache together.
+MOST_BLOCKS = 4
+CACHE_BYTES = 24_000
+NO_TABLE = np.zeros(1)
+
+
+@dataclass(frozen=True)
+class Stepping:
+    start: float
+    end: float
+    method: Method | None  # None picks one for each draw
+    dt: float | None  # None lets each draw choose its steps
+    rtol: float
+    atol: float
+    max_steps: int  # beyond those that dt itself needs
+    longest_forced_step: float = LONGEST_FORCED_STEP
+
+
+def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind]) -> Callable[..., None]:
+    """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds."""
+    kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]
+    width, stepper = program.facts["width"], program.method.name.lower()
+
+    def template() -> bytes:
+        from odesweep.kernels.jit.block import MemoryType
+
+        function = getattr(import_module(f"odesweep.kernels.{loop}"), loop.rpartition(".")[2])
+        return linker.template(
+            function, kinds, MemoryType(width, import_module(f"odesweep.kernels.loops.steppers.{stepper}"))
+        )
+
+    def build() -> bytes:
+        from odesweep.kernels.codegen.emit import emit
+
+        return linker.object_code(cache.fetch(f"{loop} {stepper} {width}", template), emit(program))
+
+    return cache.function(f"{loop} {program.digest}", kinds, build)
+
+
+class Launcher:
+    def __init__(self, equations: Equations, loop: str, method: Method, stepping: Stepping, stiff_cost: float) -> None:
+        traits = methods.traits(method, stepping.rtol)
+        self._program = build_program(equations, method, traits)
+        self._function = compiled_for(self._program, f"loops.{loop}", [REALS, int, REALS, int, REALS, INTEGERS])
+        span, dt = stepping.end - stepping.start, stepping.dt
+        longest = dt or span * (stepping.longest_forced_step if self._program.facts["forcing"] else 1)
+        self._settings = {
+            "start": stepping.start,
+            "end": stepping.end,
+            "rtol": stepping.rtol,
+            "atol": stepping.atol,
+            "first_step": dt or min(longest, span * (FIRST_TAYLOR_STEP if method is Method.TAYLOR else FIRST_STEP)),
+            "longest_step": longest,
+            "least_growth": 1 if dt else 0,  # a step that the user chose is shortened only when it fails
+            "most_steps": stepping.max_steps + (span // dt + 1 if dt else 0),
+            "stability": traits.stability,
+            "stiff_cost": stiff_cost,
+            "pace": 1,
+            "draw": -1,
+        }
+
+    def run(
+        self, values: Values, grid: Floats, kept: Floats, cancelled: NDArray[np.int64], table: Floats = NO_TABLE
+    ) -> Floats:
+        """Fill `kept`, and give a row each for status, steps, retries and negative compartment, then the outputs."""
+        draws, facts = kept.shape[1], self._program.facts
+        results = np.empty((4 + facts["outputs"], draws))
+        outflow = np.append(grid, [np.inf] * facts["width"]), len(grid), kept[:1], kept.strides[0] // 8, results
+        self._function(*inflow(self._program, self._settings, values, draws, table), *outflow, cancelled)
+        if cancelled[0]:
+            raise InterruptedError("the run was cancelled")
+        return results
+
+
+def inflow(
+    program: Program, settings: Mapping[str, float], values: Values, draws: int, table: Floats = NO_TABLE
+) -> tuple[Any, ...]:
+    """A loop's first arguments: empty blocks with the settings and the shared inputs, and the inputs that vary."""
+    inputs = [values[name] for name in program.inputs]
+    varied = np.flatnonzero([isinstance(value, np.ndarray) for value in inputs]).astype(np.int64)
+    shared = [np.nan if isinstance(value, np.ndarray) else value for value in inputs]
+    width, offsets = program.facts["width"], program.offsets
+    count = max(1, min(MOST_BLOCKS, CACHE_BYTES // (8 * offsets["size"] * width), -(-draws // width)))
+    blocks = aligned(count, offsets["size"], width)
+    blocks[:] = 0
+    for name, value in settings.items():
+        blocks[:, offsets[name]] = value
+    blocks[:, offsets["inputs"] : offsets["inputs"] + len(shared)] = np.reshape(shared, (-1, 1))
+    return blocks, table, count, draws, varied, len(varied), np.array([inputs[i] for i in varied], np.float64)

@@ -1,0 +1,1 @@
+"""Graphs in, graphs out: expressions, their derivatives, Taylor coefficients and switches."""

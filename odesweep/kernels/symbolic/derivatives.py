@@ -1,0 +1,105 @@
+"""Derivatives of the expression graph, as graphs."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from odesweep.kernels.symbolic.graph import JUMPS, ONE, ZERO, Node, apply, walk
+
+# These can be infinite or undefined at finite arguments, and so can their slopes.
+_RISKY = {"div", "log", "sqrt", "pow", "exp"}
+_CHOICES = {"where", "min", "max"}
+
+
+def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
+    """Forward mode: how fast each root changes when each seeded leaf changes at its given rate."""
+    rate = dict(seeds)
+    for node in walk(roots, seeds):
+        rates = [rate[arg] for arg in node.args]
+        still = node.op in JUMPS or all(each is ZERO for each in rates)
+        rate[node] = ZERO if still else _chain_rule(node, rates)
+        if not still and node.static and node.op in _RISKY:
+            rate[node] = _unless_zero(sum((apply("abs", each) for each in rates), ZERO), rate[node])
+    return [rate[root] for root in roots]
+
+
+def cotangents(roots: Sequence[Node], weights: Sequence[Node], targets: Sequence[Node]) -> list[Node]:
+    """Reverse mode: the slope of the weighted sum of the roots by each target, with the other targets held still."""
+    live, risky, optional = set(targets), set[Node](), set[Node]()
+    order = walk(roots, set(targets))
+    for node in order:
+        if node.op not in JUMPS and not live.isdisjoint(node.args):
+            live.add(node)
+    for node in walk(roots):
+        if node.op in _RISKY or not risky.isdisjoint(node.args):
+            risky.add(node)
+    total: dict[Node, Node] = defaultdict(lambda: ZERO)
+    for root, weight in zip(roots, weights, strict=True):
+        total[root] += weight
+    for node in reversed(order):
+        if node in optional or node.op in _CHOICES:
+            optional.update(node.args)
+        for i, arg in enumerate(node.args if node in live and total[node] is not ZERO else ()):
+            if arg in live and (i or node.op != "where"):
+                part = _pull(node, i, total[node])
+                # A branch that is not taken may be NaN, and must count for nothing.
+                unsafe = node in risky and (node in optional or node.static) and node.op in _RISKY | {"mul"}
+                total[arg] += _unless_zero(total[node], part) if unsafe else part
+    return [total[target] for target in targets]
+
+
+def _pull(node: Node, index: int, weight: Node) -> Node:
+    if node.op == "div" and node.args[0] is ONE:
+        return -(weight * (node * node))
+    if node.op == "div":  # the two arguments share one division
+        return -(weight / node.args[1] * node) if index else weight / node.args[1]
+    return _chain_rule(node, [weight if i == index else ZERO for i in range(len(node.args))])
+
+
+def _unless_zero(factor: Node, product: Node) -> Node:
+    return apply("where", apply("eq", factor, 0), ZERO, product)
+
+
+def _chain_rule(node: Node, rates: list[Node]) -> Node:
+    a, b = node.args[0], node.args[-1]
+    da, db = rates[0], rates[-1]
+    match node.op:
+        case "add" | "sub" | "neg":
+            return apply(node.op, *rates)
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - node * db) / b
+        case "pow":
+            by_base, by_exponent = b * apply("pow", a, b - 1) * da, _unless_zero(db, node * apply("log", a) * db)
+            if node.static:
+                return _unless_zero(da, by_base) + _unless_zero(a, by_exponent)
+            return apply("where", apply("eq", a, 0), apply("eq", b, 1) * da, by_base + by_exponent)
+        case "exp":
+            return node * da
+        case "log":
+            return da / a
+        case "sqrt":
+            # At zero the slope is infinite, or 0 / 0 for a clipped argument. Zero serves both, as for a power.
+            # A parameter can stay at zero, and its slope is then truly infinite.
+            return da / (node * 2) if node.static else _unless_zero(a, da / (node * 2))
+        case "sin":
+            return apply("cos", a) * da
+        case "cos":
+            return -(apply("sin", a) * da)
+        case "tanh":
+            return (ONE - node * node) * da
+        case "atan":
+            return da / (a * a + 1)
+        case "asinh":
+            return da / apply("sqrt", a * a + 1)
+        case "abs":
+            return apply("where", apply("lt", a, 0), -da, da)
+        case "min":
+            return apply("where", apply("lt", a, b), da, db)
+        case "max" if b.op == "number":  # on a guard such as max(I, 0), the side that I can move to
+            return apply("where", apply("lt", a, b), ZERO, da)
+        case "max":
+            return apply("where", apply("lt", b, a), da, db)
+        case "where":
+            return apply("where", a, rates[1], db)
+    raise ValueError(f"no derivative of {node.op}")

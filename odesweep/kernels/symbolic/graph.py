@@ -1,0 +1,240 @@
+"""The expression graph. Equal expressions are one object, so shared work is done once.
+
+Every pass is a loop over `walk`, never a recursion: a sum of thousands of terms is a deep graph.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import threading
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from operator import attrgetter
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+FACTORIALS = np.array([*map(math.factorial, range(171)), math.inf], np.float64)
+
+
+def _entry(data: Any, index: Any) -> Any:
+    return data[np.clip(np.nan_to_num(index), 0, len(data) - 1).astype(np.intp)]
+
+
+# What each operation means. Comparisons give 1 or 0; min and max pass NaN on.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "abs": np.abs,
+    "floor": np.floor,
+    "factorial": lambda n: np.where(abs(np.floor(n)) == n, _entry(FACTORIALS, n), np.nan),
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "ne": lambda a, b: np.not_equal(a, b) * 1.0,
+    # The row of a series that holds now, given also the time at which that ends, and a number of that row.
+    "piece": lambda index, until: index,
+    "entry": _entry,
+    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+}
+COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+JUMPS = COMPARISONS | {"floor", "factorial", "piece", "entry"}
+LITERALS = frozenset({"number", "table"})
+KINKS = frozenset({"abs", "min", "max"})
+ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "asinh", "pow"})
+
+# Up to here repeated squaring is faster than pow and within a few ulp of it.
+LARGEST_EXPANDED_POWER = 16
+
+
+class Node:
+    """An operation on other nodes, or a leaf: a number, a table, a parameter, a state or the time."""
+
+    __slots__ = ("__weakref__", "args", "data", "depth", "name", "op", "stateful", "timed", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...], name: str, value: float) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+        self.data: Any = np.float64(value)  # of a number or a table
+        self.timed: bool = op == "time" or any(arg.timed for arg in args)
+        self.stateful: bool = op == "state" or any(arg.stateful for arg in args)
+        # The longest chain of operations that must be redone at every stage.
+        self.depth: int = 0 if self.static else 1 + max((arg.depth for arg in args), default=0)
+
+    @property
+    def static(self) -> bool:
+        """Whether the node keeps one value for the whole of a draw."""
+        return not (self.timed or self.stateful)
+
+    def __add__(self, other: Node | float) -> Node:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Node | float) -> Node:
+        return apply("sub", self, other)
+
+    def __mul__(self, other: Node | float) -> Node:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return apply("div", self, other)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+
+_nodes: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def _intern(op: str, args: tuple[Node, ...] = (), name: str = "", value: float = 0.0) -> Node:
+    # A node keeps its arguments alive, so their ids cannot be reused while its entry exists.
+    key = (op, name, value.hex(), *map(id, args))
+    with _lock:
+        return _nodes.setdefault(key, Node(op, args, name, value))
+
+
+def number(value: float) -> Node:
+    return _intern("number", value=float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+
+
+def table(data: Any) -> Node:
+    data = np.array(data, np.float64)
+    node = _intern("table", name=hashlib.sha256(data.tobytes()).hexdigest())
+    node.data = data
+    return node
+
+
+def parameter(name: str) -> Node:
+    """A leaf with one value a draw."""
+    return _intern("parameter", name=name)
+
+
+def point(values: Mapping[str, Any]) -> dict[Node, Any]:
+    """The same values, by the leaves of their names."""
+    return {parameter(name): value for name, value in values.items()}
+
+
+def state(name: str) -> Node:
+    """A leaf whose value changes during a draw."""
+    return _intern("state", name=name)
+
+
+TIME = _intern("time")
+CALL_TABLE = _intern("table", name="of the call")  # passed to a kernel with each call, so only a kernel can read it
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """The node for an operation, with numbers folded and identities removed."""
+    args = tuple(arg if isinstance(arg, Node) else number(arg) for arg in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    return _simpler(op, args) or _intern(op, args)
+
+
+def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
+    a, b = args[0], args[-1]
+    if op in ("add", "sub") and b is ZERO:
+        return a
+    if op in ("add", "sub") and a is ZERO:
+        return b if op == "add" else -b
+    if op == "mul" and ZERO in args:
+        return ZERO
+    if op in ("mul", "div") and b is ONE:
+        return a
+    if op == "mul" and a is ONE:
+        return b
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if op == "pow" and b.op == "number":
+        return _expanded_power(a, b.value)
+    if op == "where" and a.op == "number":
+        return args[1] if a.value != 0 else b
+    if op == "where" and args[1] is b:
+        return b
+    if op == "where" and a.op not in COMPARISONS:
+        # Every jump is then a comparison or a floor, which is all that `switches` looks for.
+        return apply("where", apply("ne", a, 0), args[1], b)
+    return None
+
+
+def _expanded_power(base: Node, exponent: float) -> Node | None:
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if not exponent.is_integer() or abs(exponent) > LARGEST_EXPANDED_POWER:
+        return None
+    result = ONE
+    for bit in f"{int(abs(exponent)):b}":
+        result = result * result * (base if bit == "1" else ONE)
+    return result if exponent >= 0 else ONE / result
+
+
+def walk(
+    roots: Iterable[Node], known: Container[Node] = (), needs: Callable[[Node], Sequence[Node]] = attrgetter("args")
+) -> list[Node]:
+    """Each node under the roots once, arguments first. Known nodes are neither listed nor entered."""
+    order: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order[node] = None
+        elif node not in order and node not in known:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(needs(node)))
+    return list(order)
+
+
+def needed(rates: Mapping[Node, Node], roots: Iterable[Node] | None = None) -> dict[Node, Node]:
+    """The rates of the states that the roots depend on. With no roots, of all but the tallies, which no rate reads."""
+    reached, roots = set[Node](), rates.values() if roots is None else roots
+    while found := walk(roots, reached):
+        reached.update(found)
+        roots = [rates[node] for node in found if node in rates]
+    return {leaf: rate for leaf, rate in rates.items() if leaf in reached}
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in walk(roots, replacements):
+        new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return [new[root] for root in roots]
+
+
+def evaluator(roots: Sequence[Node], known: Container[Node] = ()) -> Callable[[Mapping[Node, Any]], list[Any]]:
+    """A function that gives the values of the roots by NumPy, from a number or an array for each leaf."""
+    order = walk(roots, known)
+    numbers = {node: node.data for node in order if node.op in LITERALS}
+    last_use, wanted = {arg: node for node in order for arg in node.args}, set(roots)
+    # Each value may be as large as a whole ensemble, so it is dropped after its last use.
+    steps = [(node, [arg for arg in set(node.args) - wanted if last_use[arg] is node]) for node in order if node.args]
+
+    def run(leaves: Mapping[Node, Any]) -> list[Any]:
+        values = {**numbers, **leaves}
+        with np.errstate(all="ignore"):
+            for node, spent in steps:
+                values[node] = OPERATIONS[node.op](*[values[arg] for arg in node.args])
+                for arg in spent:
+                    del values[arg]
+        return [values[root] for root in roots]
+
+    return run
+
+
+def evaluate(roots: Sequence[Node], leaves: Mapping[Node, Any]) -> list[Any]:
+    return evaluator(roots, leaves)(leaves)

@@ -1,0 +1,145 @@
+"""Taylor coefficients of the solution, as graphs.
+
+Coefficient k of each node follows from the lower ones of its arguments and of itself, and gives
+coefficient k + 1 of the states. Only products, quotients and functions of changing values cost a sum.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, ONE, TIME, ZERO, Node, apply, walk
+
+Terms = list[Node]
+
+
+def sums(moving: Iterable[Node]) -> int:
+    """How many of these nodes need a sum over all lower coefficients."""
+    return sum(
+        node.op in ELEMENTARY
+        or node.op == "sqrt"
+        or (node.op == "div" and not node.args[1].static)
+        or (node.op == "mul" and not any(arg.static for arg in node.args))
+        for node in moving
+    )
+
+
+def coefficients(
+    states: Sequence[Node], rates: Sequence[Node], order: int
+) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
+    """Coefficients 1 to `order` of every state, by order and then by state, and a good order to compute in."""
+    rates = _separable(rates)
+    # The derivative of an inverse function is a formula of its argument, and has a series like any other.
+    inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in walk(rates) if x.op in ("atan", "asinh")}
+    nodes = walk([*rates, *inverses.values()])
+    terms: dict[Node, Terms] = {node: [node] + [ZERO] * order for node in (*nodes, *states)}
+    terms[TIME] = [TIME, ONE] + [ZERO] * order
+    moving = [node for node in nodes if node.args and not node.static and node.op not in JUMPS]
+    partners = {node: [_partner(node)] for node in moving if node.op in ("sin", "cos", "tanh")}
+    partners |= {node: terms[slope] for node, slope in inverses.items()}
+    schedule: list[Node] = []
+    products = {node: _Products(schedule) for node in moving}
+    for k in range(order):
+        for node in moving if k else ():
+            args = [terms[arg] for arg in node.args]
+            terms[node][k] = _next(node, k, terms[node], args, partners.get(node, []), products[node])
+        for state, rate in zip(states, rates, strict=True):
+            terms[state][k + 1] = terms[rate][k] * (1 / (k + 1))
+            schedule.append(terms[state][k + 1])
+    return tuple(terms[state][k] for k in range(1, order + 1) for state in states), tuple(schedule)
+
+
+class _Products:
+    """Sums of a[j] b[k - j] for 0 < j < k.
+
+    Loading the factors takes longer than multiplying them. So the sum for an even k is formed side by
+    side with what is known of the next one, and each load serves both.
+    """
+
+    def __init__(self, schedule: list[Node]) -> None:
+        self.schedule, self.ahead = schedule, ZERO
+
+    def __call__(self, a: Terms, b: Terms, k: int) -> Node:
+        if k % 2:
+            return self.ahead + a[1] * b[k - 1] + a[k - 1] * b[1] if k > 1 else ZERO
+        total = self.ahead = ZERO
+        for j in range(1, k):
+            total = total + a[j] * b[k - j]
+            self.ahead = self.ahead + a[j] * b[k + 1 - j] if j > 1 else ZERO
+            self.schedule += [total, self.ahead]
+        return total
+
+
+def _partner(node: Node) -> Node:
+    """The function's derivative, whose series is built beside its own."""
+    if node.op == "tanh":
+        return ONE - node * node
+    return apply("cos", *node.args) if node.op == "sin" else -apply("sin", *node.args)
+
+
+def _dot(pairs: Iterable[tuple[Node, Node]]) -> Node:
+    """The terms that are known last are added last, so that the rest need not wait for them."""
+    return sum((a * b for a, b in sorted(pairs, key=lambda pair: max(pair[0].depth, pair[1].depth))), ZERO)
+
+
+def _square(a: Terms, k: int, first: int) -> Node:
+    """The sum of a[j] a[k - j] for j from `first` to k - first, with each pair multiplied once."""
+    half = _dot((a[j], a[k - j]) for j in range(first, (k + 1) // 2))
+    return half + half + (a[k // 2] * a[k // 2] if k % 2 == 0 else ZERO)
+
+
+def _reciprocal(x: Node) -> Node:
+    """Zero at zero, which is right for the root of something clipped, and otherwise fails the step's check."""
+    return apply("where", apply("eq", x, 0), ZERO, ONE / x)
+
+
+def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inner: _Products) -> Node:
+    a, b = args[0], args[-1]
+
+    def integral(factor: Terms, of: Terms) -> Node:
+        """Coefficient k of the integral of factor d(of)."""
+        return _dot((of[j] * j, factor[k - j]) for j in range(1, k + 1)) * (1 / k)
+
+    match node.op:
+        case "add" | "sub" | "neg":
+            return apply(node.op, *(arg[k] for arg in args))
+        case "mul":
+            return _square(a, k, 0) if a is b else inner(a, b, k) + _dot([(a[0], b[k]), (a[k], b[0])])
+        case "div":
+            return (a[k] - (inner(b, own, k) + b[k] * own[0])) * (ONE / b[0])
+        case "sqrt":
+            return (a[k] - _square(own, k, 1)) * _reciprocal(own[0] * 2)
+        case "exp":
+            return integral(own, a)
+        case "log":
+            return (a[k] - _dot((own[j] * j, a[k - j]) for j in range(1, k)) * (1 / k)) * (ONE / a[0])
+        case "pow":  # `_separable` has left only exponents that do not change
+            weighted = _dot((a[j] * j, own[k - j]) for j in range(1, k + 1)) * b[0]
+            return (weighted - _dot((own[j] * j, a[k - j]) for j in range(1, k))) * (1 / k) * _reciprocal(a[0])
+        case "sin" | "cos" | "tanh":
+            own[k] = integral(partner, a)
+            partner.append(-_square(own, k, 0) if node.op == "tanh" else -integral(own, a))
+            return own[k]
+        case "atan" | "asinh":
+            return integral(partner, a)
+        # Ties go to the side that `switches` takes them to be on.
+        case "abs":
+            return apply("where", apply("lt", a[0], 0), -a[k], a[k])
+        case "min":
+            return apply("where", apply("lt", a[0], b[0]), a[k], b[k])
+        case "max":
+            return apply("where", apply("lt", a[0], b[0]), b[k], a[k])
+        case "where":
+            return apply("where", a[0], args[1][k], b[k])
+    raise ValueError(f"no series for {node.op}")
+
+
+def _separable(roots: Sequence[Node]) -> list[Node]:
+    """The same expressions, with each power of a changing exponent written through exp and log."""
+    new: dict[Node, Node] = {}
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        if node.op == "pow" and not args[1].static:
+            new[node] = apply("exp", args[1] * apply("log", args[0]))
+        else:
+            new[node] = apply(node.op, *args) if args else node
+    return [new[root] for root in roots]

@@ -1,0 +1,1 @@
+"""One package for each section of a study file."""

@@ -1,0 +1,56 @@
+"""The spread of each output and trajectory, and how well the draws pin it down."""
+
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.columns.sorting import ascending
+from odesweep.studies.analyses.bands import figures
+from odesweep.studies.analyses.bands.estimate import Statistic, statistics
+from odesweep.studies.analyses.bands.settings import Settings, thresholds
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+
+
+def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    ensemble, design, findings = subject.ensemble, subject.study.design, Findings("Bands")
+    rows = ensemble.ok.copy()
+    if design.method == "sobol":  # only the first and last row of each sample are independent
+        rows.reshape(design.samples or 1, -1)[:, 1:-1] = False
+    if not rows.any():
+        return findings
+    findings.text.append(
+        f"These use {rows.sum():,} draws. The {100 * settings.confidence:g} % intervals are Monte Carlo errors, "
+        "as for independent draws. Those of a Latin hypercube are smaller, and those of a Markov chain larger."
+    )
+    if not ensemble.ok.all():
+        findings.warnings.append("[bands] leaves out the failed draws, so its probabilities hold only for the others.")
+    limits, tables, lines = thresholds(subject.plan, settings), [], []
+
+    def compute(name: str, values: Floats) -> tuple[list[Statistic], dict[str, float]]:
+        ordered, levels = ascending(values), sorted(set(settings.quantiles))
+        return statistics(values, ordered, levels, limits.get(name, ()), settings.confidence), spread(values, ordered)
+
+    for name, dataset in ensemble.outputs.items():
+        found = compute(name, subject.good(dataset, rows))[0]
+        tables.append(pd.DataFrame(found).assign(output=name).set_index("output"))
+        for kind, level, *numbers in sorted(found, key=lambda each: each.statistic != "exceedance"):
+            what = {"mean": "mean", "quantile": f"{100 * level:g} % quantile", "exceedance": f"P({name} > {level:g})"}
+            lines.append((name, what[kind], shown(numbers[0], 5), " to ".join(shown(x, 5) for x in numbers[1:])))
+    if tables:
+        findings.csv["bands"] = pd.concat(tables).reset_index()
+        findings.items.append(Table("Bands", ("output", "", "value", "Monte Carlo interval"), lines, (2, 3), True))
+    courses = []
+    for name in ensemble.trajectories:
+        results, spreads = zip(*subject.over_time(name, "Bands", partial(compute, name), pool, rows=rows), strict=True)
+        subject.spreads[name] = list(spreads) if design.method != "sobol" else []
+        table = pd.DataFrame([each for found in results for each in found])
+        table = table.assign(trajectory=name, time=np.repeat(ensemble.time, len(results[0])))
+        courses.append(table.set_index(["trajectory", "time"]).reset_index())
+        findings.items += [figures.fan(subject, name, table)] * (len(courses) <= MOST_FIGURES)
+    if courses:
+        findings.csv["bands-time"] = pd.concat(courses)
+    return findings

@@ -1,0 +1,48 @@
+"""The fan chart of a trajectory."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled, line_style, shortened
+from odesweep.studies.reporting.findings import Plot, Subject
+
+
+def fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
+    time, unit = subject.ensemble.time, subject.plan.model.system.file.time_unit
+    quantiles, chances = (
+        dict[Any, Any](list(table[table["statistic"] == kind].groupby("level"))) for kind in ("quantile", "exceedance")
+    )
+
+    def draw(figure: Figure) -> None:
+        below, levels, mean = 1.25 * bool(chances), list(quantiles), table[table["statistic"] == "mean"]
+        figure.set_size_inches(6.5, 2.75 + below)
+        axes = last = add_axes(figure, 0.8, 0.45 + below, 4.2, 2.15)
+        for k in range(pairs := len(levels) // 2):
+            low, high = levels[k], levels[-1 - k]
+            label = f"{100 * low:g} to {100 * high:g} %" if k in (0, pairs - 1) or pairs < 6 else None
+            shade = 1 - (0.15 + 0.4 * k / max(1, pairs - 1)) * (1 - np.array([0, 0.447, 0.698]))
+            ends = quantiles[low]["value"], quantiles[high]["value"]
+            axes.fill_between(time, *ends, color=tuple(shade), linewidth=0, label=label)
+        if len(levels) % 2:
+            axes.plot(time, quantiles[levels[pairs]]["value"], label=f"{100 * levels[pairs]:g} %", **line_style(0))
+        axes.fill_between(time, mean["low"], mean["high"], color=PALETTE[1], alpha=0.3, linewidth=0)
+        axes.plot(time, mean["value"], label="mean", **line_style(1))
+        axes.set(xlim=time[[0, -1]], ylabel=labelled(name, subject.ensemble.trajectories[name].attrs.get("units", "")))
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        if chances:
+            last = add_axes(figure, 0.8, 0.45, 4.2, 1.05)
+            for k, (level, rows) in enumerate(chances.items(), 2):
+                last.plot(time, rows["value"], label=f"above {level:g}", **line_style(k))
+                last.fill_between(
+                    time, rows["low"], rows["high"], color=line_style(k)["color"], alpha=0.25, linewidth=0
+                )
+            last.set(xlim=time[[0, -1]], ylim=(-0.03, 1.03), ylabel="Probability")
+            last.legend(loc="center left", bbox_to_anchor=(1, 0.5), labelspacing=0.2)
+            axes.tick_params(labelbottom=False)
+        last.set_xlabel(labelled("Time", unit))
+
+    caption = f"Quantiles of {shortened(name)}, and its mean with the Monte Carlo error."
+    return Plot(f"bands-{name}", caption + " Below, the chance that it is above each threshold." * bool(chances), draw)

@@ -1,0 +1,109 @@
+"""The cycles of a study's draws: how long they are, and what they are like."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.engine.compute.diagnostics import failures, reason
+from odesweep.engine.compute.seasons import STATISTICS, Seasons
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.symbolic.graph import Node
+from odesweep.studies.analyses.cycle.api import cycles
+from odesweep.studies.analyses.cycle.settings import Settings, prepare
+from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened
+from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.spreads import spread, spread_around, summary
+
+TIMES = 366
+
+
+def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    plan, findings = subject.plan, Findings("The cycle")
+    seasons, quantities, (forcing_name, forcing) = prepare(plan, settings)
+    nodes, start = list(quantities.values()), plan.stepping.start
+    subject.progress("Finding the baseline's cycle", 0, 0)
+    bases, status = cycles(seasons, nodes, forcing, plan.baseline, 1, 1)
+    findings.warnings += [f"At the baseline, {reason(status[0])}"] if status[0] else []
+    findings.text.append(
+        "Each draw is solved from its initial values until it is on a stable cycle. The burden is the integral over a "
+        "period, and the peak and the trough are over the whole cycle. A disturbance shrinks by the leading Floquet "
+        "multiplier in each cycle."
+        + f" The lag is the time from the peak of {forcing_name} to the next peak."
+        * bool(forcing)
+    )
+    across: list[pd.DataFrame | None] = [None] * len(nodes)
+    if plan.varied:
+        values, draws = subject.values(settings)
+        tables, status = cycles(
+            seasons,
+            nodes,
+            forcing,
+            values,
+            draws,
+            subject.threads,
+            lambda done: subject.progress("Finding cycles", done, draws),
+        )
+        findings.warnings += [f"Cycles: {text}" for text in failures(status)]
+        across = list(tables)
+        findings.csv["cycle-draws"] = pd.concat(
+            per_draw({key: each[key] for key in each.columns}, of=name)
+            for name, each in zip(quantities, tables, strict=True)
+        )
+    counts = (bases[0] if across[0] is None else across[0])["periods"].value_counts().sort_index()
+    findings.csv["cycle-periods"] = counts.rename("draws").reset_index()
+    own = bases[0]["periods"][0]
+    lengths = [
+        (_length(k), f"{counts.get(k, 0):,}", "the baseline" * int(k == own)) for k in sorted({own, *counts.index})
+    ]
+    findings.items.append(Table("Cycles", ("length", "draws", ""), lengths, (1,), headline=True))
+
+    summaries = []
+    for name, base, each in zip(quantities, bases, across, strict=True):
+        records = []
+        for key in *STATISTICS, "multiplier":
+            records.append({"of": name, "statistic": key, "baseline": base[key][0]})
+            if each is not None and len(column := each[key].dropna().to_numpy()):
+                circular = {"peak_day": start, "lag": 0.0}
+                records[-1] |= {"draws": len(column)} | (
+                    spread_around(column, circular[key], seasons.period) if key in circular else spread(column)
+                )
+        summaries.append(table := pd.DataFrame(records))
+        findings.items.append(summary(f"{shortened(name)} on the cycle", table, "statistic"))
+    findings.csv = {"cycle": pd.concat(summaries), **findings.csv}
+    findings.complete = bool(own or counts.index.max())
+    if own:
+        times, courses = _courses(seasons, plan.baseline, start, [*nodes, *([forcing] if forcing else [])])
+        findings.csv["cycle-time"] = pd.concat(
+            pd.DataFrame({"of": name, "time": times, "value": y}) for name, y in zip(quantities, courses, strict=False)
+        )
+        lead = (forcing_name, courses[-1]) if forcing else None
+        unit = plan.model.system.file.time_unit
+        findings.items += [_figure(i, name, times, courses[i], lead, unit) for i, name in enumerate(quantities)]
+    return findings
+
+
+def _length(periods: int) -> str:
+    return "none found" if not periods else "1 period" if periods == 1 else f"{periods} periods"
+
+
+def _courses(seasons: Seasons, values: dict[str, float], start: float, nodes: list[Node]) -> tuple[Floats, Floats]:
+    with np.errstate(all="ignore"):
+        return seasons.course(values, nodes, start + np.linspace(0, seasons.period, TIMES))
+
+
+def _figure(number: int, name: str, times: Floats, values: Floats, lead: tuple[str, Floats] | None, unit: str) -> Plot:
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(5.5, 2.8)
+        axes = add_axes(figure, 0.8, 0.45, 4.0, 2.2)
+        axes.plot(times, values, color=PALETTE[0], linewidth=1.4)
+        axes.set(xlim=(times[0], times[-1]), xlabel=labelled("Time", unit), ylabel=shortened(name))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if lead:
+            other = axes.twinx()
+            other.plot(times, lead[1], "--", color=GREY, linewidth=1)
+            other.set_ylabel(f"{shortened(lead[0], 28)} (dashed)")
+            other.spines["right"].set_visible(True)
+
+    return Plot(f"cycle-{name if name.isidentifier() else number + 1}", f"{name} through the baseline's cycle.", draw)

@@ -1,0 +1,172 @@
+"""Reports the parameters that least squares and the filter find, and what speaks against trusting them."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, ndtri
+
+from odesweep.engine.design.distributions import z_value
+from odesweep.errors import listing
+from odesweep.studies.analyses.fit import figures
+from odesweep.studies.analyses.fit.ekf import Diverged, ExtendedFilter
+from odesweep.studies.analyses.fit.fitting import Fitting
+from odesweep.studies.analyses.fit.least_squares import LeastSquares
+from odesweep.studies.analyses.fit.likelihood import Normal
+from odesweep.studies.analyses.fit.results import Origins, Predictions
+from odesweep.studies.analyses.fit.schema import Filter
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.spreads import shown
+
+VERDICTS = "identified", "only bounded above", "only bounded below", "not identified", "several optima"
+SEVERAL = len(VERDICTS) - 1
+# A check of the noise warns at this level, so that it seldom does by chance.
+UNLIKELY = 1e-3
+# Starts within this share of an interval's rise in cost found the same fit.
+SAME_FIT = 0.01
+
+
+def by_least_squares(
+    subject: Subject, fitting: Fitting, origins: Origins, pool: Executor, findings: Findings
+) -> Predictions | None:
+    settings, names = fitting.settings, fitting.names
+    subject.progress(f"Fitting from {settings.starts:,} starts", 0, 0)
+    fit = LeastSquares(fitting, pool, subject.threads)
+    if failed := int(np.isinf(fit.ends.cost).sum()):
+        findings.warnings.append(
+            f"The model could not be solved from {failed:,} of {settings.starts:,} starts. Narrower bounds avoid that."
+        )
+    if failed == settings.starts:
+        findings.complete = False
+        return None
+    subject.progress("Profiling the parameters", 0, 0)
+    ends, by_data, trace = fit.profiles()
+    best, codes = fit.best, ~by_data[0] + 2 * ~by_data[1]
+    rejected = trace[trace[:, 2] > best.cost + (1 + SAME_FIT) * fit.threshold()]
+    for i, point in zip(rejected[:, 0].astype(int), rejected[:, 1], strict=True):
+        codes[i] = SEVERAL if codes[i] == 0 and ends[0, i] < point < ends[1, i] else codes[i]
+    table = pd.DataFrame({"parameter": names, "estimate": fitting.values(best.points)})
+    table = table.assign(low=fitting.values(ends[0]), high=fitting.values(ends[1]), min=fitting.low, max=fitting.high)
+    findings.csv["fit"] = table = table.assign(identified=codes == 0, verdict=np.take(VERDICTS, codes))
+    rows = [
+        (name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}", f"{shown(least, 3)} to {shown(most, 3)}", verdict)
+        for name, value, low, high, least, most, _, verdict in table.to_numpy()
+    ]
+    header = "parameter", "estimate", f"{100 * settings.confidence:g} % interval", "bounds", ""
+    findings.items.append(Table("The best fit", header, rows, (1, 2, 3), headline=True))
+    _judge(fit, table, findings)
+
+    starts = pd.DataFrame(fitting.values(fit.ends.points), columns=names)
+    for key, column in ("converged", fit.ends.converged), ("cost", fit.ends.cost):
+        starts.insert(0, f"{key} " if key in names else key, column)
+    which, trace = trace[:, 0].astype(int), trace[:, 1:]
+    places = fitting.values(np.repeat(trace[:, :1], len(names), 1))[np.arange(len(which)), which]
+    profiles = pd.DataFrame({"parameter": np.take(names, which), "value": places, "rise": trace[:, 1] - best.cost})
+    profiles = profiles.iloc[np.lexsort((places, which))].drop_duplicates(["parameter", "value"])
+    findings.csv |= {"fit-starts": starts, "fit-profiles": profiles}
+    findings.items.append(figures.profiles(fitting, table, profiles, fit.threshold()))
+    subject.progress("Fitting simulated data", 0, 0)
+    if (draws := fit.bootstrap() if settings.draws else None) is not None:
+        findings.csv["fit-draws"] = pd.DataFrame(fitting.values(draws.points[draws.cost < np.inf]), columns=names)
+        if (unsettled := int((~draws.converged).sum())) > 0.02 * settings.draws:
+            findings.warnings.append(f"{unsettled:,} of the {settings.draws:,} fits in fit-draws.csv did not converge.")
+    subject.progress("Fitting for rolling forecasts", 0, 0)
+    return fit.predictions(draws, origins)
+
+
+def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
+    data, settings, best = fit.data, fit.settings, fit.best
+    same = int((fit.ends.cost <= best.cost + SAME_FIT * fit.threshold()).sum())
+    noun = "standard deviation" if settings.likelihood == "normal" else "dispersion"
+    spreads = np.sqrt(best.spread) if settings.likelihood == "normal" else best.spread
+    noise = listing(f"{x:.4g} for {name}" for name, x in zip(data.names, spreads, strict=True))
+    findings.text.append(
+        f"The fit has the {settings.likelihood.replace('_', ' ')} likelihood, and {same:,} of {settings.starts:,} "
+        "starts reached it. The intervals are from the profile likelihood. A parameter is identified if the data end "
+        "its interval on both sides, and not its own bounds or another's."
+        + f" The noise's {noun} is {noise}."
+        * (settings.likelihood != "poisson")
+    )
+    if isinstance(kind := fit.search.likelihood, Normal) and not kind.pooled and len(data.names) > 1:
+        for name in np.compress(kind.short(data.weights), data.names):
+            findings.warnings.append(
+                f"{name} has too few values for a variance of its own, so all series share one, and the largest in "
+                "size counts most. Give each a weight of 1 / its variance."
+            )
+    own = fit.fitting.predict(fit.baseline[None])[0]
+    pairs = zip(data.names, np.nanmean((own - data.values) ** 2, axis=1), strict=True)
+    findings.text.append(f"Before fitting, the MSE is {listing(f'{shown(x)} for {name}' for name, x in pairs)}.")
+    if not best.converged:
+        findings.warnings.append("The best fit did NOT converge. Its slopes may be undefined: look for a root of 0.")
+        findings.complete = False
+    if same < 2 <= settings.starts:
+        findings.warnings.append("At most one start reached the best fit, so there may be a better one. Raise starts.")
+    several = table["verdict"] == VERDICTS[SEVERAL]
+    if parted := list(table["parameter"][several]):
+        findings.warnings.append(
+            f"Separate fits are about as good, with different {listing(parted, 20)}. Each interval spans them all, "
+            "and the values between, which the data reject. See fit-starts.csv, and choose one by narrower bounds."
+        )
+    if loose := list(table["parameter"][~table["identified"] & ~several]):
+        findings.warnings.append(
+            f"The data do not identify {listing(loose, 20)}: only the bounds limit the interval. Such an "
+            "estimate, and its spread in fit-draws.csv, says little."
+        )
+    scaled = (data.values - best.mean) * np.sqrt(data.weights / fit.search.likelihood.variance(best.mean, best.spread))
+    if settings.likelihood == "poisson" and (pearson := np.nansum(scaled**2)) > 1.3 * chdtri(fit.freedom(), UNLIKELY):
+        findings.warnings.append(
+            f"The counts vary {pearson / fit.freedom():.3g} times as much as Poisson's would, so the intervals are too "
+            'narrow. Use likelihood = "negative_binomial".'
+        )
+    for name, row, y in zip(data.names, scaled, data.values, strict=True):
+        misses = row[~np.isnan(row)]
+        exact = np.nanmax(abs(y - best.mean[data.names.index(name)])) < 1e-5 * np.nanmax(abs(y))
+        if (
+            not exact
+            and (memory := misses[1:] @ misses[:-1] / (misses @ misses + 1e-300))
+            > -ndtri(UNLIKELY) / len(misses) ** 0.5
+        ):
+            findings.warnings.append(
+                f"The residuals of {name} follow each other (correlation {memory:.2f}). The model misses something, "
+                "and the intervals are too narrow."
+            )
+
+
+def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Findings) -> Predictions | None:
+    try:
+        own = ExtendedFilter(fitting, settings, min(origins.known, default=fitting.data.rows))
+        result = own.run(origins)
+    except Diverged as error:
+        findings.warnings.append(f"The filter failed: {error} Give each series its noise, or lower parameter_sd.")
+        findings.complete = False
+        return None
+    if (total := sum(result.surprises)) > chdtri(len(result.surprises), UNLIKELY):
+        findings.warnings.append(
+            f"The filter's squared errors are {total / len(result.surprises):.3g} times what it expects, so its "
+            "intervals are too narrow. Raise the series' noise, state_drift or parameter_drift."
+        )
+    step = "Euler's step" if settings.step == "euler" else "the solver"
+    findings.text.append(
+        f"The extended Kalman filter moves on by {step}. At {result.clipped} of {fitting.data.rows} rows its update "
+        "was cut, to keep a compartment from going negative or a parameter within its bounds."
+    )
+    means, n = np.array([each.mean for each in result.beliefs]), len(fitting.plan.model.states)
+    reach = z_value(fitting.settings.confidence) * np.array(
+        [np.linalg.norm(each.root, axis=1) for each in result.beliefs]
+    )
+    levels = [np.clip(means + sign * reach, own.low, own.high) for sign in (0, -1, 1)]
+    columns = [np.hstack([each[:, :n], own.values(each)]).T for each in levels]
+    labels = [*(("state", name) for name in fitting.plan.model.states), *(("parameter", name) for name in own.names)]
+    times = fitting.data.times[: fitting.data.rows]
+    table = findings.csv["fit-ekf"] = pd.concat(
+        pd.DataFrame({"kind": kind, "name": name, "time": times, "estimate": value, "low": low, "high": high})
+        for (kind, name), value, low, high in zip(labels, *columns, strict=True)
+    )
+    if own.names:
+        paths = table[table["kind"] == "parameter"]
+        last = paths[paths["time"] == times[-1]][["name", "estimate", "low", "high"]].to_numpy()
+        rows = [(name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}") for name, value, low, high in last]
+        header = "parameter", "estimate", f"{100 * fitting.settings.confidence:g} % interval"
+        findings.items.append(Table("The filter's parameters at the last row", header, rows, (1, 2)))
+        findings.items.append(figures.paths(paths, fitting.plan.model.states, fitting.plan.model.system.file.time_unit))
+    return result.predictions

@@ -1,0 +1,105 @@
+"""Data with fits and residuals, profile likelihoods, and the filter's paths."""
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.studies.analyses.fit.data import Observations
+from odesweep.studies.analyses.fit.fitting import Fitting
+from odesweep.studies.analyses.fit.results import Predictions
+from odesweep.studies.reporting.figures import (
+    GREY,
+    PALE,
+    PALETTE,
+    add_axes,
+    labelled,
+    line_style,
+    log_scale,
+    panels,
+    shortened,
+)
+from odesweep.studies.reporting.findings import Plot
+
+MOST_PANELS = 24
+_LABELS = {"least_squares": "best fit", "ekf": "extended Kalman filter", "trend": "trend filter", "lstm": "LSTM"}
+
+
+def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: str) -> Plot:
+    name, times, future = data.names[i], data.times, slice(data.rows, None)
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(6, 4.3)
+        top, bottom = add_axes(figure, 0.8, 1.75, 5, 2.2), add_axes(figure, 0.8, 0.45, 5, 1.1)
+        for k, (method, label) in enumerate(_LABELS.items()):
+            if each := found.get(method):
+                top.plot(times, each.values[i], label=label, **line_style(k))
+                bottom.plot(times, data.values[i] - each.values[i], ".", color=PALETTE[k], markersize=3)
+                if k:
+                    aside = times[future] + 0.15 * (k - 1.5) * data.spacing
+                    top.vlines(aside, each.low[i, future], each.high[i, future], PALETTE[k], linewidth=0.7)
+                else:
+                    top.fill_between(times, each.low[i], each.high[i], color=PALE, linewidth=0)
+        top.plot(times, data.values[i], "o", color="black", markersize=2.5 if data.rows < 150 else 1.2, label="data")
+        for axes in top, bottom:
+            axes.set_xlim(times[0] - data.spacing / 2, times[-1] + data.spacing / 2)
+            if data.rows < len(times):
+                axes.axvline(times[data.rows] - data.spacing / 2, color=GREY, linewidth=0.7, linestyle=":")
+        if not (data.values[i] < 0).any() and not any((each.values[i] < 0).any() for each in found.values()):
+            top.set_ylim(bottom=max(0, top.get_ylim()[0]))  # normal noise would take the interval below zero
+        top.set_ylabel(shortened(name))
+        top.tick_params(labelbottom=False)
+        top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, columnspacing=1, handlelength=1.3)
+        bottom.axhline(0, color="black", linewidth=0.6)
+        bottom.set(xlabel=labelled("Time", unit), ylabel="Data less fit")
+
+    caption = f"{name}, the fits, and their residuals."
+    caption += " The shading is the best fit's interval for an observation." * ("least_squares" in found)
+    caption += " Forecasts follow the dotted line, with the filters' intervals as bars." * (data.rows < len(times))
+    return Plot(f"fit-data-{name}", caption, draw)
+
+
+def profiles(fitting: Fitting, estimates: pd.DataFrame, table: pd.DataFrame, threshold: float) -> Plot:
+    def draw(figure: Figure) -> None:
+        grid = panels(figure, min(len(estimates), MOST_PANELS), 4, 1.3, 1)
+        for axes, log, (_, row) in zip(grid, fitting.log, estimates.iterrows(), strict=False):
+            own = table[table["parameter"] == row["parameter"]]
+            axes.plot(
+                own["value"], own["rise"], ".-", color=PALETTE[not row["identified"]], markersize=2.5, linewidth=0.9
+            )
+            axes.axhline(threshold, color="black", linewidth=0.6, linestyle=":")
+            axes.set(
+                ylim=(-0.1 * threshold, 2 * threshold), xlabel=shortened(row["parameter"], 22), title=row["verdict"]
+            )
+            axes.locator_params(axis="x", nbins=3)
+            if log and own["value"].max() > 100 * own["value"].min():
+                log_scale(axes, "x")
+                decades = np.log10(own["value"].agg(["min", "max"]).to_numpy())
+                axes.set_xticks(10 ** np.array([np.ceil(decades[0]), np.floor(decades[1])]))
+        for axes in grid[::4]:
+            axes.set_ylabel("Rise in cost")
+
+    caption = (
+        "The least cost, as -2 log likelihood, with one parameter held. Its interval is where that is below the line."
+    )
+    return Plot("fit-profiles", caption, draw)
+
+
+def paths(table: pd.DataFrame, states: Container[str], unit: str) -> Plot:
+    groups: list[tuple[Any, Any]] = list(table.groupby("name", sort=False))[:MOST_PANELS]
+
+    def draw(figure: Figure) -> None:
+        grid = panels(figure, len(groups), 4, 1.3, 1)
+        for axes, (name, own) in zip(grid, groups, strict=True):
+            axes.fill_between("time", "low", "high", data=own, color=PALE, linewidth=0)
+            axes.plot("time", "estimate", data=own, **line_style(0))
+            axes.set(
+                title=shortened(name, 14) + " at the start" * (name in states),
+                xlim=np.take(own["time"].to_numpy(), [0, -1]),
+            )
+        for axes in grid[-4:]:
+            axes.set_xlabel(labelled("Time", unit))
+
+    return Plot("fit-ekf", "The filter's estimate of each parameter as the data come in, with its interval.", draw)

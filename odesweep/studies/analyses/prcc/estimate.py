@@ -1,0 +1,151 @@
+"""PRCC of any number of outputs from one factorisation of the parameters' ranks.
+
+Regress the output's ranks on all parameters' ranks, with slopes b and residual sum of squares s.
+The partial correlation for parameter j is then b[j] / sqrt(b[j]^2 + s * inverse(X'X)[j, j]).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from odesweep.engine.design.distributions import z_value
+from odesweep.errors import listing
+from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
+from odesweep.studies.analyses.prcc.shape import Shape
+
+COLUMNS = ("prcc", "p_value", "low", "high")
+
+# Shares of a column's variance that the others leave unexplained.
+_DUPLICATE = 1e-11  # too little to tell a parameter from the others
+_CANCELS = 1e-4  # too little to find by subtraction
+_PERFECT = 1e-25  # nothing but rounding
+_BLOCK = 8192  # draws turned into doubles at a time
+
+
+def fewest_draws(parameters: int) -> int:
+    """Leaves one degree of freedom for the confidence interval."""
+    return parameters + 3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    prcc: Floats  # NaN where it is undefined
+    explained: float = np.nan  # the share of the output's rank variance that the regression explains
+    constant: bool = False
+    determined_by: tuple[str, ...] = ()  # the parameters that fix the output's ranks exactly
+    not_monotonic: tuple[str, ...] = ()
+
+
+class Regression:
+    """`column(name)` gives a parameter's finite values. Columns are ranked on the pool."""
+
+    def __init__(self, names: Sequence[str], column: Callable[[str], Floats], draws: int, pool: Executor) -> None:
+        self.names, self.draws = list(names), draws
+        self._ranks = np.zeros((len(names), draws), np.int32)
+
+        def rank(j: int) -> None:
+            if not is_constant(values := column(names[j])):
+                self._ranks[j] = centred_ranks(values)
+
+        list(pool.map(rank, range(len(names))))
+        gram = sum(block @ block.T for block in _blocks(self._ranks))
+        lengths = np.sqrt(np.diag(gram))
+        self.constant = [name for name, length in zip(names, lengths, strict=True) if length == 0]
+        self._lengths = np.where(lengths > 0, lengths, 1)
+        correlation = gram / np.outer(self._lengths, self._lengths)
+        self._inverse, self._basis = _inverse_of_independent(correlation)
+        # A parameter that takes part in explaining a dropped one cannot be told from it either.
+        dropped = (lengths > 0) & ~self._basis
+        tangled = dropped | (np.abs(self._inverse @ correlation[:, dropped]) > 1e-4).any(axis=1)
+        self.duplicated = [name for name, flag in zip(names, tangled, strict=True) if flag]
+        self._defined = self._basis & ~tangled
+        self.freedom = draws - 2 - (int(self._basis.sum()) - 1)
+        self._shape = Shape(self._ranks)
+
+    def estimate(self, values: Floats) -> Estimate:
+        """For one output, given its values, which may be infinite."""
+        if is_constant(values) or is_residue(values):
+            return Estimate(np.full(len(self.names), np.nan), constant=True)
+        ranks = centred_ranks(values)
+        products, total = np.zeros(len(self.names)), 0.0
+        for x, y in zip(_blocks(self._ranks), _blocks(ranks), strict=True):
+            products += x @ y
+            total += float(y @ y)
+        correlations = products / (self._lengths * np.sqrt(total))
+        slopes = self._inverse @ correlations
+        weights = slopes * np.sqrt(total) / self._lengths
+        unexplained = 1 - slopes @ correlations
+        if unexplained < _CANCELS:
+            pairs = zip(_blocks(self._ranks), _blocks(ranks), strict=True)
+            unexplained = sum(np.square(y - weights @ x).sum() for x, y in pairs) / total
+        if unexplained < _PERFECT:
+            # For any other parameter the output's residual is zero, and its correlation 0 / 0.
+            fixing = np.abs(slopes) > 1e-9
+            names = tuple(name for name, flag in zip(self.names, fixing, strict=True) if flag)
+            return Estimate(np.where(self._defined & fixing, np.sign(slopes), np.nan), 1.0, determined_by=names)
+        with np.errstate(invalid="ignore"):
+            prcc = slopes / np.sqrt(slopes**2 + unexplained * np.diag(self._inverse))
+        turning = self._shape.turning(ranks, weights) & self._defined
+        names = tuple(name for name, flag in zip(self.names, turning, strict=True) if flag)
+        return Estimate(np.where(self._defined, prcc, np.nan), 1 - unexplained, not_monotonic=names)
+
+    def statistics(self, prcc: Floats, confidence: float) -> dict[str, Floats]:
+        """With the two-sided p-value by Student's t, and the interval by Fisher's transformation."""
+        from scipy.special import stdtr
+
+        with np.errstate(divide="ignore"):
+            t = np.abs(prcc) * np.sqrt(self.freedom / ((1 - prcc) * (1 + prcc)))
+            centre, reach = np.arctanh(prcc), self.reach(confidence)
+        values = prcc, 2 * stdtr(self.freedom, -t), np.tanh(centre - reach), np.tanh(centre + reach)
+        return dict(zip(COLUMNS, values, strict=True))
+
+    def reach(self, confidence: float) -> float:
+        """Half the width of the confidence interval, on Fisher's scale."""
+        return z_value(confidence) / np.sqrt(self.freedom - 1)
+
+    def warnings(self) -> list[str]:
+        messages = []
+        if self.constant:
+            messages.append(f"PRCC is undefined for a parameter that is constant: {listing(self.constant)}.")
+        if self.duplicated:
+            messages.append(
+                f"The ranks of {listing(self.duplicated)} duplicate each other, so their effects cannot be told "
+                "apart and their PRCC is undefined. Keep one of them."
+            )
+        return messages
+
+
+def output_warnings(name: str, estimate: Estimate, parameters: int) -> list[str]:
+    if estimate.constant:
+        return [f"{name} is constant, or constant but for rounding, so its PRCC is undefined."]
+    if estimate.determined_by:
+        rest = " For the other parameters PRCC is undefined." if len(estimate.determined_by) < parameters else ""
+        return [f"{name} is perfectly correlated in rank with {listing(estimate.determined_by)}.{rest}"]
+    if estimate.not_monotonic:
+        return [
+            f"{name} is not monotonic in {listing(estimate.not_monotonic)}: it both rises and falls, so PRCC "
+            "understates the effect. Look at the scatter, and split or narrow the range."
+        ]
+    return []
+
+
+def _blocks(ranks: Ranks) -> Iterator[Floats]:
+    for first in range(0, ranks.shape[-1], _BLOCK):
+        yield ranks[..., first : first + _BLOCK].astype(np.float64)
+
+
+def _inverse_of_independent(correlation: Floats) -> tuple[Floats, np.ndarray]:
+    """The inverse over the columns that earlier ones do not explain, zero elsewhere, and which they are."""
+    size = len(correlation)
+    factor, basis = np.zeros((size, size)), np.zeros(size, bool)
+    for j in range(size):  # Cholesky's method, passing over a pivot that is zero
+        column = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > _DUPLICATE:
+            factor[j:, j], basis[j] = column / np.sqrt(column[0]), True
+    inverse, chosen = np.zeros((size, size)), np.ix_(basis, basis)
+    half = np.linalg.inv(factor[chosen])
+    inverse[chosen] = half.T @ half
+    return inverse, basis

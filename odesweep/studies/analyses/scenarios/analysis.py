@@ -1,0 +1,107 @@
+"""What each scenario averts, draw by draw."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from odesweep.engine.compute.diagnostics import share
+from odesweep.engine.design.design import STRUCTURED
+from odesweep.engine.design.scenarios import BASELINE
+from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.bands.estimate import mean
+from odesweep.studies.analyses.scenarios import figures
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+
+CONFIDENCE = 0.95
+
+
+def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
+    ensemble, findings = subject.ensemble, Findings("Scenarios")
+    scenarios = {name: scenario for name, (scenario, _) in subject.plan.scenarios.items()}
+    stored: dict[str, Any] = {BASELINE: ensemble, **ensemble.scenarios}
+    for name, each in ensemble.scenarios.items():
+        if count := int(np.count_nonzero(each.status[:])):
+            findings.warnings.append(f"Scenario {name} failed in {share(count, ensemble.draws)}, which all leave out.")
+    if not ensemble.ok.any():
+        return findings
+    findings.text.append(
+        "Each scenario is run on the same draws as the one that it is set against. What it averts is that one's value "
+        "less its own, in each draw."
+    )
+    changes = [
+        (name, ", ".join(f"{key} = {x}" for key, x in each.texts.items()), each.against)
+        for name, each in scenarios.items()
+    ]
+    findings.items.append(Table("", ("scenario", "changes", "against"), changes))
+    independent, records, courses = subject.study.design.method not in (*STRUCTURED, "grid"), [], []
+    for output in subject.study.outputs:
+        own = []
+        for name, scenario in scenarios.items():
+            value, other = (subject.good(stored[key].outputs[output]) for key in (name, scenario.against))
+            labels = {"output": output, "scenario": name, "against": scenario.against, "draws": len(value)}
+            own.append(labels | _paired(value, other, independent))
+        records += own
+        findings.items.append(_table(output, own))
+        if ensemble.draws > 1 and len(records) <= MOST_FIGURES * len(scenarios):
+            findings.items.append(
+                figures.intervals(output, pd.DataFrame(own), ensemble.outputs[output].attrs.get("units", ""))
+            )
+    for key in ensemble.trajectories:
+        lines = {BASELINE: pd.DataFrame(subject.over_time(key, "Spread", spread, pool))}
+        for name, scenario in scenarios.items():
+            pair = stored[name].trajectories[key], stored[scenario.against].trajectories[key]
+            lines[name] = pd.DataFrame(subject.over_time(f"{key} in {name}", "Spread", _at_one_time, pool, *pair))
+        courses += [
+            pd.DataFrame({"trajectory": key, "scenario": name, "time": ensemble.time, **x}) for name, x in lines.items()
+        ]
+        findings.items += [figures.courses(subject, key, lines)] * (len(courses) <= MOST_FIGURES * len(lines))
+    findings.csv = {"scenarios": pd.DataFrame(records)} if records else {}
+    findings.csv |= {"scenarios-time": pd.concat(courses)} if courses else {}
+    return findings
+
+
+def _averted(value: Floats, other: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.where(value == other, 0, other - value)  # also where neither ever happened
+
+
+def _paired(value: Floats, other: Floats, independent: bool) -> dict[str, float]:
+    averted = _averted(value, other)
+    error = mean(averted, CONFIDENCE)[3:] if independent else (np.nan, np.nan)
+    with np.errstate(all="ignore"):
+        whole = {
+            "mean": value.mean(),
+            "share_averted": averted.mean() / abs(other.mean()),
+            "share_lower": np.mean(averted > 0),
+        }
+    return whole | {
+        f"averted_{key}": x for key, x in (spread(averted) | {"mean_low": error[0], "mean_high": error[1]}).items()
+    }
+
+
+def _at_one_time(value: Floats, other: Floats) -> dict[str, float]:
+    return spread(value) | {f"averted_{key}": x for key, x in spread(_averted(value, other)).items()}
+
+
+def _table(output: str, records: list[dict[str, Any]]) -> Table:
+    several, rows = records[0]["draws"] > 1, []
+    for row in records:
+        part = f"{100 * row['share_averted']:.3g} %" if np.isfinite(row["share_averted"]) else ""
+        error = row["averted_mean_high"] - row["averted_mean"]
+        averted = shown(row["averted_mean"]) + f" ± {shown(error, 2)}" * bool(np.isfinite(error))
+        more = (
+            f"{shown(row['averted_q025'], 4)} to {shown(row['averted_q975'], 4)}",
+            f"{100 * row['share_lower']:.1f} %",
+        )
+        rows.append((row["scenario"], shown(row["mean"]), averted, part, *more * several))
+    header = (
+        "scenario",
+        "mean" if several else "value",
+        "averted",
+        "share",
+        *("middle 95 % of draws", "lower in") * several,
+    )
+    return Table(f"Scenarios: {output}", header, rows, range(1, len(header)), headline=True)

@@ -1,0 +1,51 @@
+"""The outputs and trajectories as one input moves, with all others at the baseline."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+
+from odesweep.engine.compute.diagnostics import troubles
+from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.sweep import figures
+from odesweep.studies.analyses.sweep.settings import Settings, cases
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.spreads import MOST_FIGURES, shown
+
+
+def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
+    plan, findings = subject.plan, Findings("Sweeps")
+    findings.text.append("One input moves at a time. All others have the model's values, or those in [set].")
+    outputs, courses, lines = [], [], dict[str, list[tuple[str, str, Floats, Floats]]]()
+    for name, swept, scenario, solver, values in cases(plan, settings):
+        subject.progress(f"Sweeping {name}", 0, 0)
+        solved, labels = solver.solve(values, len(swept), plan.grid), {"parameter": name, "scenario": scenario}
+        messages = troubles(solved.status, solved.retries, solved.negative, list(plan.model.states), plan.stepping)
+        findings.warnings += [f"Sweeping {name}{f' in {scenario}' * bool(plan.scenarios)}: {text}" for text in messages]
+        findings.complete &= not solved.status.all()
+        for key, row in zip(plan.file.outputs, solved.outputs, strict=True):
+            outputs.append(
+                pd.DataFrame({"output": key, **labels, "value": swept, "result": row, "status": solved.status})
+            )
+        for key, rows in zip(plan.kept, solved.kept, strict=True):
+            grid = {"value": np.repeat(swept, len(plan.grid)), "time": np.tile(plan.grid, len(swept))}
+            courses.append(pd.DataFrame({"trajectory": key, **labels, **grid, "result": rows.ravel()}))
+            lines.setdefault(key, []).append((name, scenario, swept, rows))
+    if outputs:
+        table = findings.csv["sweep"] = pd.concat(outputs)
+        ends = [
+            (
+                *map(str, labels),
+                *(f"{shown(x.iloc[0])} to {shown(x.iloc[-1])}" for x in (part["value"], part["result"])),
+            )
+            for labels, part in table.groupby(["output", "parameter", "scenario"], sort=False)
+        ]
+        findings.items.append(Table("Sweeps", ("output", "input", "scenario", "swept", "result"), ends, (3, 4), True))
+        findings.items += [
+            figures.output(subject, key, table[table["output"] == key])
+            for key in list(plan.file.outputs)[:MOST_FIGURES]
+        ]
+    if courses:
+        findings.csv["sweep-time"] = pd.concat(courses)
+        findings.items += [figures.courses(subject, key, each) for key, each in list(lines.items())[:MOST_FIGURES]]
+    return findings

@@ -1,0 +1,63 @@
+"""An output against each swept input, and a trajectory for some of its values."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.kernels.arrays import Floats
+from odesweep.studies.reporting.figures import GREY, labelled, log_scale, panels, scenario_style, shortened
+from odesweep.studies.reporting.findings import Plot, Subject
+
+MOST_PANELS, MOST_LINES = 12, 8
+
+
+def output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
+    plan, swept = subject.plan, list(table.groupby("parameter", sort=False))
+    scenarios = list(dict.fromkeys(table["scenario"]))
+
+    def draw(figure: Figure) -> None:
+        above = 0.2 * -(-min(len(scenarios), MOST_LINES) // 2) * (len(scenarios) > 1)
+        grid, legend = panels(figure, min(len(swept), MOST_PANELS), 3, 1.9, 1.5, above, 4), dict[Any, Any]()
+        for axes, (name, rows) in zip(grid, swept, strict=False):
+            for scenario, own in list(rows.groupby("scenario", sort=False))[:MOST_LINES]:
+                style = scenario_style(scenarios.index(scenario), len(scenarios))
+                (legend[shortened(str(scenario), 24)],) = axes.plot(
+                    own["value"], own["result"], marker="." * (len(own) < 25), **style
+                )
+            if rows["value"].min() <= (base := plan.baseline.get(str(name), np.nan)) <= rows["value"].max():
+                axes.axvline(base, color=GREY, linewidth=0.7, linestyle=":")
+            if (
+                rows["value"].min() > 0
+                and rows["value"].max() > 10 * rows["value"].median() > 100 * rows["value"].min()
+            ):
+                log_scale(axes, "x")
+            axes.set_xlabel(labelled(str(name), plan.model.system.entries[str(name)].unit, 30))
+        for axes in grid[::3]:
+            axes.set_ylabel(labelled(key, plan.draw_solver.outputs.units[key], 28))
+        if above:
+            figure.legend(legend.values(), legend, loc="upper center", ncols=2)
+
+    return Plot(f"sweep-{key}", f"{key} as one input moves. A dotted line is at its baseline value.", draw)
+
+
+def courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Floats]]) -> Plot:
+    plan = subject.plan
+
+    def draw(figure: Figure) -> None:
+        grid = panels(figure, min(len(sweeps), MOST_PANELS), 2, 3, 1.8)
+        for axes, (name, scenario, swept, rows) in zip(grid, sweeps, strict=False):
+            picked = np.unique(np.linspace(0, len(swept) - 1, MOST_LINES).round().astype(int))
+            for i, shade in zip(picked, mpl.colormaps["viridis"](np.linspace(0, 0.88, len(picked))), strict=True):
+                axes.plot(plan.grid, rows[i], color=shade, linewidth=1, label=f"{swept[i]:g}")
+            axes.set(xlim=plan.grid[[0, -1]], xlabel=labelled("Time", plan.model.system.file.time_unit))
+            title = f"{labelled(key, plan.model.system.entries[key].unit)} by {name}" + f", {scenario}" * bool(
+                plan.scenarios
+            )
+            axes.set_title(shortened(title, 44))
+            axes.set_position(axes.get_position().shrunk(0.8, 1))
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=6.5, handlelength=1.2)
+
+    return Plot(f"sweep-time-{key}", f"{key} over time, for up to {MOST_LINES} values of each swept input.", draw)

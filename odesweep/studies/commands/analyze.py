@@ -1,0 +1,76 @@
+"""Analyses a stored ensemble, and writes the results beside it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from odesweep.engine.machine.resources import thread_count
+from odesweep.engine.reading.text import read_text
+from odesweep.engine.running.resumable_run import Progress
+from odesweep.engine.storage.file_layout import FILE_NAME
+from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
+from odesweep.engine.study.plan import Plan, StudyFile
+from odesweep.errors import InputError
+from odesweep.studies.commands.loading import (
+    analysis_module,
+    check_memory,
+    only_chapters,
+    stored_study,
+    wanted_analyses,
+)
+from odesweep.studies.reporting.directory import Directory, claimed
+from odesweep.studies.reporting.findings import Outcome, Subject
+
+
+def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
+    threads = thread_count(threads)
+    with open_ensemble(path) as ensemble:
+        path = ensemble.path
+        study = _subject(ensemble, Directory(path.parent), progress, threads, overwrite).study
+    if path.name != FILE_NAME and path.with_name(FILE_NAME).exists():
+        raise InputError(f"{path}: its results would replace those of the {FILE_NAME} beside it.\nMove it elsewhere.")
+    with claimed(path.parent) as directory:
+        if not overwrite:
+            directory.refuse_results(stems(study), spare_own=True)
+        return analyse_in(directory, path, threads, overwrite, progress)
+
+
+def stems(study: StudyFile) -> list[str]:
+    """How the names of the study's tables and figures begin."""
+    return ["outputs", "failed", "trajectories", *wanted_analyses(study)]
+
+
+def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threads: int, overwrite: bool) -> Subject:
+    study_text = stored_text(ensemble)
+    if directory.later_study.exists():
+        later = study_text._replace(study=read_text(directory.later_study))
+        study_text = study_text if study_text.changes(later, directory.later_study) else later
+    sections, place = study_text.sections(ensemble.path)
+    study = stored_study(sections, place)
+    check_memory(study, place)
+    return Subject(ensemble, Plan(study, sections["model"], place), progress, threads, overwrite)
+
+
+def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, progress: Progress) -> Outcome:
+    progress("Analysing", 0, 0)
+    # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
+    from odesweep.studies.reporting import overview, spreads
+    from odesweep.studies.reporting.report import write_results
+
+    with open_ensemble(path) as ensemble:
+        subject = _subject(ensemble, directory, progress, threads, overwrite)
+        findings = [overview.draws(subject), overview.outputs(subject)]
+        # One BLAS thread, so that sums do not depend on the number of threads.
+        with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
+            for name, settings in wanted_analyses(subject.study).items():
+                findings.append(analysis_module(name, "analysis").analyse(subject, settings, pool))
+            findings.insert(2, spreads.trajectories(subject, pool))
+        findings.append(overview.what_was_run(subject))
+        if only_chapters(subject.study):
+            findings = [section for section in findings if section.chapters]
+        messages = ensemble.attrs["warnings"].splitlines()
+        messages += [message for section in findings for message in section.warnings]
+        messages = list(dict.fromkeys(messages))
+        directory.clear_derived()
+        return write_results(subject, findings, messages, directory)

@@ -1,0 +1,62 @@
+"""The [chapters] section of a study file: other studies, by name, by path or written out."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from odesweep.engine.model.model import Model
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import Name
+from odesweep.engine.study.fingerprint import StudyText
+from odesweep.engine.study.plan import Plan, StudyFile
+from odesweep.errors import counted, listing
+from odesweep.studies.catalog import locate, read_file
+from odesweep.studies.commands.loading import analysis_memory, check_memory, only_chapters, plan_study, stored_study
+
+Settings = Annotated[dict[Name, Any], Field(min_length=1, max_length=50)]
+
+
+def loaded(settings: Settings, file: StudyFile, model: Model, folder: Path, place: Place) -> Settings:
+    """Each written out with its model and data, so that the ensemble file is enough to run it again."""
+    if len({name.casefold() for name in settings}) < len(settings):
+        raise place.error("two names differ only in case, and may share a directory", "Rename one.")
+    recipes = {
+        name: StudyText.of(planned(name, entry, model, folder, place / name)) for name, entry in settings.items()
+    }
+    return {name: tomllib.loads(each.study) | {"model": tomllib.loads(each.model)} for name, each in recipes.items()}
+
+
+def planned(name: str, entry: Any, model: Model, folder: Path, place: Place) -> Plan:
+    if isinstance(entry, str | os.PathLike):
+        path = locate(entry, ("studies",), folder, place)
+        (entry, place), folder = read_file(path), path.parent
+    elif isinstance(entry, Mapping):
+        entry = {"model": model, **entry}
+    else:
+        raise place.error("a study is needed", "Give a catalog name or a path, or write its sections under this key.")
+    if "chapters" in entry:
+        raise (place / "chapters").error("a chapter cannot have chapters", "List them all in the one study.")
+    plan = plan_study({"name": name, **entry}, place, folder)
+    check_memory(plan.file, place)
+    return plan
+
+
+def check(plan: Plan, settings: Settings) -> None:
+    for name, entry in settings.items():
+        own = planned(name, entry, plan.model, Path(), plan.place / "chapters" / name)
+        plan.warnings += [f"In {name}: {message}" for message in own.warnings]
+    if plan.file.set or (plan.file.vary and only_chapters(plan.file)):
+        plan.warnings.append("[set] and [vary] do not reach the chapters. Give each its own.")
+
+
+def describe(settings: Settings) -> str:
+    return listing((f"{name} ({counted(entry['design']['draws'], 'draw')})" for name, entry in settings.items()), 50)
+
+
+def memory(file: StudyFile, settings: Settings) -> int:
+    files = (stored_study(entry, Place(f"the chapter {name}")) for name, entry in settings.items())
+    return max(map(analysis_memory, files))

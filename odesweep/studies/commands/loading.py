@@ -1,0 +1,168 @@
+"""Reads a study: the sections that shape its ensemble, and one section for each analysis."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import create_model
+
+from odesweep.engine.design.design import Design, sized
+from odesweep.engine.design.salib_problem import is_problem, translated
+from odesweep.engine.design.user_draws import with_values
+from odesweep.engine.machine.resources import available_memory, size_text
+from odesweep.engine.model.model import Model, model_from
+from odesweep.engine.model.schedule import scheduled
+from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.schema import validate
+from odesweep.engine.storage.file_layout import FILE_NAME
+from odesweep.engine.storage.reader import open_ensemble, stored_text
+from odesweep.engine.study.plan import Plan, StudyFile
+from odesweep.studies.catalog import locate, read_file, read_model
+
+# Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
+ANALYSES = (
+    "r0",
+    "equilibria",
+    "threshold",
+    "cycle",
+    "map",
+    "campaign",
+    "control",
+    "fit",
+    "scenarios",
+    "sweep",
+    "bands",
+    "sensitivity",
+    "dgsm",
+    "prcc",
+    "pawn",
+    "sobol",
+    "morris",
+    "fast",
+    "chapters",
+)
+# For each draw: a few columns at a time, and their sorted copies.
+OVERVIEW_BYTES = 50
+
+Reference = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def analysis_module(name: str, part: str) -> ModuleType:
+    # Chapters run whole studies, so they stand among the commands.
+    return import_module(f"odesweep.studies.{'commands' if name == 'chapters' else 'analyses'}.{name}.{part}")
+
+
+@cache
+def _schema() -> type[StudyFile]:
+    own = [name for name in ANALYSES if name not in StudyFile.model_fields]
+    sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in own}
+    return create_model("Study", __base__=StudyFile, **sections)
+
+
+def wanted_analyses(file: StudyFile) -> dict[str, Any]:
+    """The settings of each analysis that the study asks for."""
+    return {name: settings for name in ANALYSES if (settings := getattr(file, name)) is not None}
+
+
+def only_chapters(file: StudyFile) -> bool:
+    return list(wanted_analyses(file)) == ["chapters"] and not (file.outputs or file.keep.trajectories)
+
+
+def refuse_only_chapters(file: StudyFile, place: Place, what: str) -> None:
+    if only_chapters(file):
+        remedy = "Use it on a chapter's own study, with the directory chapter-NAME inside this one's."
+        raise (place / "chapters").error(f"this study has no draws of its own for {what}", remedy)
+
+
+def load_study(reference: Reference, draws: int | None = None) -> Plan:
+    """From a catalog name, a study file, a stored ensemble to repeat, or the sections as a mapping."""
+    if isinstance(reference, Mapping):
+        return plan_study(dict(reference), Place("the study"), Path(), draws)
+    path = locate(reference, ("studies", "models"), Path(), Place("the study"))
+    if path.suffix == ".h5" or (path / FILE_NAME).exists():
+        with open_ensemble(path) as ensemble:
+            return plan_study(*stored_text(ensemble).sections(ensemble.path), Path(), draws)
+    sections, place = read_file(path)
+    return plan_study({"name": path.stem} | sections, place, path.parent, draws)
+
+
+def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int | None = None) -> Plan:
+    if "equations" in sections and "model" not in sections:
+        remedy = "Run a study that names it. `odesweep new NAME` writes one to start from."
+        raise place.error("this is a model, where a study is needed", remedy)
+    file = validate(_schema(), _completed(sections, folder, place), place)
+    model, notes = _model(file.model, place / "model", folder), list[str]()
+    if file.schedule is not None:
+        model = scheduled(model, file.schedule, folder, place / "schedule")
+    design = file.design
+    design.check_keys(place / "design")
+    if draws is not None:
+        refuse_only_chapters(file, place, "--draws")
+    if not file.vary and design.method == "lhs":
+        if (draws or ("draws" in design.model_fields_set and design.draws)) > 1:
+            raise place.error(
+                "there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws."
+            )
+        draws = 1 if draws is None else draws
+    if draws is not None:
+        design = design.model_copy(update={"draws": validate(Design, {"draws": draws}, Place("the options")).draws})
+    if design.method == "table":
+        design, notes = with_values(design, model.system, draws is not None, folder, place / "design")
+    design = sized(design, list(file.vary), draws is not None, place / "design")
+    read = {
+        name: module.loaded(settings, file, model, folder, place / name)
+        for name, settings in wanted_analyses(file).items()
+        if hasattr(module := analysis_module(name, "settings"), "loaded")
+    }
+    plan = Plan(file := file.model_copy(update={"schedule": None, "design": design, **read}), model, place)
+    plan.warnings += notes
+    for name, settings in wanted_analyses(file).items():
+        analysis_module(name, "settings").check(plan, settings)
+    if not (file.outputs or plan.kept or wanted_analyses(file)):
+        raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
+    return plan
+
+
+def _completed(sections: dict[str, Any], folder: Path, place: Place) -> dict[str, Any]:
+    """With what a SALib problem, or the [sobol] section, says about the design."""
+    if not isinstance(design := sections.get("design", {}), Mapping):
+        return sections
+    implied: dict[str, Any] = {}
+    if is_problem(sections.get("vary")):
+        vary, groups = translated(sections["vary"], folder, place / "vary")
+        sections = sections | {"vary": vary}
+        implied = {"groups": groups} if groups and design.get("method") in ("sobol", "morris") else {}
+    sobol = sections.get("sobol")
+    if design.get("method") == "sobol" and isinstance(sobol, Mapping) and sobol.get("second_order") is True:
+        implied["second_order"] = True
+    return sections | {"design": {**implied, **design}}
+
+
+def analysis_memory(file: StudyFile) -> int:
+    """Roughly the most bytes that any analysis of the study needs."""
+    needs = [analysis_module(name, "settings").memory(file, each) for name, each in wanted_analyses(file).items()]
+    return max([OVERVIEW_BYTES * file.design.draws, *needs])
+
+
+def check_memory(file: StudyFile, place: Place) -> None:
+    if (needed := analysis_memory(file)) > available_memory():
+        fault = f"analysing {file.design.draws:,} draws needs {size_text(needed)}, more than the memory"
+        raise (place / "design" / "draws").error(fault, "Use fewer draws, or analyse them where there is more.")
+
+
+def stored_study(sections: dict[str, Any], place: Place) -> StudyFile:
+    return validate(_schema(), sections, place)
+
+
+def _model(reference: Any, place: Place, folder: Path) -> Model:
+    if isinstance(reference, Model):
+        return reference
+    if isinstance(reference, Mapping):
+        return model_from(reference, place, folder)
+    if not isinstance(reference, str | os.PathLike):
+        raise place.error("a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".')
+    return read_model(locate(reference, ("models",), folder, place))

@@ -1,0 +1,137 @@
+"""Runs a study into a directory, or one shard of it, carrying on from whatever is there."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from odesweep.engine.machine.chunks import Workers
+from odesweep.engine.machine.resources import thread_count
+from odesweep.engine.machine.safe_writes import write_whole
+from odesweep.engine.running.chunk_solver import workers_on
+from odesweep.engine.running.resumable_run import Progress, ResumableRun, Survey
+from odesweep.engine.storage.checkpoints import WHOLE, Shard
+from odesweep.engine.storage.reader import open_ensemble, stored_text
+from odesweep.engine.study.fingerprint import StudyText
+from odesweep.engine.study.plan import Plan
+from odesweep.errors import InputError, ResultWarning, listing
+from odesweep.studies.commands.analyze import analyse_in, stems
+from odesweep.studies.commands.loading import Reference, check_memory, load_study, refuse_only_chapters
+from odesweep.studies.reporting.directory import REPLACE, Directory, claimed, prepared
+from odesweep.studies.reporting.findings import Outcome
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_CHANGES_SHOWN = 8
+
+
+def run_study(
+    study: Reference,
+    out: str | os.PathLike[str],
+    *,
+    draws: int | None = None,
+    threads: int | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> dict[str, pd.DataFrame]:
+    """Do what `odesweep run` does, and give the tables by the names of their CSV files.
+
+    `study` is a catalog name, a path, or a mapping with a study file's sections, whose "model" may be
+    a `Model`. With a `concurrent.futures` executor, its workers solve the draws. Failed draws and doubtful
+    results give a `ResultWarning`.
+    """
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError("executor: a concurrent.futures.Executor is needed.\nFor Dask, pass client.get_executor().")
+    workers = Workers(thread_count(threads)) if executor is None else workers_on(executor, thread_count(threads))
+    outcome = run(load_study(study, draws), Path(out).expanduser(), workers, overwrite, lambda *_: None)
+    for message in outcome.all_warnings:
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    return outcome.tables()
+
+
+def run(plan: Plan, out: Path, workers: Workers, overwrite: bool, progress: Progress) -> Outcome:
+    resumable = ResumableRun(plan, out, progress)
+    check_memory(plan.file, plan.place)
+    if not out.exists():
+        resumable.check_space(WHOLE)
+    with claimed(out) as directory:
+        stored, survey = admit(resumable, directory, overwrite), None
+        # Replacing is for finished results. A run that was killed while analysing carries on.
+        if not stored or (overwrite and directory.report.exists()):
+            resumable.check_space(WHOLE)
+            survey = complete(resumable, directory, workers)
+        resumable.remove_checkpoints()
+        if stored and not survey:
+            _note_analyses(resumable, directory, stored)
+        outcome = analyse_in(directory, directory.ensemble, workers.threads, overwrite, progress)
+    if stored and not survey and (labels := resumable.study_text.changes(stored, directory.ensemble, labels=True)):
+        note = f"The ensemble stays as it was stored, although {listing(labels)}. --overwrite solves it again."
+        outcome = replace(outcome, warnings=[*outcome.warnings, note])
+    return replace(outcome, resumed=survey.resumed if survey else plan.draws)
+
+
+def run_shard(
+    plan: Plan, out: Path, shard: Shard, workers: Workers, overwrite: bool, progress: Progress
+) -> Survey | None:
+    """None if the directory already holds the whole ensemble."""
+    refuse_only_chapters(plan.file, plan.place, "--shard")
+    resumable = ResumableRun(plan, out, progress)
+    if stored := admit(resumable, Directory(out), overwrite):
+        _note_analyses(resumable, Directory(out), stored)
+        return None
+    resumable.check_space(shard)
+    prepared(out)
+    return resumable.solve_shard(shard, workers)
+
+
+def _note_analyses(resumable: ResumableRun, directory: Directory, stored: StudyText) -> None:
+    if stored.study != resumable.study_text.study or directory.later_study.exists():
+        write_whole(directory.later_study, resumable.study_text.study.encode())
+
+
+def admit(resumable: ResumableRun, directory: Directory, overwrite: bool, clear: bool = True) -> StudyText | None:
+    """Refuse or clear what is in the study's way. Gives the finished ensemble's recipe, if it is this study's."""
+    stored = None
+    if directory.ensemble.exists():
+        try:
+            with open_ensemble(directory.ensemble) as ensemble:
+                study_text = stored_text(ensemble)
+            if changes := resumable.study_text.changes(study_text, directory.ensemble):
+                raise different(directory.ensemble, changes, f"Undo the change to carry on. {REPLACE}")
+            stored = study_text
+        except InputError:
+            if not overwrite:
+                raise
+    for checkpoint, changes in resumable.strangers():
+        if not overwrite:
+            raise different(checkpoint.path, changes, f"Undo the change to carry on. {REPLACE}")
+        if clear:
+            checkpoint.remove()
+    if not overwrite:
+        directory.refuse_results(stems(resumable.plan.file), spare_own=directory.ensemble.exists())
+    return stored
+
+
+def different(where: Path, changes: list[str], remedy: str) -> InputError:
+    lines = "".join(f"    {change}\n" for change in changes[:MOST_CHANGES_SHOWN])
+    lines += f"    and {len(changes) - MOST_CHANGES_SHOWN} more\n" * (len(changes) > MOST_CHANGES_SHOWN)
+    return InputError(f"{where}: this holds the draws of a different study.\n{lines}{remedy}")
+
+
+def complete(resumable: ResumableRun, directory: Directory, workers: Workers, solve: bool = True) -> Survey:
+    """Put the ensemble file in its place, unless the survey has gaps."""
+    try:
+        finished, survey = resumable.assemble(workers, solve)
+        if finished:
+            directory.publish(finished)
+    except FileNotFoundError:
+        raise OSError(
+            f"{directory.path}: another run took over this one's draws, or they were deleted.\n"
+            "`odesweep status` shows what is there, and the same command carries on."
+        ) from None
+    return survey

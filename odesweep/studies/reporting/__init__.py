@@ -1,0 +1,1 @@
+"""Findings, and how they become tables, figures and the report."""

@@ -1,0 +1,132 @@
+"""The findings that every ensemble has: what was run, what failed, and how the outputs are spread."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from odesweep.engine.compute.diagnostics import troubles, unresolved
+from odesweep.engine.compute.solver_settings import describe
+from odesweep.engine.model.inputs import series_text
+from odesweep.errors import counted, listing
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.status import EXPLANATIONS, Status
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.spreads import spread
+
+MOST_LISTED_FAILURES = 10_000
+# Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
+CLUSTERED = 4
+
+
+def what_was_run(subject: Subject) -> Findings:
+    ensemble, study = subject.ensemble, subject.study
+    model = ensemble.model.system.file
+    versions = json.loads(ensemble.attrs["versions"])
+    facts = {
+        "Model": model.name + (f": {model.about}" if model.about else ""),
+        "Source": model.source,
+        "Design": study.design.text(study.varied),
+        "Period": f"{study.period:g} {model.time_unit}" if study.period else "",
+        "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}"
+        + ", on each draw's cycle" * study.time.cycle
+        if study.time
+        else "",
+        "Time 0": model.origin or "",
+        "Solver": describe(subject.stepping) if study.time else "",
+        "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),
+        "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times" if ensemble.trajectories else "",
+        "Run": f"{ensemble.attrs['created']} on {ensemble.attrs['cpu']}",
+        "Versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+    }
+    entries = ensemble.model.system.entries
+    varied = [
+        (name, dataset.attrs["distribution"], entries[name].unit, entries[name].about, entries[name].source)
+        for name, dataset in ensemble.parameters.items()
+    ]
+    fixed = [
+        (name, _shown(value), entries[name].unit, entries[name].about, source)
+        for name, entry in ensemble.model.system.inputs.items()
+        for value, source in [
+            (study.set[name], "set by the study") if name in study.set else (entry.value, entry.source)
+        ]
+        if name not in ensemble.parameters
+    ]
+    equations = [(name, f"{series_text(each)}. {each.source}") for name, each in model.inputs.items()]
+    equations += [(name, str(entry.value)) for name, entry in model.definitions.items()]
+    equations += [(f"d{name}/dt", str(formula)) for name, formula in model.equations.items()]
+    tables = [
+        Table("", (), [(key, value) for key, value in facts.items() if value]),
+        Table("Varied", ("name", "distribution", "unit", "meaning", "source of the model's value"), varied),
+        Table("Fixed parameters and initial values", ("name", "value", "unit", "meaning", "source"), fixed),
+        Table("Equations", (), equations),
+    ]
+    return Findings("What was run", items=[table for table in tables if table.rows])
+
+
+def _shown(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.10g}"
+
+
+def draws(subject: Subject) -> Findings:
+    ensemble = subject.ensemble
+    failed = np.flatnonzero(~ensemble.ok)
+    retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
+    findings = Findings("Draws", complete=len(failed) < ensemble.draws)
+    findings.warnings += troubles(ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping)
+    if ensemble.draws == 1 and not len(failed):
+        return findings
+    findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
+    if subject.study.time:
+        used = np.bincount(ensemble.diagnostics["method"][:][ensemble.ok], minlength=max(Method) + 1)
+        methods = [f"{used[method]:,} by {method.name.lower()}" for method in Method if used[method]]
+        findings.text[-1] += f" Solved: {', '.join(methods)}." if methods else ""
+    if not len(failed):
+        return findings
+    counts = np.bincount(ensemble.status, minlength=len(Status))
+    rows = [(str(code.value), f"{counts[code]:,}", what) for code, (what, _) in EXPLANATIONS.items() if counts[code]]
+    findings.items.append(Table("Failed draws", ("status", "draws", "meaning"), rows, numeric=(1,)))
+
+    listed, sides = failed[:MOST_LISTED_FAILURES], []
+    columns = [pd.Series(listed, name="draw"), pd.Series(ensemble.status[listed], name="status")]
+    for name, dataset in ensemble.parameters.items():
+        values = dataset[:]
+        columns.append(pd.Series(values[listed], name=name))
+        high = np.count_nonzero(values[failed] > np.median(values))
+        if abs(high - len(failed) / 2) > CLUSTERED * np.sqrt(len(failed)) / 2:
+            sides.append(f"{'high' if high > len(failed) / 2 else 'low'} {name}")
+    findings.csv["failed"] = pd.concat(columns, axis=1)
+    cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
+    findings.warnings.append(f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}.")
+    undefined = ensemble.status == Status.UNDEFINED_OUTPUT
+    if undefined.any():
+        names = [name for name, dataset in ensemble.outputs.items() if not np.isfinite(dataset[:][undefined]).all()]
+        findings.warnings.append(f"Not finite in draws with status 5: {listing(names) or 'a kept trajectory'}.")
+    return findings
+
+
+def outputs(subject: Subject) -> Findings:
+    ensemble, findings = subject.ensemble, Findings("Outputs")
+    if not (ensemble.outputs and ensemble.ok.any()):
+        return findings
+    if subject.study.design.method == "morris":
+        findings.text.append("These are over Morris's levels, which stress the ends of each range.")
+    records, rows = [], []
+    shown = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
+    shown = shown if ensemble.draws > 1 else {"mean": "value"}
+    for name, dataset in ensemble.outputs.items():
+        values = subject.good(dataset)
+        if never := int(np.isinf(values).sum()):
+            findings.warnings.append(
+                f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
+                "They rank as equal, beyond all others."
+            )
+        findings.warnings += unresolved(name, values, subject.stepping) if subject.solved(name) else []
+        records.append({"output": name, "draws": len(values), **spread(values)})
+        numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.study.outputs.get(name)
+        labels = dataset.attrs.get("units", ""), entry.about if entry else ""
+        rows.append((name, dataset.attrs["formula"], *numbers, *labels))
+    findings.csv["outputs"] = pd.DataFrame(records)
+    header = ("output", "formula", *shown.values(), "unit", "")
+    findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(shown))))
+    return findings

@@ -1,0 +1,92 @@
+"""How values are spread over the draws, and so the kept trajectories as bands over time."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from odesweep.engine.compute.diagnostics import unresolved
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.columns.sorting import ascending
+from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled
+from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table
+
+QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
+MOST_FIGURES = 12
+
+
+def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
+    """Interpolated linearly, unless some values are infinite."""
+    places = np.array(list(levels)) * (len(ordered) - 1)
+    if np.isinf(ordered[[0, -1]]).any():
+        return ordered[np.rint(places).astype(int)]
+    low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return low + (high - low) * (places % 1)
+
+
+def spread(values: Floats, ordered: Floats | None = None) -> dict[str, float]:
+    ordered = ascending(values) if ordered is None else ordered
+    with np.errstate(all="ignore"):
+        moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
+    return moments | dict(zip(QUANTILES, quantiles_of(ordered, QUANTILES.values()), strict=True))
+
+
+def spread_around(times: Floats, start: float, period: float) -> dict[str, float]:
+    """`spread` of times in a period, whose end joins its start. A range may then run over that join."""
+    centre = np.angle(np.exp(2j * np.pi * times / period).mean()) * period / (2 * np.pi)
+    unwrapped = spread(centre + (times - centre + period / 2) % period - period / 2)
+    return {key: value if key == "sd" else start + (value - start) % period for key, value in unwrapped.items()}
+
+
+def summary(title: str, table: pd.DataFrame, names: str) -> Table:
+    """The baseline of each row, which the column of `names` labels, beside its spread if there is one."""
+    titles = {"baseline": "baseline", "median": "median of draws", "q025": "2.5 %", "q975": "97.5 %"}
+    keys = [key for key in titles if key in table]
+    rows = [(row[names], *(shown(row[key]) for key in keys)) for _, row in table.iterrows()]
+    return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), headline=True)
+
+
+def shown(value: float, digits: int = 6) -> str:
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "without end"
+    text = f"{value:z.{digits}g}"
+    return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e12 else text
+
+
+def trajectories(subject: Subject, pool: Executor) -> Findings:
+    ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
+    for name in ensemble.trajectories if ensemble.ok.any() else ():
+        table = pd.DataFrame(subject.spreads.pop(name, None) or subject.over_time(name, "Spread", spread, pool))
+        if subject.plan.model.system.names[name].stateful:
+            findings.warnings += unresolved(name, table[["min", "max"]].to_numpy(), subject.stepping)
+        tables.append(pd.DataFrame({"trajectory": name, "time": ensemble.time, **table}))
+        if len(tables) <= MOST_FIGURES:
+            findings.items.append(_fan(subject, name, tables[-1]))
+    if tables:
+        findings.csv["trajectories"] = pd.concat(tables)
+    if len(tables) > MOST_FIGURES:
+        findings.text.append(f"The first {MOST_FIGURES} of {len(tables)} are drawn.")
+    return findings
+
+
+def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
+    several = subject.ensemble.draws > 1
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(5.2, 2.9)
+        axes, time = add_axes(figure, 0.8, 0.45, 4.25, 2.15), table["time"]
+        outer = axes.fill_between(time, table["q025"], table["q975"], color=PALE, linewidth=0)
+        inner = axes.fill_between(time, table["q25"], table["q75"], color=LIGHT, linewidth=0)
+        (median,) = axes.plot(time, table["median"], color=PALETTE[0], linewidth=1.3)
+        (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1, visible=several)
+        axes.set_xlim(time.iloc[0], time.iloc[-1])
+        axes.set_xlabel(labelled("Time", subject.ensemble.model.system.file.time_unit))
+        axes.set_ylabel(labelled(name, subject.ensemble.trajectories[name].attrs.get("units", "")))
+        labels = "median", "mean", "middle 50 %", "middle 95 %"
+        if several:
+            axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
+
+    caption = "over the draws, at each time. No single draw need follow a line." if several else "over time."
+    return Plot(f"trajectories-{name}", f"{name} {caption}", draw)
