@@ -10,7 +10,7 @@ import tomli_w
 from scipy.integrate import solve_ivp
 from typer.testing import CliRunner
 
-from odesweep import Model, load_model, open_ensemble
+from odesweep import Model, as_function, load_model, open_ensemble
 from odesweep.cli import app
 from odesweep.engine.compute.outputs import Outputs
 from odesweep.engine.compute.solver_settings import SolverSettings
@@ -26,6 +26,19 @@ from odesweep.studies.commands.loading import load_study
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+
+# Between its seasons I falls to 5e-39.
+SEASONAL = Model(
+    parameters={"b0": 0.6, "b1": 0.5, "g": 0.5, "w": 1 / 365},
+    states={"S": 0.9999, "I": 1e-4, "R": 0},
+    definitions={"new": "b0 * (1 + b1 * cos(2 * pi * t / 365)) * S * I"},
+    equations={"S": "w * R - new", "I": "new - g * I", "R": "g * I - w * R"},
+    infection={"compartments": ["I"], "new": {"I": "new"}},
+)
+
+
+def output(model, formula, end, **parameters):
+    return as_function(model, formula, list(parameters), end=end)(list(parameters.values()))
 
 
 def one_state(rate, initial=1, **parameters):

@@ -20,10 +20,13 @@ class Status(IntEnum):
     LONGER_CYCLE = 13
     NOT_CONVERGED = 14
     NOT_STEERED = 15
+    UNDERFLOW = 16
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
 HANDED_ON = 100
+# Never stored: added to the status of a draw in which a state fell below the edge of the range of doubles.
+UNDERFLOWED, EDGE = 200, 1e-290
 
 
 # What happened, and what to do about it.
@@ -38,11 +41,11 @@ EXPLANATIONS = {
     ),
     Status.STEP_TOO_SMALL: (
         "the error test failed however small the step",
-        'Look for a denominator that reaches zero. If a rate is enormous by design, use method = "rosenbrock".',
+        "Look for a denominator that reaches zero, or a rate that is enormous.",
     ),
     Status.TOO_MANY_STEPS: (
-        "the limit on steps was reached, so the solution oscillates very fast, chatters at a switch, or is stiff",
-        'Raise max_steps, smooth the switch, or use method = "auto", which handles stiffness.',
+        "the limit on steps was reached, so the solution changes very fast or chatters at a switch",
+        "Raise max_steps, or smooth the switch.",
     ),
     Status.BLOW_UP: (
         "the solution blows up",
@@ -91,5 +94,9 @@ EXPLANATIONS = {
         "the cost of the controls and its gradient could not be computed to the tolerance",
         "The model may be very stiff, blow up, slide along a switch, or have an infinite slope at a control's bound. "
         "Narrow the bounds, smooth the formula, or use more intervals.",
+    ),
+    Status.UNDERFLOW: (
+        "a state fell below 1e-290, out of the range of doubles, and could have grown back",
+        "Give it a small inflow, such as imported cases, write the equation for its logarithm, or narrow the ranges.",
     ),
 }

@@ -55,9 +55,9 @@ class Call:
             )
         return Year(period, stepping)
 
-    def seasons(self, period: Any, start: Any, rtol: float | None) -> Seasons:
+    def seasons(self, period: Any, start: Any, rtol: float | None, atol: float | None) -> Seasons:
         start = self.number("start", start)
-        stepping = validate(SolverSettings, {"rtol": rtol}, self.place).stepping(start, start, self.place)
+        stepping = validate(SolverSettings, {"rtol": rtol, "atol": atol}, self.place).stepping(start, start, self.place)
         year = self.year(self.number("period", period), stepping)
         assert year
         seasons = seasons_of(self.system, self.given, year, self.place)

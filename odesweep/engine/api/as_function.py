@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import faint_states, small_values, troubles, unresolved
 from odesweep.engine.compute.draw_solver import DrawSolver, Setup
-from odesweep.engine.compute.solver_settings import ATOL, SolverSettings
+from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.design.salib_problem import is_problem, translated
 from odesweep.engine.machine.chunks import LARGEST_CHUNK, gathered, interruptibly
 from odesweep.engine.model.model import END, START, Model
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.schema import Quantity, validate
-from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.solve.launch import Stepping
+
+MANY_DRAWS = 256
 
 
 class ModelFunction:
@@ -23,7 +27,7 @@ class ModelFunction:
 
     def __init__(self, model: Model, output: Any, names: Any, parameters: Any, options: Mapping[str, Any]) -> None:
         self._arguments = model, output, names, parameters, options
-        self._model, self._threads = model, options["threads"]
+        self._model, self._threads, self._calls = model, options["threads"], 0
         call = Call("as_function", model, parameters, self._threads)
         system, place, start = call.system, call.place, call.number("start", options["start"])
         if isinstance(names, Mapping) and "names" in names:
@@ -86,6 +90,15 @@ class ModelFunction:
         warn(troubles(status, retries, negative, list(call.system.rates), self._stepping))
         for (key, text), row in zip(self._texts.items(), y, strict=True):
             warn(unresolved(text, row, self._stepping) if key in self._solver.outputs.solved else [])
+
+        def again(other: Stepping, rows: Rows) -> Floats:
+            solver = self._solver.with_setup(self._solver.setup.stepped(other))
+            return solver.solve(chosen({**self._fixed, **call.given}, rows), len(rows), np.empty(0)).outputs
+
+        # An optimiser makes many small calls, which a check of each would slow.
+        self._calls += 1
+        if call.draws >= MANY_DRAWS or self._calls.bit_count() == 1:
+            warn(atol_doubts(self._stepping, y, again))
         rows: Floats = y[0] if self._single else y.T
         return rows if x.ndim == 2 else rows[0]
 
@@ -102,7 +115,7 @@ def as_function(
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
-    atol: float = ATOL,
+    atol: float | None = None,
     max_steps: int = 1_000_000,
     threads: int | None = None,
 ) -> ModelFunction:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import check_method, small_values, troubles
-from odesweep.engine.compute.solver_settings import ATOL, RESOLVED, SolverSettings
+from odesweep.engine.compute.solver_settings import RESOLVED, SolverSettings
 from odesweep.engine.machine.chunks import Workers, even_chunks, interruptibly
 from odesweep.engine.model.model import START, Model, System
 from odesweep.engine.model.schedule import scheduled
@@ -16,6 +17,7 @@ from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
 from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
 
@@ -64,7 +66,7 @@ def simulate(
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
-    atol: float = ATOL,
+    atol: float | None = None,
     max_steps: int = 1_000_000,
     threads: int | None = None,
 ) -> Simulation:
@@ -102,6 +104,11 @@ def simulate(
 
     Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), cancel=kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
+
+    def again(other: Stepping, rows: Rows) -> Floats:
+        return Kernel(problem, other).solve(chosen(values, rows), len(rows), grid).kept
+
+    messages = messages or atol_doubts(stepping, states, again, "a trajectory")
     warn(system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping))
     # Copies, so that the caller may change theirs.
     return Simulation(system, {name: np.copy(value) for name, value in values.items()}, grid, states, status)

@@ -27,9 +27,17 @@ def share(count: int, draws: int) -> str:
     return f"{count:,} of {draws:,} draws ({100 * count / draws:.3g} %)"
 
 
-def failures(status: NDArray[np.uint8]) -> list[str]:
+def failures(status: NDArray[np.uint8], stepping: Stepping | None = None) -> list[str]:
+    """`stepping` adds the advice that depends on the solver's settings."""
+    advice = dict.fromkeys(Status, "")
+    if stepping and stepping.method not in (None, Method.ROSENBROCK):
+        for code in Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS:
+            advice[code] = ' If the model is stiff, use method = "auto".'
+    if stepping and stepping.atol:
+        for code in Status.NOT_FINITE, Status.STEP_TOO_SMALL, Status.BLOW_UP, Status.NO_CYCLE:
+            advice[code] += " First try without atol, under which a small state can take the wrong sign."
     return [
-        f"{share(count, len(status))} failed with status {code.value}: {what}. {remedy}"
+        f"{share(count, len(status))} failed with status {code.value}: {what}. {remedy}{advice[code]}"
         for code, (what, remedy) in EXPLANATIONS.items()
         if (count := int(np.count_nonzero(status == code)))
     ]
@@ -48,7 +56,7 @@ def troubles(
 ) -> list[str]:
     """A message for each kind of trouble, with the number of draws that had it."""
 
-    messages, ok = failures(status), status == Status.OK
+    messages, ok = failures(status, stepping), status == Status.OK
     if stepping.dt and (count := int(np.count_nonzero(ok & (retries > 0)))):
         messages.append(
             f"{share(count, len(status))} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "

@@ -1,7 +1,7 @@
 """Solves draws for their outputs and trajectories, after the R0, equilibria and cycles that those need."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,10 @@ from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
 from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.solve.launch import Stepping
-from odesweep.kernels.solve.method_router import Kernel, Solved
+from odesweep.kernels.solve.method_router import Kernel, Solved, route
 from odesweep.kernels.symbolic.graph import needed
 from odesweep.kernels.symbolic.problem import Problem
 
@@ -39,23 +41,34 @@ class Setup:
             problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in needed(problem.rates)}
         return problem
 
+    def stepped(self, stepping: Stepping) -> "Setup":
+        return replace(self, stepping=stepping, year=self.year and self.year._replace(stepping=stepping))
+
     def presolved(self, problem: Problem, place: Place) -> Presolved:
         return Presolved(self.system, problem.roots(), self.given, self.fixed, self.year, place)
 
 
 class DrawSolver:
     def __init__(self, setup: Setup, entries: Mapping[str, Quantity], kept: Sequence[str], place: Place) -> None:
+        self.setup, self._asked = setup, (entries, kept, place)
         self.problem = problem = setup.problem()
         self.outputs = Outputs(entries, setup.system, problem, setup.fixed, place / "outputs")
         problem.kept, self.solves = [setup.system.names[name] for name in kept], bool(self.outputs.solved or kept)
         if not self.solves:
             problem.initial, problem.rates, problem.compartments = {}, {}, 0
-        self.presolved, self._stepping = setup.presolved(problem, place / "outputs"), setup.stepping
+        self.presolved = setup.presolved(problem, place / "outputs")
         check_method(problem, setup.stepping, place / "solver")
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.problem, self._stepping)
+        return Kernel(self.problem, self.setup.stepping)
+
+    @property
+    def first_method(self) -> Method:
+        return route(equations_of(self.problem), self.setup.stepping)[0][0][1]
+
+    def with_setup(self, setup: Setup) -> "DrawSolver":
+        return DrawSolver(setup, *self._asked)
 
     def solve(self, values: Values, draws: int, grid: Floats) -> Solved:
         presolved, codes = self.presolved.values(values, draws)

@@ -14,10 +14,10 @@ from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.periodic.attractor import Attractor, attractor
-from odesweep.kernels.periodic.forcing import Forcing, for_period
+from odesweep.kernels.periodic.forcing import Forcing
 from odesweep.kernels.periodic.period_map import PeriodMap
 from odesweep.kernels.periodic.reproduction import Reproduction
-from odesweep.kernels.solve.launch import LONGEST_FORCED_STEP, Stepping
+from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import Field, Point, folded, growth, product
 from odesweep.kernels.steady.next_generation import TRACES, Generation
@@ -27,7 +27,7 @@ from odesweep.kernels.symbolic.problem import Problem
 
 # The solver's tolerance is this much tighter than the result's, since the errors of a period's steps add up.
 FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
-# A trough between epidemics can be very deep, and still decides when the next one comes.
+# A trough between epidemics can be very deep, and still decides when the next one comes. So an atol is at most this.
 DEEPEST = 1e-18
 LARGEST_CHUNK = 1024
 # Below this relative range a quantity is level, and has no day of its peak.
@@ -59,20 +59,21 @@ def seasons_of(system: System, given: Collection[str], year: Year, place: Place)
 class Seasons:
     def __init__(self, system: System, given: frozenset[str], year: Year) -> None:
         self.system, self._given, self.period = system, given, year.period
-        self._stepping = for_period(list(system.rates.values()), year.stepping)
+        self.stepping = year.stepping
         self._rates = {graph.state(name): node for name, node in system.rates.items()}
         self.forcing = Forcing([*self._rates.values(), *system.new.values()], self._tighter(FOR_R0))
         self.cycling = graph.needed(self._rates)
         self._statistics = lru_cache(8)(self._statistics_flow)
 
     def _tighter(self, factor: float) -> Stepping:
-        rtol = max(self._stepping.rtol / factor, TIGHTEST)
-        return replace(self._stepping, rtol=rtol, atol=min(self._stepping.atol, 1e-3 * rtol))
+        rtol = max(self.stepping.rtol / factor, TIGHTEST)
+        return replace(self.stepping, rtol=rtol, atol=min(self.stepping.atol, 1e-3 * rtol))
 
     def tightened(self, rtol: float) -> "Seasons":
-        return _seasons(
-            self.system, self._given, Year(self.period, replace(self._stepping, rtol=rtol, dt=None, method=None))
-        )
+        return self.stepped(replace(self.stepping, rtol=rtol, dt=None, method=None))
+
+    def stepped(self, stepping: Stepping) -> "Seasons":
+        return _seasons(self.system, self._given, Year(self.period, stepping))
 
     def check(self, values: Values, place: Place) -> None:
         """Refuse these values, which are plain numbers, if the forcing does not repeat."""
@@ -84,7 +85,7 @@ class Seasons:
                 )
 
     def _complete(self, values: Values) -> dict[str, Any]:
-        return {nudge(name).name: 0.0 for name in self.system.rates} | {**values, START.name: self._stepping.start}
+        return {nudge(name).name: 0.0 for name in self.system.rates} | {**values, START.name: self.stepping.start}
 
     def over_draws(
         self, compute: Callable[[Values, int], Any], values: Values, draws: int, threads: int, done: Any = None
@@ -116,7 +117,7 @@ class Seasons:
         new = {leaf: system.new.get(leaf.name, ZERO) for leaf in model.infected}
         leaving = {leaf: new[leaf] - self._rates[leaf] for leaf in new}
         trace = graph.number(TRACES[0]) if self._frozen.generation.cornered else ZERO
-        return Reproduction(rates, new, leaving, trace, self._tighter(FOR_R0), self._stepping.rtol)
+        return Reproduction(rates, new, leaving, trace, self._tighter(FOR_R0), self.stepping.rtol)
 
     def _averaged(self, values: Values, draws: int) -> tuple[Point, Generation]:
         means, same = self.forcing.means(values, draws)
@@ -170,7 +171,7 @@ class Seasons:
 
     @cached_property
     def _flow(self) -> PeriodMap:
-        return PeriodMap(self.cycling, replace(self._tighter(FOR_CYCLES), atol=min(self._stepping.atol, DEEPEST)))
+        return PeriodMap(self.cycling, replace(self._tighter(FOR_CYCLES), atol=min(self.stepping.atol, DEEPEST)))
 
     @cached_property
     def _initial(self) -> Field:
@@ -181,7 +182,7 @@ class Seasons:
         """For one chunk, from the initial values. It has the `cycling` states."""
         y = self._initial.values(graph.point(values), draws)
         y[:, astray := ~(self.forcing.repeats(values, draws) & self.forcing.means(values, draws)[1])] = np.nan
-        found = attractor(self._flow, values, y, self._stepping.rtol)
+        found = attractor(self._flow, values, y, self.stepping.rtol)
         found.status[astray] = Status.NOT_PERIODIC
         return found
 
@@ -190,14 +191,7 @@ class Seasons:
             driver = [problem.peak(forcing), -problem.peak(-forcing), problem.peak_time(forcing)] if forcing else []
             return [problem.integral(x), problem.peak(x), -problem.peak(-x), problem.peak_time(x), *driver]
 
-        return PeriodMap(
-            self.cycling,
-            for_period(
-                [x, forcing or x, *self._rates.values()],
-                replace(self._flow.stepping, longest_forced_step=LONGEST_FORCED_STEP),
-            ),
-            more,
-        )
+        return PeriodMap(self.cycling, self._flow.stepping, more)
 
     def statistics(self, values: Values, found: Attractor, x: Node, forcing: Node | None) -> Floats:
         """The `STATISTICS` of x over each draw's whole cycle. Days are times within the first period."""
@@ -207,10 +201,10 @@ class Seasons:
                 final = self._statistics(x, forcing)(chosen(values, some), y[:, some])[0]
                 y[:, some], row[: len(final) - len(y), some] = final[: len(y)], final[len(y) :]
         burden = sum(np.where(turn < found.periods, row[0], 0) for turn, row in enumerate(rows)) / found.periods
-        peak, trough, start = np.fmax.reduce(rows[:, 1]), np.fmin.reduce(rows[:, 2]), self._stepping.start
+        peak, trough, start = np.fmax.reduce(rows[:, 1]), np.fmin.reduce(rows[:, 2]), self.stepping.start
 
         def day(time: Floats, top: Floats, bottom: Floats) -> Floats:
-            level = top - bottom <= LEVEL * abs(top) + self._stepping.atol
+            level = top - bottom <= LEVEL * abs(top) + self.stepping.atol
             return np.where(level, np.nan, start + (time - start) % self.period)
 
         highest = np.nan_to_num(rows[:, 1], nan=-np.inf).argmax(0)

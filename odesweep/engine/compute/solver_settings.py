@@ -11,7 +11,7 @@ from odesweep.engine.reading.schema import Invalid, Number, Section, Whole
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.solve.launch import Stepping
 
-RTOL, ATOL = 1e-6, 1e-9
+RTOL = 1e-6
 # With a step of the user's choice the test only guards against ruin, so it is looser.
 RTOL_WITH_DT = 1e-4
 # A value less than this many atol is solved to fewer than two digits.
@@ -23,7 +23,7 @@ class SolverSettings(Section):
     method: Literal["auto", "taylor", "dopri5", "rosenbrock", "rk4"] = "auto"
     dt: Number | None = Field(default=None, gt=0)
     rtol: Number | None = Field(default=None, ge=1e-14, le=0.1)
-    atol: Number = Field(default=ATOL, ge=1e-300)
+    atol: Number | None = Field(default=None, ge=1e-300)
     max_steps: Whole = Field(default=1_000_000, ge=1, le=1_000_000_000)
 
     @model_validator(mode="after")
@@ -45,7 +45,7 @@ class SolverSettings(Section):
             None if self.method == "auto" else Method[self.method.upper()],
             self.dt,
             rtol,
-            self.atol,
+            self.atol or 0.0,
             self.max_steps,
         )
 
@@ -53,4 +53,4 @@ class SolverSettings(Section):
 def describe(stepping: Stepping) -> str:
     method = stepping.method.name.lower() if stepping.method else "auto"
     step = f"a step of {stepping.dt:g}, shortened where it misses " if stepping.dt else ""
-    return f"{method} with {step}rtol = {stepping.rtol:g}, atol = {stepping.atol:g}"
+    return f"{method} with {step}rtol = {stepping.rtol:g}" + f", atol = {stepping.atol:g}" * bool(stepping.atol)

@@ -241,7 +241,7 @@ class Plan:
                 remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
                 raise place.error(f"the model has no state or definition {key!r}", remedy)
             kept.append(name)
-        if kept and self.file.keep.precision == "float32" and self.stepping.atol < np.finfo(np.float32).tiny:
+        if kept and self.file.keep.precision == "float32" and 0 < self.stepping.atol < np.finfo(np.float32).tiny:
             fault = f"float32 cannot hold values as small as atol, {self.stepping.atol:g}"
             raise (self.place / "keep" / "precision").error(fault, 'Use "float64".')
         if kept and self.file.time is None:

@@ -10,6 +10,7 @@ from odesweep.kernels.codegen.program import Program
 from odesweep.kernels.jit.vector_math import FUNCTIONS, call_elementary
 from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, INT64, call_llvm, pin, routine_type, vector
 from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.domain import is_root
 from odesweep.kernels.symbolic.graph import LITERALS, TIME, Node, walk
 from odesweep.kernels.symbolic.hoisting import exact_nodes
 
@@ -18,6 +19,8 @@ LARGEST_INLINED = 150
 # In a large routine, a value stays in its register for this many operations, or fewer if it was loaded.
 NEAR, NEAR_LOAD = 120, 8
 
+# These routines give results. In all others a root of a negative number is 0: see `symbolic.domain`.
+_STRICT = {"kept", "outputs", "samples", "watched", "seed"}
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 _ORDERED = {"lt": "<", "le": "<=", "eq": "=="}
 
@@ -53,6 +56,7 @@ class _Routine:
         self.homes = {node: (read_rows, i) for i, node in enumerate(reads)}
         if name != "constants":
             self.homes |= {node: (self.constants, i) for node, i in self.constant_rows.items()}
+        self.lenient = name not in _STRICT
         self.matrices = program.matrices.get(name, {})
         self.order = self._schedule()
         self.large = len(self.order) > LARGEST_INLINED or bool(self.matrices)
@@ -83,6 +87,8 @@ class _Routine:
                 continue
             args = [self._value(arg, step) for arg in node.args]
             value = _emit(self.builder, node.op, args, () if node in self.exact else FUSE)
+            if self.lenient and is_root(node):
+                value = _zero_outside(self.builder, args[0], value)
             self.recent[node], self.fresh_until[node] = value, step + NEAR
             if node in rows:
                 self.homes[node] = self.out, rows[node]
@@ -129,6 +135,11 @@ class _Routine:
         return load
 
 
+def _zero_outside(builder: ir.IRBuilder, base: ir.Value, power: ir.Value) -> ir.Value:
+    negative, undefined = builder.fcmp_ordered("<", base, base.type(None)), builder.fcmp_unordered("uno", power, power)
+    return builder.select(builder.and_(negative, undefined), base.type(None), power)
+
+
 def _table(module: ir.Module, node: Node) -> ir.Value:
     if (name := f"table.{node.name}") not in module.globals:
         data = bytearray(node.data.tobytes())  # far quicker to write and to parse than a list of numbers
@@ -156,6 +167,11 @@ def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str
     a, b = args[0], args[-1]
     if op in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[op])(*args, flags=flags)
+    if op == "fading":
+        product = builder.fmul(a, b)
+        small = builder.fcmp_ordered("<", call_llvm(builder, "fabs", a), a.type([graph.FADED] * a.type.count))
+        wild = builder.fcmp_unordered("==", call_llvm(builder, "fabs", product), a.type([math.inf] * a.type.count))
+        return builder.select(builder.and_(small, wild), a.type(None), product)
     if op in ("piece", "entry"):
         return a if op == "piece" else _entry(builder, a, b)
     if op == "factorial":

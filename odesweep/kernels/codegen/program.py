@@ -9,13 +9,14 @@ from typing import NamedTuple
 from odesweep.kernels.codegen.matrices import Matrix, find_matrices, listed_numbers
 from odesweep.kernels.codegen.methods import Method, Traits, taylor_order
 from odesweep.kernels.jit import block_layout, cpu
-from odesweep.kernels.symbolic import taylor_recurrences
+from odesweep.kernels.symbolic import domain, features, taylor_recurrences
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import ELEMENTARY, ONE, TIME, ZERO, Node, state, walk
+from odesweep.kernels.symbolic.graph import ELEMENTARY, ONE, TIME, ZERO, Node, needed, state, walk
 from odesweep.kernels.symbolic.hoisting import constants, regroup, reorder_sums
+from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
 from odesweep.kernels.symbolic.problem import Problem, is_rough
-from odesweep.kernels.symbolic.switches import LATER, is_forced, switch_tests, thresholds
+from odesweep.kernels.symbolic.switches import switch_tests, thresholds
 
 # A whole Jacobian has an entry for each pair of states. Beyond this many, one column's code is run for each.
 LARGEST_WHOLE_JACOBIAN = 24
@@ -75,6 +76,7 @@ class Equations:
         self.rates = reorder_sums(regroup(self.written))
         self.rough = is_rough(self.written)
         self.switches, self.knots = switch_tests(self.written), next_knot(self.written)
+        self.features = Routine(*features.excess(self.written, self.states))
         moving = [node for node in walk(self.rates) if node.args and not node.static]
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = taylor_recurrences.sums(moving)
@@ -111,6 +113,8 @@ def assemble(
         "initial": Routine((), tuple(initial)),
         "rates": Routine(states, tuple(rates)),
         "switches": Routine((LATER,), equations.switches),
+        "features": equations.features,
+        "outside": Routine(states, domain.outside(equations.written)),
         "knots": Routine((), equations.knots),
         "thresholds": Routine(states, thresholds(equations.written, seeds)),
         "watched": Routine(states, tuple(node for pair in zip(watched, slopes, strict=True) for node in pair)),
@@ -143,10 +147,14 @@ def assemble(
         "states": count,
         "compartments": problem.compartments,
         "timed": any(rate.timed for rate in rates),
-        "forcing": is_forced(rates),
+        "clocked": any(not rate.stateful for rate in needed(dict(zip(states, rates, strict=True))).values())
+        or any(rate.timed for rate in rates),
+        "feature_reads": len(equations.features.reads),
+        "roots": len(routines["outside"].results),
+        "paired": len(problem.rates) // 2 * problem.paired,
         "threshold_rows": len(routines["thresholds"].results),
         "rough": equations.rough,
-        "rational": equations.rational,
+        "rational": equations.rational and not equations.features.results,
         "knots": len(equations.knots),
         "switched": bool(equations.switches),
         "degree": traits.degree,

@@ -22,6 +22,7 @@ from odesweep.kernels.control.search_memory import (
     RESIDUAL,
     SCALARS,
     SLOPE,
+    STAKE,
     TOLERANCE,
     TURNS,
     UPPER,
@@ -36,6 +37,8 @@ NOISE = 1e-2
 # In the residual, moving a control across its range costs at least this share, over two. Without that a singular arc,
 # where the Hamiltonian is flat, would show a residual far above what is left to gain.
 LEAST_BEND = 1e-2
+# The residual is a share of the cost. A constant can make that huge or zero, so it is kept within these stakes.
+LEAST_STAKES, MOST_STAKES = 1e-6, 4.0
 SMALLEST_RADIUS, TINY = 1e-13, 1e-290
 _TWICE = 2 * MEMORY
 
@@ -68,7 +71,9 @@ def judge(block: Block, work: Rows, size: int, trial: Rows, found: Rows, turn: i
     if turn and not classic:
         kept = _compare(block, work, size, trial, found, turn, cost, sound)
     work[COST] = where(kept, cost, work[COST])
-    scale, gap = abs(work[COST]) + block.atol / block.rtol * 1e-6, fill(block, 0.0)
+    work[STAKE] = where(kept, larger(_stake(block, work, size, trial, found), work[STAKE]), work[STAKE])
+    scale = smaller(abs(work[COST]), MOST_STAKES * work[STAKE]) + LEAST_STAKES * work[STAKE] + TINY
+    scale, gap = scale + block.atol / block.rtol * 1e-6, fill(block, 0.0)
     least = scratch(block, "controls")
     for j in range(m):
         slope[j], least[j] = 0.0, LEAST_BEND * m / size * scale / ((upper[j] - lower[j]) * (upper[j] - lower[j]) + TINY)
@@ -85,6 +90,19 @@ def judge(block: Block, work: Rows, size: int, trial: Rows, found: Rows, turn: i
     block.running &= (work[RESIDUAL] > work[TOLERANCE]) & (work[RADIUS] > SMALLEST_RADIUS)
     if classic or not turn:
         block.running &= sound
+
+
+@compiled
+def _stake(block: Block, work: Rows, size: int, trial: Rows, found: Rows) -> Lanes:
+    """How much of the cost the controls decide, by its slope and bend: from rest to the trial and its best move."""
+    lower, upper, stake = _bounds(block, work, LOWER), _bounds(block, work, UPPER), fill(block, 0.0)
+    for first in range(0, size, block.controls):
+        for j in range(block.controls):
+            u, g, bend = trial[first + j], found[first + j], found[size + first + j]
+            move = smaller(larger(-g / (bend + TINY), lower[j] - u), upper[j] - u)
+            way = abs(u - smaller(larger(0.0, lower[j]), upper[j])) + abs(move)
+            stake += way * (abs(g) + 0.5 * bend * way)
+    return stake
 
 
 @compiled

@@ -15,8 +15,11 @@ from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.graph import Node
 
-# Constant schedules to start from, as shares of each range. A cost can have several local minima.
-STARTS = 0.5, 0.0, 1.0
+# A cost can have several local minima. Each start is a share of the range at 0, 1/3, 2/3 and all of the span.
+STARTS = (
+    *((share,) * 4 for share in (0.5, 0, 1, 0.15)),
+    *((1, 0, 0, 0), (1, 2 / 3, 1 / 3, 0), (0, 1, 1, 0), (0, 0, 0.5, 1)),
+)
 # The first stage has this many times fewer intervals, if that leaves enough, and stops this much sooner.
 COARSER, FEWEST_COARSE, SOONER = 8, 25, 100
 # The steps' error test is of order 3, and their result of order 4. Each refinement about halves them.
@@ -151,9 +154,16 @@ class Optimizer:
 
 
 def _best_start(search: Any, lanes: Any, lower: Floats, upper: Floats, intervals: int, goal: Goal) -> SearchResult:
-    starts = np.hstack([(lower + share * (upper - lower))[:, lanes] for share in STARTS])
-    found = search(np.tile(lanes, len(STARTS)), np.repeat(starts[None], intervals, 0), goal)
-    best = found.cost.reshape(-1, len(lanes)).argmin(0) * len(lanes) + np.arange(len(lanes))
+    middles = (np.arange(intervals) + 0.5) / intervals
+    shares = [np.interp(middles, np.linspace(0, 1, len(start)), start)[:, None, None] for start in STARTS]
+    starts = np.concatenate([lower[:, lanes] + share * (upper - lower)[:, lanes] for share in shares], -1)
+    found = search(np.tile(lanes, len(STARTS)), starts, goal)
+    costs, first = found.cost.reshape(-1, len(lanes)), found.history[0, 0].reshape(-1, len(lanes))
+    # Starts that end within the tolerance of each other found one optimum, and the plainest of them is kept.
+    with np.errstate(invalid="ignore"):
+        least = costs.min(0)
+        stake = np.minimum(abs(least), np.where(first < np.inf, first, least).max(0) - least)
+        best = (costs <= least + 10 * goal.tolerance * stake).argmax(0) * len(lanes) + np.arange(len(lanes))
     return SearchResult(*(each[..., best] for each in found))
 
 

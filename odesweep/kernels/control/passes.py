@@ -24,8 +24,8 @@ from odesweep.kernels.jit.lanes import (
     smaller,
     where,
 )
-from odesweep.kernels.loops import adjoint, state_switches
-from odesweep.kernels.loops.adaptive import STRETCH, find_stop
+from odesweep.kernels.loops import adjoint, floors, state_switches, step_limits
+from odesweep.kernels.loops.adaptive import STRETCH, STRUGGLING, find_stop
 from odesweep.kernels.loops.steppers import rk4
 
 # A step times the fastest rate stays below this. The error test alone would let the adjoint grow unseen.
@@ -53,6 +53,8 @@ def cost(block: Block, track: Track, u: Rows) -> Lanes:
     block.t0, block.stop, alive = block.start, block.end, block.running
     block.column, block.wanted = lane_numbers(block) * (2 * track.most_steps), fill(block, 1.0)
     find_stop(block, alive)
+    floors.reset(block, alive)
+    block.streak = fill(block, 0.0)
     span, last = block.end - block.start, block.column + 2 * track.most_steps
     for k in range(track.intervals):
         node = rows_from(track.nodes, k * (HEAD + block.states))
@@ -118,13 +120,19 @@ def _cross(block: Block, track: Track, finish: Lanes, alive: Mask, full: Lanes) 
             evaluate(block, "rates", block.t0, block.y0, block.f1)
             for i in range(block.states):
                 block.f0[i] = where(fresh, block.f1[i], block.f0[i])
+            floors.at_start(block, fresh)
         evaluate(block, "fastest", block.t0, block.y0, rate)
         parts = larger((where(rate[0] < math.inf, rate[0], 0.0) * length * (1 / STABLE) + 0.499 + _WHOLE) - _WHOLE, 1.0)
         h, target = block.wanted * length / parts, smaller(finish, block.stop)
         block.t1 = where(block.t0 + STRETCH * h >= target, target, block.t0 + h)
         rk4.attempt(block, 1)
         error = where(state_switches.overstepped(block), math.inf, block.error) if block.rough else block.error
+        error = step_limits.applied(block, error)
         good = going & (error <= 1.0)
+        block.streak = where(going, where(good | (block.streak >= STRUGGLING), 0.0, block.streak + 1.0), block.streak)
+        if any_of(going & (block.streak >= STRUGGLING)):
+            floors.reconsider(block, going & (block.streak >= STRUGGLING), h)
+        floors.withdraw(block, good)
         block.wanted *= where(good, where((error < SLACK) & (block.wanted < 1.0), 2.0, 1.0), where(going, 0.5, 1.0))
         scatter(track.mesh, 0, block.column, block.t0, good)
         scatter(track.mesh, 1, block.column, block.t1, good)

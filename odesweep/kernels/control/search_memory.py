@@ -1,8 +1,8 @@
 """The memory of a search, in rows of lanes. A schedule has a row for each interval and control."""
 
 # One row each.
-COST, RESIDUAL, RADIUS, GAIN, TURNS, TOLERANCE = range(6)
-SCALARS = 6
+COST, RESIDUAL, RADIUS, GAIN, TURNS, TOLERANCE, STAKE = range(7)
+SCALARS = 7
 # After them a row for each control, for each of these.
 LOWER, UPPER, SLOPE = range(3)
 BOUNDS = 3

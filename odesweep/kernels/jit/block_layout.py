@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 SETTINGS = (
     *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
-    *("stability", "stiff_cost"),
+    *("shortest_step", "stability", "stiff_cost", "held"),
 )
 VALUES = (
     *SETTINGS,
@@ -27,6 +27,9 @@ VALUES = (
     "review",  # the count of attempts at which to look at the draw's progress
     "reviewed",  # its time at the last review
     "waited",  # steps since a lane fell idle
+    "streak",  # attempts that were rejected in a row
+    "next_care",  # the count of attempts from which the floors may be looked at again
+    "smallest_start",  # the smallest initial value that is not 0
     "status",
     "attempts",
     "retries",
@@ -38,12 +41,18 @@ MASKS = (
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
     "forced",  # the last step was taken although it failed the error test
+    "emerging",  # some state has a floor because it rises from nothing
+    "noisy",  # some state has a floor because its rate is rounding noise
+    "sinking",  # some state is near the smallest double
+    "underflowed",  # some state fell below it
 )
 # The fact that gives each array's number of rows.
 ARRAYS = {
     "inputs": "input_count",
     "constants": "constant_count",
     **dict.fromkeys(("y0", "f0", "y1", "f1"), "states"),
+    "floors": "states",  # the absolute part of each state's tolerance
+    "noise": "states",  # what is left of it once the state has emerged
     "stages": "stage_rows",
     "polynomial": "polynomial_rows",
     "matrix": "matrix_rows",

@@ -113,10 +113,19 @@ def _exp(x: _Value, tail: _Value | None = None) -> _Value:
     return (p + 1) * _two_to(half) * _two_to(rounded - half + _ROUNDER)
 
 
+def _less_one(x: _Value) -> _Value:
+    """exp(x) - 1, for an x of moderate size."""
+    rounded, p = _exp_parts(x)
+    return _two_to(rounded).llvm("fmuladd", p, _two_to(rounded) - 1)
+
+
+def _expm1(x: _Value) -> _Value:
+    return _less_one(x).unless(x.llvm("fabs").test(">", 40), _exp(x) - 1).llvm("copysign", x)
+
+
 def _tanh(x: _Value) -> _Value:
     size = x.llvm("fabs")
-    rounded, p = _exp_parts(size.unless(size.test(">", 20), 20) * 2)
-    less_one = _two_to(rounded).llvm("fmuladd", p, _two_to(rounded) - 1)
+    less_one = _less_one(size.unless(size.test(">", 20), 20) * 2)
     return (less_one / (less_one + 2)).llvm("copysign", x)
 
 
@@ -140,6 +149,15 @@ def _log(x: _Value) -> _Value:
     s = f / (f + 2)
     rest = s * s * (s * s).polynomial([2 / n for n in range(3, 23, 2)])
     return _log_ends(k * _LN2[0] + (f + (k * _LN2[1] - s * (f - rest))), x)
+
+
+def _log1p(x: _Value) -> _Value:
+    lost = (x - (x + 1 - 1)) / (x + 1)
+    return (_log(x + 1) + lost.unless(lost.test("!=", lost), 0)).llvm("copysign", x)
+
+
+def _softplus(x: _Value) -> _Value:
+    return x.unless(x.test("<", 0), 0) + _log1p(_exp(x.llvm("fabs") * -1))
 
 
 def _asinh(x: _Value) -> _Value:
@@ -234,6 +252,9 @@ def _wave(x: _Value, name: str) -> _Value:
 FUNCTIONS: dict[str, Callable[..., _Value]] = {
     "exp": _exp,
     "log": _log,
+    "expm1": _expm1,
+    "log1p": _log1p,
+    "softplus": _softplus,
     "tanh": _tanh,
     "atan": _atan,
     "asinh": _asinh,

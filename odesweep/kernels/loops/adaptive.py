@@ -18,7 +18,15 @@ from odesweep.kernels.jit.lanes import (
     where,
     worse,
 )
-from odesweep.kernels.loops import peaks_and_crossings, reducers, state_switches, stiffness
+from odesweep.kernels.loops import (
+    floors,
+    peaks_and_crossings,
+    reducers,
+    state_switches,
+    step_limits,
+    stiffness,
+    underflow,
+)
 from odesweep.kernels.loops.lane_refill import Batch, load, unload
 from odesweep.kernels.status import HANDED_ON, Status
 
@@ -36,6 +44,8 @@ PATIENCE = 8.0
 OVERSTEPPED = 16.0
 # A state blows up if it grows by this share in the shortest step, or is about to overflow.
 EXPLOSIVE, HUGE = 1e-6, 1e250
+# The floors are looked at after so many rejections in a row, and at reviews from so many attempts on.
+STRUGGLING, LONG_RUN = 3.0, 128.0
 
 BAD_START, NOT_FINITE, BLOW_UP = float(Status.BAD_START), float(Status.NOT_FINITE), float(Status.BLOW_UP)
 STEP_TOO_SMALL, TOO_MANY_STEPS = float(Status.STEP_TOO_SMALL), float(Status.TOO_MANY_STEPS)
@@ -95,11 +105,17 @@ def _settle(block: Block, batch: Batch) -> None:
     block.attempts += where(running, 1.0, 0.0)
     if block.rough:
         block.error = where(state_switches.overstepped(block), worse(block.error, OVERSTEPPED), block.error)
+    if block.feature_reads or block.roots:
+        block.error = step_limits.applied(block, block.error)
     accepted = running & (block.error <= 1.0)
+    block.streak = where(accepted, 0.0, block.streak + 1.0)
     if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
         accepted = _adapt(block, accepted)
     reducers.observe(block, batch, accepted)
     reducers.note_negative(block, accepted)
+    if any_of(accepted & block.sinking):
+        underflow.catch(block, accepted & block.sinking)
+    floors.withdraw(block, accepted)
     if block.sides and block.rough:
         state_switches.reset(block, accepted, block.t0, block.y0, block.t1)
     arrived = accepted & (block.t1 >= block.stop)
@@ -112,6 +128,9 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     """Deal with the lanes that do not simply go on from the end of their step."""
     rarely()
     ended = arrived & (block.t1 >= block.end)
+    due = block.running & ~ended & (block.attempts >= block.review)
+    if any_of(due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN)))):
+        _care(block, due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN))), block.t1 - block.t0)
     reducers.conclude(block, ended)
     for i in range(block.states):
         # The error test is relative, so an overflow can pass it.
@@ -125,8 +144,9 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     if block.sides:
         state_switches.reset(block, block.fresh, block.t1, block.y1, block.resume)
     block.t1 = where(block.fresh, block.resume, where(accepted, block.t1, block.t0))
-    due = block.running & (block.attempts >= block.review)
+    due &= block.running
     if any_of(due):
+        block.sinking = (block.sinking & ~due) | (due & underflow.near_the_edge(block, block.y1))
         _fail(block, due & (block.attempts >= block.most_steps), fill(block, TOO_MANY_STEPS))
         _fail(block, stiffness.is_stiff(block, due & block.running), fill(block, HANDED_ON))
         block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
@@ -138,8 +158,13 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
 def _adapt(block: Block, accepted: Mask) -> Mask:
     """Choose the next step's length. Gives the lanes whose step stands."""
     error, wanted = block.error, block.wanted
-    shortest = RESOLUTION * larger(abs(block.t0), 1e-6 * (block.end - block.start))
-    rejected = block.running & ~accepted
+    shortest = larger(RESOLUTION * abs(block.t0), block.shortest_step)
+    rejected, helped = block.running & ~accepted, accepted & False
+    if any_of(rejected):
+        stuck = block.t1 - block.t0 <= 2.0 * shortest
+        struggling = rejected & (stuck | ((block.streak >= STRUGGLING) & (block.attempts >= block.next_care)))
+        if any_of(struggling):
+            helped = _care(block, struggling, wanted)
     if block.rough:
         # A large jump in a state near zero passes no test, but one step this short is harmless.
         block.forced = rejected & ~block.forced & (error < math.inf) & (wanted <= shortest)
@@ -147,15 +172,24 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
         rejected &= ~block.forced
     if any_of(rejected):
         block.retries += where(rejected, 1.0, 0.0)
-        if any_of(rejected & (wanted <= shortest)):
-            _give_up(block, rejected & (wanted <= shortest), shortest)
+        if any_of(rejected & ~helped & (wanted <= shortest)):
+            _give_up(block, rejected & ~helped & (wanted <= shortest), shortest)
     growth = smaller(
         larger(SAFETY * rough_exp2(rough_log2(error) * (-1 / block.error_order)), MOST_SHRINK), MOST_GROWTH
     )
     # A step cut short by a switch says nothing against the longer one.
     least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
+    least = where(helped, MOST_SHRINK * wanted, least)
     block.wanted = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
     return accepted
+
+
+@compiled
+def _care(block: Block, mask: Mask, h: Lanes) -> Mask:
+    """Reconsider the floors, and ever more seldom while that is of no use. Gives the lanes that it helped."""
+    helped = floors.reconsider(block, mask, h)
+    block.next_care = where(mask, where(helped, 0.0, 1.5 * block.attempts), block.next_care)
+    return helped
 
 
 @compiled
@@ -164,9 +198,14 @@ def _give_up(block: Block, mask: Mask, shortest: Lanes) -> None:
     rarely()
     status, f = where(block.error < math.inf, STEP_TOO_SMALL, NOT_FINITE), scratch(block, "states")
     evaluate(block, "rates", block.t0, block.y0, f)
+    initial = scratch(block, "states")
+    evaluate(block, "initial", block.start, block.inputs, initial)
     for i in range(block.states):
         y = block.y0[i]
-        exploding = (abs(y) > block.atol) & (f[i] / y * shortest > EXPLOSIVE)
+        # A state that only rises from nothing also grows by a large share.
+        exploding = (
+            (block.rtol * abs(y) > block.floors[i]) & (abs(y) > abs(initial[i])) & (f[i] / y * shortest > EXPLOSIVE)
+        )
         status = where(exploding | (abs(y) > HUGE), BLOW_UP, status)
     _fail(block, mask, status)
 
@@ -187,7 +226,10 @@ def restart(block: Block) -> None:
     for i in range(block.states):
         block.f0[i] = where(fresh, block.f1[i], block.f0[i])
         poison += 0.0 * block.y0[i] + 0.0 * block.f1[i]
+    if block.roots:
+        poison = where(step_limits.outside(block, t, block.y0), math.nan, poison)
     _fail(block, fresh & (poison != 0.0), where(t == block.start, BAD_START, NOT_FINITE))
+    floors.at_start(block, fresh & block.running)
     evaluate(block, "watched", t, block.y0, block.after)
     peaks_and_crossings.note(block, t, block.after, fresh)
     for j in range(block.watch_rows):

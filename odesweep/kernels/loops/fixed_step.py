@@ -8,10 +8,11 @@ import math
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, first_block, moved_on, nth, scratch
 from odesweep.kernels.jit.lanes import Lanes, Pointer, any_of, compiled, is_set, smaller, where
-from odesweep.kernels.loops import interpolant, reducers
+from odesweep.kernels.loops import floors, interpolant, reducers, step_limits, underflow
 from odesweep.kernels.loops.adaptive import STRETCH, restart
 from odesweep.kernels.loops.lane_refill import Batch, load, unload
 from odesweep.kernels.loops.steppers import rk4
+from odesweep.kernels.loops.stiffness import REVIEW_EVERY
 from odesweep.kernels.status import HANDED_ON
 
 
@@ -53,6 +54,10 @@ def fixed_step(
             last = any_of(t0 + STRETCH * dt >= end)
             t1 = end if last else t1
             _step(first, count, batch, t1, t1 - t0, strictness, steps == 1)
+            if steps % REVIEW_EVERY == 1:
+                for b in range(count):
+                    block = nth(first, b)
+                    block.error = where(underflow.near_the_edge(block, block.y1), -math.inf, block.error)
         for b in range(count):
             _finish(nth(first, b), batch, steps)
 
@@ -69,6 +74,8 @@ def _step(first: Block, count: int, batch: Batch, t1: Lanes, h: Lanes, strictnes
     for b in range(count):
         rk4.last_stage(nth(first, b), h)
     weight = h * strictness
+    # The margin is also too small for every compartment that `adaptive` would call clearly negative.
+    allowance = smaller(6.0 * strictness, reducers.CLEARLY_NEGATIVE)
     f = scratch(first, "states")
     for b in range(count):
         block = nth(first, b)
@@ -76,21 +83,26 @@ def _step(first: Block, count: int, batch: Batch, t1: Lanes, h: Lanes, strictnes
         margin = block.error
         for i in range(block.states):
             size = block.y1[i] if i < block.compartments else abs(block.y1[i])
+            size += allowance * block.floors[i]
             margin = smaller(size - weight * abs(f[i] - block.stages[2 * block.states + i]), margin)
             block.f1[i] = f[i]
         block.error = margin
         reducers.observe(block, batch, block.loaded)
-    if is_first or first.timed:
+    if is_first or first.clocked:
         for b in range(count):
             block = nth(first, b)
             block.error = where(interpolant.probe(block) <= 1.0, block.error, -math.inf)
+    for b in range(count):
+        block = nth(first, b)
+        if block.feature_reads or block.roots:
+            block.error = where(step_limits.applied(block, fill(block, 0.0)) <= 1.0, block.error, -math.inf)
+        floors.withdraw(block, block.loaded)
 
 
 @compiled
 def _finish(block: Block, batch: Batch, steps: int) -> None:
     reducers.conclude(block, block.loaded)
-    # This margin is also too small for every compartment that `adaptive` would call clearly negative.
-    good = block.error >= -smaller(block.atol / block.rtol, reducers.CLEARLY_NEGATIVE * block.atol)
+    good = block.error >= 0.0
     for i in range(block.states):
         good &= abs(block.y1[i]) + abs(block.f1[i]) < math.inf
     block.status = where(good, block.status, HANDED_ON)

@@ -9,12 +9,28 @@ from odesweep.kernels.jit.lanes import Lanes, Rows, compiled, larger, rarely, wh
 
 # Where a Hermite interpolant's slope is furthest from the true one. Irrational, so no period aliases with it.
 PROBE = 0.5 - 3**0.5 / 6
+# A change in a state need not be resolved below this share of the state.
+SMALLEST_CHANGE = 1e-3
+
+
+@compiled
+def tolerance(block: Block, i: int, size: Lanes) -> Lanes:
+    if block.paired and i >= block.paired:
+        size = larger(SMALLEST_CHANGE * abs(block.y0[i - block.paired]), size)
+    return block.floors[i] + block.rtol * size
 
 
 @compiled
 def share(block: Block, i: int, error: Lanes) -> Lanes:
     """An error in state i as a share of its tolerance. NaN if the state is."""
-    return abs(error / (block.atol + block.rtol * larger(abs(block.y0[i]), abs(block.y1[i]))))
+    return abs(error / tolerance(block, i, larger(abs(block.y0[i]), abs(block.y1[i]))))
+
+
+@compiled
+def over_step(block: Block, rates: Rows) -> None:
+    """What these errors in the rates do to the step of an explicit method."""
+    for i in range(block.states):
+        rates[i] *= block.t1 - block.t0
 
 
 @compiled

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from odesweep.kernels.jit.block import Block, evaluate, scratch
 from odesweep.kernels.jit.lanes import Pointer, compiled, gather, in_lane, lane_numbers, rarely, scatter, smaller, where
+from odesweep.kernels.loops import floors, underflow
 from odesweep.kernels.loops.stiffness import REVIEW_EVERY
-from odesweep.kernels.status import Status
+from odesweep.kernels.status import UNDERFLOWED, Status
 
 UNDEFINED_OUTPUT = float(Status.UNDEFINED_OUTPUT)
 
@@ -35,6 +36,7 @@ def unload(block: Block, batch: Batch) -> None:
         found[j + 1] += 0.0 * found[j]  # a peak that is not finite has no time
     evaluate(block, "outputs", block.end, found, outputs)
     status = where((block.status == 0.0) & (block.poison != 0.0), UNDEFINED_OUTPUT, block.status)
+    status += where(block.underflowed & (block.status == 0.0), UNDERFLOWED, 0.0)
     scatter(batch.results, 0, block.draw, status, ended)
     scatter(batch.results, batch.draws, block.draw, block.attempts - block.retries, ended)
     scatter(batch.results, 2 * batch.draws, block.draw, block.retries, ended)
@@ -61,6 +63,8 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     evaluate(block, "initial", block.start, block.inputs, block.y1)
     for i in range(block.states):
         block.y0[i] = where(new, block.y1[i], block.y0[i])
+    floors.reset(block, new)
+    block.sinking = (block.sinking & ~new) | (new & underflow.near_the_edge(block, block.y0))
     times = scratch(block, "samples")
     evaluate(block, "sample_times", block.start, block.inputs, times)
     for j in range(block.samples):
@@ -84,7 +88,10 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     block.attempts = where(new, 0.0, block.attempts)
     block.retries = where(new, 0.0, block.retries)
     block.negative = where(new, -1.0, block.negative)
+    block.streak = where(new, 0.0, block.streak)
+    block.next_care = where(new, 0.0, block.next_care)
     block.forced &= ~new
+    block.underflowed &= ~new
     block.fresh |= new
     block.loaded = block.running = block.running | new
     return taken

@@ -24,7 +24,7 @@ from odesweep.kernels.loops import peaks_and_crossings
 from odesweep.kernels.loops.interpolant import horner, interpolate
 from odesweep.kernels.loops.lane_refill import Batch
 
-# Around zero the error test lets a state stray by a few atol; this many cannot be the solver's doing.
+# Around zero the error test lets a state stray by a few floors; this many cannot be the solver's doing.
 CLEARLY_NEGATIVE = 1000.0
 
 
@@ -125,5 +125,7 @@ def note_negative(block: Block, accepted: Mask) -> None:
         lowest = smaller(lowest, block.y1[i])
     if any_of(lowest < -CLEARLY_NEGATIVE * block.atol):
         for i in range(block.compartments):
-            clearly = block.y1[i] < -(CLEARLY_NEGATIVE * block.atol + block.rtol * abs(block.y0[i]))
+            clearly = block.y1[i] < -(CLEARLY_NEGATIVE * block.floors[i] + block.rtol * abs(block.y0[i]))
+            # A switch can leave a state a rounding error below zero, and its floor is gone later.
+            clearly &= (block.y1[i] < block.y0[i]) | (block.t0 == block.start)
             block.negative = where(accepted & clearly & (block.negative < 0.0), i, block.negative)

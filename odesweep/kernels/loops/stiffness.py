@@ -2,6 +2,7 @@
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, rough_exp2, rough_log2, sqrt
+from odesweep.kernels.loops.interpolant import tolerance
 
 REVIEW_EVERY = 32  # attempts
 # Starting again must pay for at least this many steps, and for this many for each one taken so far.
@@ -23,7 +24,7 @@ def is_stiff(block: Block, mask: Mask) -> Mask:
     f, sizes, change = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
     evaluate(block, "rates", block.t1, block.y1, f)
     for i in range(block.states):
-        sizes[i] = abs(block.y1[i]) + block.atol / block.rtol
+        sizes[i] = tolerance(block, i, abs(block.y1[i])) / block.rtol
         change = larger(change, abs(f[i]) / sizes[i])
     # The Rosenbrock step is about this share of the time in which a state changes by its own size.
     share = 4.0 * rough_exp2(0.25 * rough_log2(block.rtol))

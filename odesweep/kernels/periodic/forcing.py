@@ -1,7 +1,6 @@
 """The coefficients through which time enters a model: their means, and whether they repeat."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.steady.field import Field, Flags
-from odesweep.kernels.symbolic.graph import ELEMENTARY, TIME, Node, apply, parameter, substitute, walk
+from odesweep.kernels.symbolic.graph import TIME, Node, apply, parameter, substitute, walk
 from odesweep.kernels.symbolic.problem import Problem
 
 # Shares of a period that no calendar favours.
@@ -19,17 +18,6 @@ PHASES = (np.arange(12) + 0.5 * 5**0.5 - 1) / 12
 # They are compared one period on, and so many that a slow drift or a single change shows.
 LAPS = 1, 1009
 REPEATS = 1e-6
-LONGEST_GENTLE_STEP = 1 / 32  # of a period
-
-
-def for_period(roots: Sequence[Node], stepping: Stepping) -> Stepping:
-    """Waves, with sums, products, roots and logarithms of them, hide no narrow pulse, and so allow longer steps."""
-    timed = [node for node in walk(roots) if node.timed and not node.stateful]
-    sharp = any(
-        node.op in ELEMENTARY - {"sin", "cos", "log"} or (node.op == "div" and node.args[1].timed) for node in timed
-    )
-    hidden = any(node.stateful and node.op in ELEMENTARY and node.timed for node in walk(roots))
-    return stepping if sharp or hidden else replace(stepping, longest_forced_step=LONGEST_GENTLE_STEP)
 
 
 class Forcing:

@@ -27,6 +27,7 @@ DAMPING = 1e-6
 NEUTRAL = 1e-8
 # A state counts as no smaller than this share of the largest. Newton's method may overshoot zero by as much.
 FLOOR = 1e-7
+DYING = 0.1
 _NO_GRID = np.empty(0)
 
 
@@ -51,7 +52,7 @@ class PeriodMap:
     @cached_property
     def _forward(self) -> Forward:
         stepping = replace(self.stepping, rtol=min(LOOSER * self.stepping.rtol, 1e-4))
-        return Forward(self._problem, self._starts, stepping, np.zeros(1, np.int64), added=True)
+        return Forward(self._problem, self._starts, stepping, np.zeros(1, np.int64))
 
     def _from(self, values: Values, y: Floats) -> dict[str, Any]:
         return {**values, **{leaf.name: row for leaf, row in zip(self._starts, y, strict=True)}}
@@ -94,9 +95,11 @@ class PeriodMap:
             new = y + resolve(np.full(len(active), 1 + DAMPING), matrices[..., active], later - y)
             sound = (signed[:, active] | (new >= -FLOOR * abs(y).max(0))).all(0) & np.isfinite(new).all(0)
             new = np.where(signed[:, active], new, np.maximum(new, 0))
-            step = (abs(new - y) / sizes(new)).max(0)
+            # A state in a trough decides when the next wave comes, however small. One that dies out does not.
+            stays = (new > DYING * y) & (y > DYING * new)
+            step = (abs(new - y) / np.where(stays, new, sizes(new))).max(0)
             done = sound & (step <= tolerance)
-            result[:, active[done]] = new[:, done]
+            result[:, active[done]] = np.where((y > 0) & (new < DYING * y) & ~signed[:, active], 0, new)[:, done]
             if not (going := sound & ~done).any():
                 break
             active, y, stale, before = active[going], new[:, going], (step > QUICKLY * before)[going], step[going]

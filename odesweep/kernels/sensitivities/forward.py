@@ -39,19 +39,14 @@ class Forward:
         inputs: Sequence[Node],
         stepping: Stepping,
         cancelled: NDArray[np.int64],
-        added: bool = False,
     ) -> None:
-        """With `added`, each change is solved as a sum with its state, so that its error is weighed against that.
-
-        A tiny atol needs this: a change that has died away is rounding noise, which no step resolves.
-        """
         changes = {leaf: state(f"change in {leaf.name}") for leaf in problem.rates}
-        seeds = {leaf: change - leaf if added else change for leaf, change in changes.items()}
+        seeds = dict(changes)
         seeds |= {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
 
         def with_changes(nodes: dict[Node, Node]) -> dict[Node, Node]:
             slopes = zip(changes, tangents([nodes[leaf] for leaf in changes], seeds), strict=True)
-            return nodes | {changes[leaf]: nodes[leaf] + slope if added else slope for leaf, slope in slopes}
+            return nodes | {changes[leaf]: slope for leaf, slope in slopes}
 
         sides, distances, kicks = saltation(problem.rates, inputs)
         shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
@@ -63,6 +58,7 @@ class Forward:
             problem.kept + tangents(problem.kept, seeds),
             sides=sides,
             resets=[ZERO] * len(changes) + resets,
+            paired=True,
         )
         self._may_slide = any(side.stateful for side in sides)
         self._kernel, self._made_of = Kernel(both, stepping, cancelled), (both, stepping, cancelled)

@@ -17,6 +17,7 @@ from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
+from odesweep.kernels.sensitivities.stiff_moments import StiffMoments
 from odesweep.kernels.solve.launch import Launcher, Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
@@ -52,7 +53,7 @@ class Gradient:
         forward: bool,
         cancelled: NDArray[np.int64],
     ) -> None:
-        self._inputs, self._stepping, self._cancelled = inputs, stepping, cancelled
+        self._whole, self._inputs, self._stepping, self._cancelled = problem, inputs, stepping, cancelled
         terminal = FinalStateForm(problem, *span)
         self._problem, self._moments = terminal.problem, list(terminal.moments)
         if self._moments:
@@ -74,6 +75,10 @@ class Gradient:
     @cached_property
     def _forward(self) -> Forward:
         return Forward(self._problem, self._inputs, self._stepping, self._cancelled)
+
+    @cached_property
+    def _stiff_moments(self) -> StiffMoments:
+        return StiffMoments(self._whole, self._inputs, self._stepping, self._cancelled)
 
     def solve(self, values: Values, scales: Floats) -> Slopes:
         """`scales` has a size for each input and draw, at which errors in the gradient are weighed."""
@@ -100,6 +105,10 @@ class Gradient:
                 astray = abs(results[0] - events.outputs[0]) > SAME_EVENT * (stepping.atol + stepping.rtol * size)
             results[1:, astray], status[astray] = np.nan, Status.NO_DERIVATIVE
             results[0] = np.where(astray | np.isnan(results[0]), events.outputs[0], results[0])
+            stiff = np.flatnonzero((events.method == Method.ROSENBROCK) & (status == Status.OK))
+            if len(stiff) and (self._whole.peaks or self._whole.levels):
+                mended = self._stiff_moments.mended(chosen(values, stiff), scales[:, stiff], results[:, stiff])
+                results[:, stiff], status[stiff[np.isnan(mended).any(0)]] = mended, Status.NO_DERIVATIVE
         return Slopes(results[0], results[1:], status)
 
     def _by_adjoint(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:

@@ -14,10 +14,10 @@ from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, build_program
 from odesweep.kernels.jit import cache, linker
 
-# Forcing can be quiet for a while and then sharp, so steps never grow past this share of the span.
-LONGEST_FORCED_STEP = 1 / 256
 # A few steps correct a poor first guess in either direction. The Taylor method needs none.
 FIRST_STEP, FIRST_TAYLOR_STEP = 1e-3, 1 / 8
+# As shares of the span. Near time 0 doubles resolve far shorter steps, which only a stiff start is worth.
+SHORTEST_STEP, SHORTEST_STIFF_STEP = 1e-21, 1e-60
 # Blocks in flight. More hide more waiting, until they no longer fit the first-level cache together.
 MOST_BLOCKS = 4
 CACHE_BYTES = 24_000
@@ -31,9 +31,9 @@ class Stepping:
     method: Method | None  # None picks one for each draw
     dt: float | None  # None lets each draw choose its steps
     rtol: float
-    atol: float
+    atol: float  # 0 keeps the error of each state relative: see `loops.floors`
     max_steps: int  # beyond those that dt itself needs
-    longest_forced_step: float = LONGEST_FORCED_STEP
+    avoid: Method | None = None  # an explicit method that must not be picked, for a second opinion on it
 
 
 def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind]) -> Callable[..., None]:
@@ -63,14 +63,14 @@ class Launcher:
         self._program = build_program(equations, method, traits)
         self._function = compiled_for(self._program, f"loops.{loop}", [REALS, int, REALS, int, REALS, INTEGERS])
         span, dt = stepping.end - stepping.start, stepping.dt
-        longest = dt or span * (stepping.longest_forced_step if self._program.facts["forcing"] else 1)
         self._settings = {
             "start": stepping.start,
             "end": stepping.end,
             "rtol": stepping.rtol,
             "atol": stepping.atol,
-            "first_step": dt or min(longest, span * (FIRST_TAYLOR_STEP if method is Method.TAYLOR else FIRST_STEP)),
-            "longest_step": longest,
+            "first_step": dt or span * (FIRST_TAYLOR_STEP if method is Method.TAYLOR else FIRST_STEP),
+            "longest_step": dt or span,
+            "shortest_step": span * (SHORTEST_STIFF_STEP if method is Method.ROSENBROCK else SHORTEST_STEP),
             "least_growth": 1 if dt else 0,  # a step that the user chose is shortened only when it fails
             "most_steps": stepping.max_steps + (span // dt + 1 if dt else 0),
             "stability": traits.stability,
@@ -80,13 +80,24 @@ class Launcher:
         }
 
     def run(
-        self, values: Values, grid: Floats, kept: Floats, cancelled: NDArray[np.int64], table: Floats = NO_TABLE
+        self,
+        values: Values,
+        grid: Floats,
+        kept: Floats,
+        cancelled: NDArray[np.int64],
+        table: Floats = NO_TABLE,
+        held: float = 0,
     ) -> Floats:
-        """Fill `kept`, and give a row each for status, steps, retries and negative compartment, then the outputs."""
+        """Fill `kept`, and give a row each for status, steps, retries and negative compartment, then the outputs.
+
+        A state that underflows is set to `held`.
+        """
         draws, facts = kept.shape[1], self._program.facts
         results = np.empty((4 + facts["outputs"], draws))
         outflow = np.append(grid, [np.inf] * facts["width"]), len(grid), kept[:1], kept.strides[0] // 8, results
-        self._function(*inflow(self._program, self._settings, values, draws, table), *outflow, cancelled)
+        self._function(
+            *inflow(self._program, self._settings | {"held": held}, values, draws, table), *outflow, cancelled
+        )
         if cancelled[0]:
             raise InterruptedError("the run was cancelled")
         return results

@@ -1,5 +1,6 @@
 """Solves draws with the right method for each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,15 @@ from numpy.typing import NDArray
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
-from odesweep.kernels.codegen.program import equations_of
+from odesweep.kernels.codegen.program import Equations, equations_of
 from odesweep.kernels.solve.launch import NO_TABLE, Launcher, Stepping
-from odesweep.kernels.status import HANDED_ON, Status
+from odesweep.kernels.status import EDGE, HANDED_ON, UNDERFLOWED, Status
 from odesweep.kernels.symbolic.problem import Problem
+
+# How an explicit method fails where even its shortest step is unstable.
+TOO_FAST = Status.NOT_FINITE, Status.STEP_TOO_SMALL
+# Results depend on a state that underflowed if holding it at the edge changes them by this share, and this much.
+NOTICEABLE, NEGLIGIBLE = 1e-3, 1e-150
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Kernel:
         self._endless = np.array(problem.may_be_infinite(), bool)[:, None]
         self._cancelled = np.zeros(1, np.int64) if cancelled is None else cancelled
         self._launchers: dict[tuple[str, Method], Launcher] = {}
-        self._route = self._plan()
+        self._route = route(self._equations, stepping)
         self._launcher(*self._route[0][0])
 
     def cancel(self) -> None:
@@ -51,15 +57,13 @@ class Kernel:
         """
         shape = len(self._equations.problem.kept), draws, len(grid)
         kept = np.empty(shape) if kept is None else kept
-        (first, _), *later = self._route
-        results = self._launcher(*first).run(values, grid, kept, self._cancelled, table)
-        method = np.full(draws, first[1], np.uint8)
-        for solver, statuses in later if results[0].any() else ():
-            if len(again := np.flatnonzero(np.isin(results[0], statuses))):
-                redone = np.empty((shape[0], len(again), shape[2]))
-                some = chosen(values, again)
-                results[:, again] = self._launcher(*solver).run(some, grid, redone, self._cancelled, table)
-                kept[:, again], method[again] = redone, solver[1]
+        results, method = self._routed(values, grid, kept, table)
+        if len(low := np.flatnonzero(results[0] >= UNDERFLOWED)):
+            results[0, low] -= UNDERFLOWED
+            held = np.empty((shape[0], len(low), shape[2]))
+            above = self._routed(chosen(values, low), grid, held, table, EDGE)[0]
+            differ = _differ(results[4:, low], above[4:]).any(0) | _differ(kept[:, low], held).any((0, 2))
+            results[0, low[differ | (above[0] % UNDERFLOWED != results[0, low])]] = Status.UNDERFLOW
         status, outputs = results[0].astype(np.uint8), results[4:]
         if len(failed := np.flatnonzero((status != Status.OK) & (status != Status.UNDEFINED_OUTPUT))):
             outputs[:, failed] = kept[:, failed] = np.nan
@@ -68,25 +72,20 @@ class Kernel:
         steps, retries, negative = results[1:4].astype(np.int32)
         return Solved(status, method, steps, retries, negative, outputs, kept)
 
-    def _plan(self) -> list[tuple[tuple[str, Method], list[int]]]:
-        """The loops and methods to try in turn, each with the statuses of the draws that it takes over."""
-        equations, stepping = self._equations, self._stepping
-        if (
-            stepping.method is Method.RK4
-            and stepping.dt
-            and not (equations.switches or equations.knots or equations.rough)
-        ):
-            return [(("fixed_step", Method.RK4), []), (("adaptive", Method.RK4), [HANDED_ON, Status.BAD_START])]
-        if stepping.method:
-            return [(("adaptive", stepping.method), [])]
-        route: list[tuple[tuple[str, Method], list[int]]] = [
-            (("adaptive", Method.TAYLOR), []),
-            # A series can fail where the solution is sound: it may overflow, or not exist, as for sqrt(t).
-            (("adaptive", Method.DOPRI5), [Status.NOT_FINITE, Status.STEP_TOO_SMALL, Status.BLOW_UP]),
-            (("adaptive", Method.ROSENBROCK), [HANDED_ON, Status.TOO_MANY_STEPS]),
-        ]
-        suits = not equations.rough and equations.step_cost(Method.TAYLOR, stepping.rtol) <= methods.LARGEST_TAYLOR_STEP
-        return route if suits else route[1:]
+    def _routed(
+        self, values: Values, grid: Floats, kept: Floats, table: Floats, held: float = 0
+    ) -> tuple[Floats, NDArray[np.uint8]]:
+        """The results as `Launcher.run` gives them, and the method of each draw."""
+        (first, _), *later = self._route
+        results = self._launcher(*first).run(values, grid, kept, self._cancelled, table, held)
+        method = np.full(kept.shape[1], first[1], np.uint8)
+        for solver, statuses in later if results[0].any() else ():
+            if len(again := np.flatnonzero(np.isin(results[0], statuses))):
+                redone = np.empty((len(kept), len(again), len(grid)))
+                some = chosen(values, again)
+                results[:, again] = self._launcher(*solver).run(some, grid, redone, self._cancelled, table, held)
+                kept[:, again], method[again] = redone, solver[1]
+        return results, method
 
     def _launcher(self, loop: str, method: Method) -> Launcher:
         if (loop, method) not in self._launchers:  # two threads may both build it, to the same effect
@@ -95,3 +94,25 @@ class Kernel:
             stiff_cost = stiff / own if moves else np.inf
             self._launchers[loop, method] = Launcher(self._equations, loop, method, self._stepping, stiff_cost)
         return self._launchers[loop, method]
+
+
+def route(equations: Equations, stepping: Stepping) -> list[tuple[tuple[str, Method], Sequence[int]]]:
+    """The loops and methods to try in turn, each with the statuses of the draws that it takes over."""
+    if stepping.method is Method.RK4 and stepping.dt and not (equations.switches or equations.knots or equations.rough):
+        return [(("fixed_step", Method.RK4), []), (("adaptive", Method.RK4), [HANDED_ON, Status.BAD_START])]
+    if stepping.method:
+        return [(("adaptive", stepping.method), [])]
+    later: list[tuple[tuple[str, Method], Sequence[int]]] = [
+        # A series can fail where the solution is sound: it may overflow, or not exist, as for sqrt(t).
+        (("adaptive", Method.RK4 if stepping.avoid is Method.DOPRI5 else Method.DOPRI5), [*TOO_FAST, Status.BLOW_UP]),
+        (("adaptive", Method.ROSENBROCK), [HANDED_ON, Status.TOO_MANY_STEPS, *TOO_FAST]),
+    ]
+    suits = not equations.rough and equations.step_cost(Method.TAYLOR, stepping.rtol) <= methods.LARGEST_TAYLOR_STEP
+    return [(("adaptive", Method.TAYLOR), []), *later] if suits and stepping.avoid is not Method.TAYLOR else later
+
+
+def _differ(a: Floats, b: Floats) -> NDArray[np.bool_]:
+    """The last axis is time, or else draws. Each value is weighed against the largest of its trajectory."""
+    size = np.fmax.reduce(abs(a), -1, keepdims=True, initial=0) if a.ndim == 3 else abs(a)
+    with np.errstate(invalid="ignore"):
+        return (abs(a - b) > NEGLIGIBLE + NOTICEABLE * size) | (np.isfinite(a) != np.isfinite(b))

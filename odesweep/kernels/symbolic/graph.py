@@ -16,10 +16,16 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 FACTORIALS = np.array([*map(math.factorial, range(171)), math.inf], np.float64)
+# A factor this small came from an overflow or an exponential, and outweighs the infinite slope of what caused it.
+FADED = 1e-200
 
 
 def _entry(data: Any, index: Any) -> Any:
     return data[np.clip(np.nan_to_num(index), 0, len(data) - 1).astype(np.intp)]
+
+
+def _fading(factor: Any, other: Any) -> Any:
+    return np.where((abs(factor) < FADED) & ~np.isfinite(factor * other), 0.0, factor * other)
 
 
 # What each operation means. Comparisons give 1 or 0; min and max pass NaN on.
@@ -32,6 +38,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "exp": np.exp,
     "log": np.log,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
+    "softplus": lambda x: np.logaddexp(0, x),
+    "fading": _fading,
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
@@ -56,7 +66,7 @@ COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 JUMPS = COMPARISONS | {"floor", "factorial", "piece", "entry"}
 LITERALS = frozenset({"number", "table"})
 KINKS = frozenset({"abs", "min", "max"})
-ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "asinh", "pow"})
+ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "asinh", "pow", "expm1", "log1p", "softplus"})
 
 # Up to here repeated squaring is faster than pow and within a few ulp of it.
 LARGEST_EXPANDED_POWER = 16
@@ -144,7 +154,7 @@ def apply(op: str, *operands: Node | float) -> Node:
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
-    return _simpler(op, args) or _intern(op, args)
+    return _simpler(op, args) or _stabler(op, args) or _intern(op, args)
 
 
 def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
@@ -153,9 +163,9 @@ def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
         return a
     if op in ("add", "sub") and a is ZERO:
         return b if op == "add" else -b
-    if op == "mul" and ZERO in args:
+    if op in ("mul", "fading") and ZERO in args:
         return ZERO
-    if op in ("mul", "div") and b is ONE:
+    if op in ("mul", "fading", "div") and b is ONE:
         return a
     if op == "mul" and a is ONE:
         return b
@@ -171,6 +181,40 @@ def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
         # Every jump is then a comparison or a floor, which is all that `switches` looks for.
         return apply("where", apply("ne", a, 0), args[1], b)
     return None
+
+
+def _stabler(op: str, args: tuple[Node, ...]) -> Node | None:
+    """An equal form that keeps its digits in a trough, as 1 - exp(-x) does not, or that cannot overflow."""
+    a, b = args[0], args[-1]
+    if op == "sub" and ONE in args and (exponent := _exponent(b if a is ONE else a)):
+        return -apply("expm1", exponent) if a is ONE else apply("expm1", exponent)
+    if op == "log" and (x := _above_one(a)):
+        return apply("softplus", *x.args) if x.op == "exp" else apply("log1p", x)
+    if op == "div" and b.op == "add" and not b.static:
+        for rising, rest in b.args, b.args[::-1]:
+            if rising.op == "exp" and rest.static and (factor := _without(a, rising)):
+                return factor / (rest * apply("exp", -rising.args[0]) + 1)
+    return None
+
+
+def _above_one(node: Node) -> Node | None:
+    """The x of 1 + x."""
+    if node.op == "add" and ONE in node.args:
+        return node.args[node.args[0] is ONE]
+    return -node.args[1] if node.op == "sub" and node.args[0] is ONE else None
+
+
+def _exponent(node: Node) -> Node | None:
+    """The logarithm of exp(x), or of a chance of escape such as (1 - p)^I."""
+    if node.op == "pow" and node.stateful and (node.args[0].static or _above_one(node.args[0])):
+        return apply("fading", node.args[1], apply("log", node.args[0]))
+    return node.args[0] if node.op == "exp" else None
+
+
+def _without(product: Node, factor: Node) -> Node | None:
+    if product.op == "mul" and factor in product.args:
+        return product.args[product.args[0] is factor]
+    return ONE if product is factor else None
 
 
 def _expanded_power(base: Node, exponent: float) -> Node | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from odesweep.kernels.symbolic.graph import JUMPS, LITERALS, ONE, ZERO, Node, apply, walk
 
 # One ulp in the argument of these can flip a branch or leave the domain: floor(t / 7), sqrt(1 - x / K).
-_TOUCHY = JUMPS | {"sqrt", "log", "pow"}
+_TOUCHY = JUMPS | {"sqrt", "log", "log1p", "pow"}
 
 
 def exact_nodes(roots: Iterable[Node]) -> set[Node]:

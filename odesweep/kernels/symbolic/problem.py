@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from odesweep.kernels.symbolic.features import features
 from odesweep.kernels.symbolic.graph import JUMPS, KINKS, Node, apply, state, walk
 
-# Functions that can turn many times, or very sharply, while their argument changes steadily.
-_WAVY = {"sin", "cos", "exp", "tanh", "atan", "asinh"}
 _TINY = 1e-300
 # How "and" and "or" of conditions act on their levels.
 _JOINS = {"mul": "min", "min": "min", "max": "max"}
@@ -31,6 +30,7 @@ class Problem:
     # When a side changes, each state grows by its reset. Those read each side's new value from its leaf.
     sides: dict[Node, Node] = field(default_factory=dict)
     resets: list[Node] = field(default_factory=list)
+    paired: bool = False  # the second half of the states are changes in the first, and are weighed against those too
     recording: bool = False  # keep the times of the steps in place of values
 
     def __hash__(self) -> int:
@@ -82,7 +82,7 @@ class Problem:
 
     def _resolve(self, x: Node) -> None:
         """Steps that resolve the states need not resolve x. Integrating it makes them."""
-        if x.timed or is_rough([x]) or any(node.op in _WAVY and not node.static for node in walk([x])):
+        if x.timed or is_rough([x]) or features([x]):
             self.integral(x)
 
     def _level(self, condition: Node) -> Node:

@@ -6,10 +6,12 @@ coefficient k + 1 of the states. Only products, quotients and functions of chang
 
 from collections.abc import Iterable, Sequence
 
-from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.derivatives import fading_nodes, tangents
 from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, ONE, TIME, ZERO, Node, apply, walk
 
 Terms = list[Node]
+# The series of a value this large may overflow. What levels off with it has none.
+HUGE = 1e250
 
 
 def sums(moving: Iterable[Node]) -> int:
@@ -18,7 +20,7 @@ def sums(moving: Iterable[Node]) -> int:
         node.op in ELEMENTARY
         or node.op == "sqrt"
         or (node.op == "div" and not node.args[1].static)
-        or (node.op == "mul" and not any(arg.static for arg in node.args))
+        or (node.op in ("mul", "fading") and not any(arg.static for arg in node.args))
         for node in moving
     )
 
@@ -29,7 +31,7 @@ def coefficients(
     """Coefficients 1 to `order` of every state, by order and then by state, and a good order to compute in."""
     rates = _separable(rates)
     # The derivative of an inverse function is a formula of its argument, and has a series like any other.
-    inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in walk(rates) if x.op in ("atan", "asinh")}
+    inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in walk(rates) if x.op in ("atan", "asinh", "softplus")}
     nodes = walk([*rates, *inverses.values()])
     terms: dict[Node, Terms] = {node: [node] + [ZERO] * order for node in (*nodes, *states)}
     terms[TIME] = [TIME, ONE] + [ZERO] * order
@@ -37,11 +39,14 @@ def coefficients(
     partners = {node: [_partner(node)] for node in moving if node.op in ("sin", "cos", "tanh")}
     partners |= {node: terms[slope] for node, slope in inverses.items()}
     schedule: list[Node] = []
+    fading = {node for node in fading_nodes(nodes) if node.op != "softplus"}
     products = {node: _Products(schedule) for node in moving}
     for k in range(order):
         for node in moving if k else ():
             args = [terms[arg] for arg in node.args]
             terms[node][k] = _next(node, k, terms[node], args, partners.get(node, []), products[node])
+            if node in fading:
+                terms[node][k] = apply("where", apply("lt", HUGE, apply("abs", node.args[-1])), 0, terms[node][k])
         for state, rate in zip(states, rates, strict=True):
             terms[state][k + 1] = terms[rate][k] * (1 / (k + 1))
             schedule.append(terms[state][k + 1])
@@ -102,7 +107,7 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
     match node.op:
         case "add" | "sub" | "neg":
             return apply(node.op, *(arg[k] for arg in args))
-        case "mul":
+        case "mul" | "fading":
             return _square(a, k, 0) if a is b else inner(a, b, k) + _dot([(a[0], b[k]), (a[k], b[0])])
         case "div":
             return (a[k] - (inner(b, own, k) + b[k] * own[0])) * (ONE / b[0])
@@ -110,8 +115,11 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
             return (a[k] - _square(own, k, 1)) * _reciprocal(own[0] * 2)
         case "exp":
             return integral(own, a)
-        case "log":
-            return (a[k] - _dot((own[j] * j, a[k - j]) for j in range(1, k)) * (1 / k)) * (ONE / a[0])
+        case "expm1":
+            return integral([own[0] + 1, *own[1:]], a)
+        case "log" | "log1p":
+            whole = a[0] + float(node.op == "log1p")
+            return (a[k] - _dot((own[j] * j, a[k - j]) for j in range(1, k)) * (1 / k)) * (ONE / whole)
         case "pow":  # `_separable` has left only exponents that do not change
             weighted = _dot((a[j] * j, own[k - j]) for j in range(1, k + 1)) * b[0]
             return (weighted - _dot((own[j] * j, a[k - j]) for j in range(1, k))) * (1 / k) * _reciprocal(a[0])
@@ -119,7 +127,7 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
             own[k] = integral(partner, a)
             partner.append(-_square(own, k, 0) if node.op == "tanh" else -integral(own, a))
             return own[k]
-        case "atan" | "asinh":
+        case "atan" | "asinh" | "softplus":
             return integral(partner, a)
         # Ties go to the side that `switches` takes them to be on.
         case "abs":

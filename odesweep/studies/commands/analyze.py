@@ -12,6 +12,7 @@ from odesweep.engine.storage.file_layout import FILE_NAME
 from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import InputError
+from odesweep.studies.analyses.accuracy.settings import Settings as Accuracy
 from odesweep.studies.commands.loading import (
     analysis_module,
     check_memory,
@@ -38,7 +39,7 @@ def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress
 
 def stems(study: StudyFile) -> list[str]:
     """How the names of the study's tables and figures begin."""
-    return ["outputs", "failed", "trajectories", *wanted_analyses(study)]
+    return ["outputs", "failed", "trajectories", "accuracy", *wanted_analyses(study)]
 
 
 def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threads: int, overwrite: bool) -> Subject:
@@ -55,6 +56,7 @@ def _subject(ensemble: Ensemble, directory: Directory, progress: Progress, threa
 def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, progress: Progress) -> Outcome:
     progress("Analysing", 0, 0)
     # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
+    from odesweep.studies.analyses.accuracy import analysis as accuracy
     from odesweep.studies.reporting import overview, spreads
     from odesweep.studies.reporting.report import write_results
 
@@ -66,6 +68,7 @@ def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, 
             for name, settings in wanted_analyses(subject.study).items():
                 findings.append(analysis_module(name, "analysis").analyse(subject, settings, pool))
             findings.insert(2, spreads.trajectories(subject, pool))
+            findings.append(accuracy.analyse(subject, getattr(subject.study, "accuracy", None) or Accuracy()))
         findings.append(overview.what_was_run(subject))
         if only_chapters(subject.study):
             findings = [section for section in findings if section.chapters]

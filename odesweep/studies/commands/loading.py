@@ -58,7 +58,7 @@ def analysis_module(name: str, part: str) -> ModuleType:
 
 @cache
 def _schema() -> type[StudyFile]:
-    own = [name for name in ANALYSES if name not in StudyFile.model_fields]
+    own = [name for name in ANALYSES if name not in StudyFile.model_fields] + ["accuracy"]
     sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in own}
     return create_model("Study", __base__=StudyFile, **sections)
 

@@ -40,10 +40,10 @@ def test_a_failed_draw_has_no_values():
 
 def test_states_below_the_absolute_tolerance_warn():
     with pytest.warns(ResultWarning, match="Lower atol"):
-        simulate(one_state("-x", 1e-12), times=[1])
-    assert simulate(one_state("-x", 1e-12), times=[1], atol=1e-20)["x"] == pytest.approx(1e-12 / np.e, rel=1e-5, abs=0)
+        simulate(one_state("-x", 1e-12), times=[1], atol=1e-9)
+    assert simulate(one_state("-x", 1e-12), times=[1])["x"] == pytest.approx(1e-12 / np.e, rel=1e-5, abs=0)
     with pytest.warns(ResultWarning, match="At these times x is too small"):
-        simulate(one_state("-x"), times=[25])
+        simulate(one_state("-x"), times=[25], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_dask(tmp_path, whole, no_figures, no_compiling):
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         with pytest.raises(InputError, match="get_executor"):
             run_study(sir_study(**STUDY), tmp_path, executor=client)
-        run_study(sir_study(**STUDY), tmp_path, executor=client.get_executor())
+        run_study(sir_study(**STUDY, accuracy=False), tmp_path, executor=client.get_executor())
     np.testing.assert_equal(contents(tmp_path), whole)
 
 

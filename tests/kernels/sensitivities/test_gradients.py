@@ -177,7 +177,7 @@ def test_indices_at_zero():
         table = sensitivity(model, "final(x)", {"b": [2, 0]}, end=40)
     np.testing.assert_allclose(table, [[-1, 1, 0, 0], [np.nan] * 4], atol=1e-6)
     with pytest.warns(ResultWarning, match="Lower atol"):
-        sensitivity(one_state("-x"), "final(x)", end=20)
+        sensitivity(one_state("-x"), "final(x)", end=20, atol=1e-9)
 
 
 def test_indices_over_time():

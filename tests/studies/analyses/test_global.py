@@ -245,9 +245,13 @@ def test_a_function_reads_labels_or_refuses_them():
 
 def test_states_that_never_rise_clear_of_atol_are_reported(tmp_path, no_figures):
     model = Model(parameters={"k": 1e-12}, states={"A": 0, "B": 0}, equations={"A": "k - A", "B": "A - B"})
+    assert as_function(model, "1e12 * final(B)", ["k"], end=5)([1e-12]) == pytest.approx(1 - 6 * np.exp(-5), rel=1e-6)
+    floored = {"solver": {"atol": 1e-9}, "accuracy": False}
     with pytest.warns(ResultWarning, match="A, B stays too small"):
-        run_study({"model": model, "time": {"end": 5}, "outputs": {"y": "1e12 * final(B)"}}, tmp_path / "a")
+        run_study({"model": model, "time": {"end": 5}, "outputs": {"y": "1e12 * final(B)"}} | floored, tmp_path / "a")
     with pytest.warns(ResultWarning, match="y is too near 0"):
-        run_study({"model": one_state("-x"), "time": {"end": 50}, "outputs": {"y": "final(x)"}}, tmp_path / "b")
+        run_study(
+            {"model": one_state("-x"), "time": {"end": 50}, "outputs": {"y": "final(x)"}} | floored, tmp_path / "b"
+        )
     with pytest.warns(ResultWarning, match="too small"):
-        as_function(model, "final(B)", ["k"], end=5)
+        as_function(model, "final(B)", ["k"], end=5, atol=1e-9)

@@ -90,7 +90,9 @@ def test_outputs_that_need_a_word(tmp_path, no_figures, output, message):
 
 def test_values_lost_below_atol_are_not_ranked_quietly(tmp_path, no_figures):
     with pytest.warns(ResultWarning) as caught:
-        run_study(sir_study(time={"end": 600, "every": 100}, outputs={"y": "final(I)"}), tmp_path)
+        run_study(
+            sir_study(time={"end": 600, "every": 100}, outputs={"y": "final(I)"}, solver={"atol": 1e-9}), tmp_path
+        )
     for text in "y is too near 0 in 100 % of draws", "times I is not resolved":
         assert any(text in str(each.message) for each in caught)
 
@@ -136,7 +138,13 @@ def test_nothing_is_overwritten_unasked(tmp_path, no_figures):
         run_study(sir_study(), tmp_path, draws=50)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
     run_study(sir_study(prcc=None, keep=None), tmp_path, overwrite=True)
-    assert {path.name for path in tmp_path.glob("[!.]*")} == {"ensemble.h5", "notes.csv", "outputs.csv", "report.html"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {
+        "accuracy.csv",
+        "ensemble.h5",
+        "notes.csv",
+        "outputs.csv",
+        "report.html",
+    }
 
 
 def test_a_new_analysis_replaces_only_its_own_files(tmp_path, no_figures):

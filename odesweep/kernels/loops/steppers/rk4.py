@@ -10,6 +10,7 @@ from odesweep.kernels.jit.lanes import Lanes, Rows, any_of, compiled, rows_from,
 from odesweep.kernels.loops import interpolant
 
 PARTS = 1
+respond = interpolant.over_step
 
 
 @compiled
@@ -55,9 +56,10 @@ def _check(block: Block) -> None:
     for i in range(block.states):
         worst = worse(worst, interpolant.share(block, i, block.f1[i] - k4[i]))
     block.error = (block.t1 - block.t0) * (1 / 6) * worst
-    # That compares two slopes at one time, so it is blind to forcing, to a jump inside the step, and to
-    # growth at a rate of exactly 2 / h. A smooth draw cannot reach that rate later without failing on the way.
-    doubtful = block.running if block.timed or block.rough else block.t0 == block.start
+    # That compares two slopes at one time, so it is blind to forcing, by the time or by a state that acts as a
+    # clock, to a jump inside the step, and to growth at a rate of exactly 2 / h. A smooth draw cannot reach that
+    # rate later without failing on the way.
+    doubtful = block.running if block.clocked or block.rough else block.t0 == block.start
     if any_of(doubtful):
         block.error = where(doubtful, worse(block.error, interpolant.probe(block)), block.error)
 

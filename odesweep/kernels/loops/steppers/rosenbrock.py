@@ -24,6 +24,7 @@ TIMES, DRIFT = np.array(tableaus.RODAS_TIMES), np.array(tableaus.RODAS_DRIFT)
 BETWEEN_PROBES = 2.0
 # Up to this many states, testing for zeros costs more than multiplying by them.
 SMALL = 12
+DAMPED = 1e3
 
 
 @compiled
@@ -87,6 +88,13 @@ def _solve(block: Block, x: Rows) -> None:
 
 
 @compiled
+def respond(block: Block, rates: Rows) -> None:
+    _solve(block, rates)
+    for i in range(block.states):
+        rates[i] *= 1 / RODAS_GAMMA
+
+
+@compiled
 def _stage(block: Block, stage: int) -> None:
     n, h = block.states, _length(block)
     y, x, coupled = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
@@ -124,6 +132,11 @@ def _finish(block: Block) -> None:
         looked_into |= block.sample_times[j] < block.t1
     if (block.rough or block.kept or block.samples or block.watch_rows) and any_of(looked_into):
         worst = where(looked_into, worse(worst, _error_inside(block)), worst)
+    if any_of(block.held > 0.0):
+        # A step that is long for a state's growth damps it, unseen under its floor. The pivot is then negative.
+        for i in range(n):
+            damped = (block.matrix[i * n + i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
+            worst = where(damped, worse(worst, DAMPED), worst)
     block.error = where(block.t1 > block.t0, worst, 0.0)
 
 

@@ -22,6 +22,7 @@ from odesweep.kernels.jit.lanes import (
 from odesweep.kernels.loops import interpolant
 
 PARTS = 4
+respond = interpolant.over_step
 
 # The last term may be this share of the tolerance. What is left out is smaller again.
 LAST_TERM = 0.5
@@ -43,7 +44,8 @@ def attempt(first: Block, count: int) -> None:
             block.y1[i] = y[i]
         # Coefficients can be tiny far from a sharp feature, and a series knows nothing of kinks or of
         # where a root stops being real. So unless the equations are rational, each step is checked.
-        doubtful = block.running & (block.unlimited | (block.t0 == block.start) | (block.rational == 0))
+        # So it is near the smallest double, where the last coefficients underflow before the state does.
+        doubtful = block.running & (block.unlimited | block.sinking | (block.t0 == block.start) | (block.rational == 0))
         if any_of(doubtful):
             block.error = where(doubtful, worse(block.error, _defect_at_end(block)), block.error)
 
@@ -53,7 +55,7 @@ def _fit_step(block: Block) -> None:
     order, n = block.degree, block.states
     last = before = fill(block, 0.0)
     for i in range(n):
-        scale = rough_reciprocal(block.atol + block.rtol * abs(block.y0[i]))
+        scale = rough_reciprocal(interpolant.tolerance(block, i, abs(block.y0[i])))
         last = worse(last, abs(block.polynomial[(order - 1) * n + i] * scale))
         before = worse(before, abs(block.polynomial[(order - 2) * n + i] * scale))
     h = rough_exp2(

@@ -11,6 +11,7 @@ from odesweep.kernels.columns.sorting import ascending
 from odesweep.studies.analyses.bands import figures
 from odesweep.studies.analyses.bands.estimate import Statistic, statistics
 from odesweep.studies.analyses.bands.settings import Settings, thresholds
+from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.reporting.findings import Findings, Subject, Table
 from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
 
@@ -35,7 +36,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return statistics(values, ordered, levels, limits.get(name, ()), settings.confidence), spread(values, ordered)
 
     for name, dataset in ensemble.outputs.items():
-        found = compute(name, subject.good(dataset, rows))[0]
+        found = compute(name, values := subject.good(dataset, rows))[0]
+        findings.warnings += [few_warning(name, "the interval of its mean")] * ruled_by_few(values)
         tables.append(pd.DataFrame(found).assign(output=name).set_index("output"))
         for kind, level, *numbers in sorted(found, key=lambda each: each.statistic != "exceedance"):
             what = {"mean": "mean", "quantile": f"{100 * level:g} % quantile", "exceedance": f"P({name} > {level:g})"}

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from odesweep.engine.design.distributions import z_value
 from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.indices import monte_carlo
 from odesweep.studies.reporting.spreads import quantiles_of
 
 
@@ -22,7 +22,7 @@ class Statistic(NamedTuple):
 def mean(values: Floats, confidence: float) -> Statistic:
     with np.errstate(all="ignore"):
         centre, count = float(values.mean()), len(values)
-        reach = stdtrit(count - 1, 0.5 + confidence / 2) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+        reach = float(monte_carlo.reach(values, confidence)) if count > 1 else np.nan
         return Statistic("mean", np.nan, centre, centre - reach, centre + reach)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from odesweep.engine.api.arguments import Call, warn
 from odesweep.engine.compute.control import NOTHING, ControlProblem, ControlSettings
 from odesweep.engine.compute.diagnostics import check_start, failures, reason, small_values
-from odesweep.engine.compute.solver_settings import ATOL, SolverSettings
+from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.machine.chunks import gathered, interruptibly
 from odesweep.engine.model.model import START, Model
 from odesweep.engine.model.schedule import time_column
@@ -61,7 +61,7 @@ def optimal_control(
     tolerance: float = 1e-7,
     max_iterations: int = 2000,
     rtol: float | None = None,
-    atol: float = ATOL,
+    atol: float | None = None,
     threads: int | None = None,
 ) -> Optimum:
     """The schedule of the controls with the least integral of the running cost, plus the terminal cost.
@@ -98,7 +98,10 @@ def optimal_control(
     alone = len(status) == 1 and status[0]
     messages = [f"This is not the optimum: {reason(status[0])}"] if alone else failures(status)
     warn(
-        system.doubts + small_values(system, call.given, values, atol) + messages + posed.doubts(scalars[-1], negative)
+        system.doubts
+        + small_values(system, call.given, values, stepping.atol)
+        + messages
+        + posed.doubts(scalars[-1], negative)
     )
 
     def own(rows: Any) -> Any:

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.seasons import STATISTICS, Seasons
 from odesweep.engine.model.model import Model
-from odesweep.kernels.arrays import Values
+from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.cycle.settings import driver, quantity
+
+COMPARED = ["mean", "peak", "peak_day"]
 
 
 def cycle(
@@ -24,6 +28,7 @@ def cycle(
     forcing: str | None = None,
     start: float = 0,
     rtol: float | None = None,
+    atol: float | None = None,
     threads: int | None = None,
 ) -> pd.DataFrame:
     """Run each draw to its periodic attractor, and describe the formula `of` on it: a row a draw.
@@ -32,11 +37,16 @@ def cycle(
     reaches no cycle has 0 periods and NaN, with a `ResultWarning`.
     """
     call = Call("cycle", model, parameters, threads)
-    seasons = call.seasons(period, start, rtol)
+    seasons = call.seasons(period, start, rtol, atol)
     x = quantity(str(of), seasons, call.place / "of")
     (_, lead) = driver(forcing and str(forcing), call.system, call.place / "forcing")
     (table,), status = cycles(seasons, [x], lead, call.values, call.draws, call.threads)
-    warn(failures(status))
+
+    def again(other: Stepping, rows: Rows) -> Floats:
+        (found,), _ = cycles(seasons.stepped(other), [x], lead, chosen(call.values, rows), len(rows), call.threads)
+        return found[COMPARED].to_numpy().T
+
+    warn(failures(status, seasons.stepping) + atol_doubts(seasons.stepping, table[COMPARED].to_numpy().T, again))
     return table if call.index is None else table.set_axis(call.index)
 
 

@@ -10,11 +10,12 @@ from scipy.special import ndtr, ndtri
 
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.gradient import Differentiator
-from odesweep.engine.design.distributions import Distribution, z_value
+from odesweep.engine.design.distributions import Distribution
 from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.symbolic.graph import JUMPS, walk
 from odesweep.studies.analyses.dgsm.settings import MOST_DRAWS_OVER_TIME, VALUES_OVER_TIME, Settings
 from odesweep.studies.analyses.indices import estimator as indices
+from odesweep.studies.analyses.indices import monte_carlo
 from odesweep.studies.analyses.indices.estimator import MOST_LOST, Estimator, Indices
 from odesweep.studies.reporting.findings import Findings, Subject
 
@@ -42,14 +43,14 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         "parameter out."
     )
     indices.warn_if_correlated(subject, "The bound of [dgsm]", findings)
-    (values, draws), z = subject.values(settings), z_value(settings.confidence)
+    values, draws = subject.values(settings)
     scales = np.array([natural_scale(plan.varied[name], np.asarray(values[name])) for name in names])
 
     def estimate(rows: Floats) -> Indices:
         """The output, its derivatives, and those times their scales."""
         squares, plain, scaled = (rows[0] - rows[0].mean()) ** 2, *np.split(rows[1:] ** 2, 2)
-        bound, factor = scaled.mean(1) / squares.mean(), z / np.sqrt(len(squares))
-        reach = factor * (scaled - bound[:, None] * squares).std(1, ddof=1) / squares.mean()
+        bound = scaled.mean(1) / squares.mean()
+        reach = monte_carlo.reach(scaled - bound[:, None] * squares, settings.confidence) / squares.mean()
         return {"bound": (bound, reach), "nu": (plain.mean(1), None)}
 
     def usable(name: str, status: np.ndarray) -> bool:

@@ -1,19 +1,17 @@
-"""eFAST by SALib's estimator (Saltelli, Tarantola and Chan, Technometrics 41, 1999).
-
-The intervals come from repeats with other phases, as in Marino et al. (J. Theor. Biol. 254, 2008). SALib warns
-against its own, which are by bootstrap.
-"""
+"""eFAST indices of a study's outputs and trajectories."""
 
 from concurrent.futures import Executor
 
 import numpy as np
-from SALib.analyze.fast import compute_orders
-from scipy.special import stdtrit
 
+from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.fast.settings import Settings
-from odesweep.studies.analyses.indices.estimator import ROUNDING, Estimator, Indices, add_all, whole_units
+from odesweep.studies.analyses.fast.spectrum import Spectrum
+from odesweep.studies.analyses.indices.estimator import Estimator, add_all, whole_units
 from odesweep.studies.reporting.findings import Findings, Subject
+
+NOTICEABLE = 0.02
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -23,26 +21,30 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     findings.text.append(
         "S1 is the share of an output's variance that a parameter causes alone, and ST the share with all its "
         f"interactions. The design has {design.repeats} repeats of {len(names)} curves with {samples:,} model runs "
-        "each. The intervals show how the repeats differ, and not the bias of too few samples or harmonics."
+        "each. The intervals allow for how the repeats differ, and for what lies beyond the harmonics."
     )
     if (rows := whole_units(subject, samples * len(names), "repeats", findings)) is None:
         return findings
 
-    def orders(curve: Floats) -> tuple[float, float]:
-        if np.ptp(curve) <= ROUNDING * abs(curve).max():
-            return 0, 0
-        return compute_orders(
-            (curve - curve.mean()) / np.ptp(curve), samples, harmonics, (samples - 1) // (2 * harmonics)
-        )
+    curves = np.reshape(
+        [subject.good(column, rows) for column in subject.ensemble.parameters.values()],
+        (len(names), -1, len(names), samples),
+    )
+    spectrum = Spectrum(np.einsum("prps->rps", curves), harmonics, settings.confidence)
 
-    def estimate(y: Floats) -> Indices:
-        found = np.reshape(list(map(orders, y.reshape(-1, samples))), (-1, len(names), 2))
-        reach = stdtrit(len(found) - 1, 0.5 + settings.confidence / 2) * found.std(0, ddof=1) / np.sqrt(len(found))
-        return {key: (found.mean(0)[:, k], reach[:, k]) for k, key in enumerate(("S1", "ST"))}
+    def bias(name: str, y: Floats) -> str:
+        missed = spectrum.missed(y)
+        if not (which := [each for each, share in zip(names, missed, strict=True) if share > NOTICEABLE]):
+            return ""
+        return (
+            f"eFAST underrates S1 of {listing(which)} for {name}, by {missed.max():.2g} or more: that much lies beyond "
+            f"{harmonics} harmonics, as with a long tail or a threshold. More repeats will not help. "
+            'Raise harmonics, or use method = "sobol".'
+        )
 
     labels = {"ST": "ST, total", "S1": "S1, alone"}
     estimator = Estimator(
-        "fast", names, labels, samples * len(names), estimate, biased=True, sizes=lambda n: list(range(2, n))[-8:]
+        "fast", names, labels, samples * len(names), spectrum.indices, bias=bias, sizes=lambda n: list(range(2, n))[-8:]
     )
     add_all(subject, settings, estimator, rows, pool, findings)
     return findings

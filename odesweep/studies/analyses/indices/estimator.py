@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from odesweep.engine.compute.solver_settings import RESOLVED
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import figures
+from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.indices.settings import IndexSettings
 from odesweep.studies.reporting.findings import Findings, Subject, Table
 from odesweep.studies.reporting.spreads import shown
@@ -38,7 +39,8 @@ class Estimator:
     estimate: Callable[[Floats], Indices]
     shares: bool = True  # whether the measures are shares of 1
     least: float = -np.inf  # of a measure that cannot be estimated as negative
-    biased: bool = False  # whether more units can leave an error that the intervals do not show
+    ranked: bool = False  # whether only the order of the values counts, so that extremes do no harm
+    bias: Callable[[str, Floats], str] | None = None  # a warning of an error that more units would leave, or nothing
     sizes: Callable[[int], list[int]] = lambda units: [units >> k for k in range(HALVINGS, 0, -1) if units >> k >= 16]
 
 
@@ -111,7 +113,7 @@ def unresolved(subject: Subject, y: Floats, solved: bool) -> str:
     if np.ptp(y) <= ROUNDING * size:
         return "is constant"
     if solved and (np.ptp(y) < SOLVER_NOISE * stepping.rtol * size or size < RESOLVED * stepping.atol):
-        return "varies by no more than the solver's error (lower rtol and atol to see more)"
+        return "varies by no more than the solver's error (lower the tolerance to see more)"
     return ""
 
 
@@ -161,12 +163,16 @@ def add_output(
         )
     widest = max((table[f"{each}_high"] - table[each]).max() for each in estimator.drawn if f"{each}_high" in table)
     allowed = ENOUGH * (max(1, table[main].max()) if estimator.shares else table[main].max())
-    if widest > allowed:
+    if bias := estimator.bias(name, y) if estimator.bias else "":
+        findings.warnings.append(bias)
+    elif not estimator.ranked and ruled_by_few(y, runs if estimator.bias else runs // estimator.runs_a_unit):
+        findings.warnings.append(few_warning(name, f"the intervals of [{key}]"))
+    elif widest > allowed:
         findings.warnings.append(
             f"The sample is small for {name}: an interval of [{key}] reaches ±{widest:.2g}. About "
             f"{(widest / allowed) ** 2:.2g} times the {runs:,} model runs would bring it to ±{allowed:.2g}."
         )
-    elif estimator.biased:
+    elif estimator.bias:
         findings.text.append(f"For {name} the repeats agree within ±{widest:.2g}. To check for bias, double samples.")
     else:
         findings.text.append(f"For {name} the sample is large enough: no interval reaches further than ±{widest:.2g}.")

@@ -46,7 +46,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return [draws >> k for k in range(4, 0, -1) if draws >> k >= FEWEST_DRAWS]
 
     labels = {"median": "median distance", "maximum": "largest"}
-    estimator = Estimator("pawn", names, labels, 1, estimate, least=0, sizes=sizes)
+    estimator = Estimator("pawn", names, labels, 1, estimate, least=0, ranked=True, sizes=sizes)
     add_all(subject, settings, estimator, rows, pool, findings)
     return findings
 

@@ -10,7 +10,7 @@ from odesweep.engine.compute.solver_settings import RESOLVED
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.prcc import figures
-from odesweep.studies.analyses.prcc.estimate import Estimate, Regression, fewest_draws, output_warnings
+from odesweep.studies.analyses.prcc.estimate import COLUMNS, Estimate, Regression, fewest_draws, output_warnings
 from odesweep.studies.analyses.prcc.ranks import is_constant
 from odesweep.studies.analyses.prcc.settings import Settings, dummy_column, dummy_name
 from odesweep.studies.reporting.findings import Findings, Subject, Table
@@ -52,7 +52,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     estimates = pool.map(lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs)
     for name, estimate in zip(ensemble.outputs, list(estimates), strict=True):
         tables[name] = pd.DataFrame(
-            {"output": name, "parameter": names, **regression.statistics(estimate.prcc, settings.confidence)}
+            {"output": name, "parameter": names, **regression.statistics(estimate, settings.confidence)}
         )
         _present(subject, name, estimate, tables[name], settings, findings)
     if tables:
@@ -106,7 +106,7 @@ def _unresolved(subject: Subject, values: Floats, spacing: float = 0.0) -> str:
     if faint > MANY_DRAWS:
         return f"is too near 0 in {100 * faint:.0f} % of draws, where its PRCC ranks the solver's error. Lower atol."
     if size.max() < np.inf and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * size.max()):
-        return "varies so little that its PRCC may only rank the solver's error. Lower rtol and atol to see."
+        return "varies so little that its PRCC may only rank the solver's error. Lower the tolerance to see."
     if spacing and np.ptp(values) < SOLVER_NOISE * spacing * size.max():
         return 'varies too little for float32 to rank it. Use precision = "float64".'
     return ""
@@ -147,4 +147,7 @@ def _over_time(
         chance = float(np.tanh(regression.reach(settings.confidence)))
         findings.items.append(figures.over_time(subject, name, regression.names, drawn, chance))
     index = {"time": np.repeat(times, len(regression.names)), "parameter": regression.names * len(times)}
-    return pd.DataFrame({"trajectory": name, **index, **regression.statistics(prcc.ravel(), settings.confidence)})
+    rows = [regression.statistics(estimate, settings.confidence) for estimate in estimates]
+    return pd.DataFrame(
+        {"trajectory": name, **index, **{key: np.hstack([row[key] for row in rows]) for key in COLUMNS}}
+    )

@@ -27,7 +27,8 @@ def prcc(
 
     `samples` is a DataFrame, a mapping of names to arrays, or a (draws, parameters) array. `y` is
     one output, or several in any of those forms; the rows are then indexed by output and parameter.
-    Rows are paired by position. A draw with a value that is not finite is left out for all outputs.
+    Rows are paired by position. An infinite output, such as a time that never comes, ranks above or below all
+    others. A draw with a NaN, or with an infinite parameter, is left out for all outputs.
     `dummy` adds a parameter with no effect, to show what chance alone gives. Whatever is left out,
     undefined (NaN) or misleading gives a `ResultWarning`.
     """
@@ -41,7 +42,7 @@ def prcc(
         raise _CALL.error(f"the columns have different lengths: {listing(lengths)}", "Give one row a draw in each.")
     if settings.dummy:
         parameters[dummy_name(parameters)] = dummy_column(0, lengths[0])
-    ok = np.logical_and.reduce([np.isfinite(column) for column in (*parameters.values(), *outputs.values())])
+    ok = np.logical_and.reduce([*map(np.isfinite, parameters.values()), *(~np.isnan(y) for y in outputs.values())])
     draws, needed = int(ok.sum()), fewest_draws(len(parameters))
     if draws < needed:
         fault = f"too few draws: {draws} are finite, and {len(parameters)} parameters need at least {needed}"
@@ -60,7 +61,7 @@ def prcc(
     tables = {}
     for name, estimate in zip(outputs, estimates, strict=True):
         messages += output_warnings(str(name), estimate, len(parameters))
-        statistics = regression.statistics(estimate.prcc, settings.confidence)
+        statistics = regression.statistics(estimate, settings.confidence)
         tables[name] = pd.DataFrame(statistics, pd.Index(list(parameters), name="parameter"))
     for message in messages:
         warnings.warn(message, ResultWarning, stacklevel=2)

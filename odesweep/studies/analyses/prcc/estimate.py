@@ -7,6 +7,7 @@ The partial correlation for parameter j is then b[j] / sqrt(b[j]^2 + s * inverse
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
 from odesweep.studies.analyses.prcc.shape import Shape
+from odesweep.studies.analyses.prcc.variance import Inflation, Influence
 
 COLUMNS = ("prcc", "p_value", "low", "high")
 
@@ -23,6 +25,11 @@ _DUPLICATE = 1e-11  # too little to tell a parameter from the others
 _CANCELS = 1e-4  # too little to find by subtraction
 _PERFECT = 1e-25  # nothing but rounding
 _BLOCK = 8192  # draws turned into doubles at a time
+# The variance is estimated from so many draws, or from so many values if those miss the large residuals.
+_SAMPLE, _LARGE_SAMPLE, _TYPICAL = 4096, 2**22, 0.1
+# The p-value is Student's, unless the variance is above the one that it assumes by this many standard errors.
+_CLEARLY = 1.5
+_FEW = 20  # degrees of freedom, too few to show that
 
 
 def fewest_draws(parameters: int) -> int:
@@ -37,6 +44,7 @@ class Estimate:
     constant: bool = False
     determined_by: tuple[str, ...] = ()  # the parameters that fix the output's ranks exactly
     not_monotonic: tuple[str, ...] = ()
+    inflation: Inflation | None = None
 
 
 class Regression:
@@ -64,6 +72,16 @@ class Regression:
         self._defined = self._basis & ~tangled
         self.freedom = draws - 2 - (int(self._basis.sum()) - 1)
         self._shape = Shape(self._ranks)
+        self._influence = self._sampled(_SAMPLE)
+
+    def _sampled(self, count: int) -> Influence:
+        # At random, since a design's rows can repeat with any stride.
+        rows = np.sort(np.random.default_rng(0).choice(self.draws, min(count, self.draws), replace=False))
+        return Influence(self._ranks, self._lengths, self._inverse, rows)
+
+    @cached_property
+    def _thorough(self) -> Influence:
+        return self._sampled(max(_SAMPLE, _LARGE_SAMPLE // len(self.names)))
 
     def estimate(self, values: Floats) -> Estimate:
         """For one output, given its values, which may be infinite."""
@@ -90,20 +108,39 @@ class Regression:
             prcc = slopes / np.sqrt(slopes**2 + unexplained * np.diag(self._inverse))
         turning = self._shape.turning(ranks, weights) & self._defined
         names = tuple(name for name, flag in zip(self.names, turning, strict=True) if flag)
-        return Estimate(np.where(self._defined, prcc, np.nan), 1 - unexplained, not_monotonic=names)
+        residuals = self._influence.residuals(ranks, np.sqrt(total), slopes)
+        typical = self.draws <= _SAMPLE or abs(np.mean(residuals**2) / unexplained - 1) < _TYPICAL
+        with np.errstate(all="ignore"):
+            inflation = (self._influence if typical else self._thorough).inflation(ranks, np.sqrt(total), slopes, prcc)
+        prcc = np.where(self._defined, prcc, np.nan)
+        return Estimate(prcc, 1 - unexplained, not_monotonic=names, inflation=inflation)
 
-    def statistics(self, prcc: Floats, confidence: float) -> dict[str, Floats]:
-        """With the two-sided p-value by Student's t, and the interval by Fisher's transformation."""
-        from scipy.special import stdtr
+    def statistics(self, estimate: Estimate, confidence: float) -> dict[str, Floats]:
+        """With the two-sided p-value, and the interval on Fisher's scale."""
+        from scipy.special import stdtr, stdtrit
 
+        prcc, unknown = estimate.prcc, np.full(len(self.names), np.nan)
+        factor, kurtosis, ranking = estimate.inflation or Inflation(unknown, unknown)
+        # Those of normal residuals stand in where a fit is perfect.
+        factor, kurtosis = np.where(np.isfinite(factor), factor, 1), np.where(np.isfinite(kurtosis), kurtosis, 9)
+        doubt = np.sqrt(np.maximum(kurtosis - 1, 2) / min(self.draws, _SAMPLE))  # the factor's relative error
+        # A small sample has too few of the large influences, so the factor leans to that of normal residuals.
+        factor = factor + np.maximum(1 - factor, 0) * np.minimum(2 * doubt, 1)
+        freedom = np.minimum(2 * self.draws / np.maximum(kurtosis - 1, 2), self.freedom)
         with np.errstate(divide="ignore"):
+            centre, error = np.arctanh(prcc), np.sqrt(factor / (self.freedom - 1))
             t = np.abs(prcc) * np.sqrt(self.freedom / ((1 - prcc) * (1 + prcc)))
-            centre, reach = np.arctanh(prcc), self.reach(confidence)
-        values = prcc, 2 * stdtr(self.freedom, -t), np.tanh(centre - reach), np.tanh(centre + reach)
+        t = np.where((factor * (1 - _CLEARLY * doubt) > 1) & (self.freedom > _FEW), t / np.sqrt(factor), t)
+        reach = stdtrit(freedom, 0.5 + confidence / 2) * error
+        low, high = centre - reach, centre + reach
+        # Ranking adds to the residuals, which pulls a strong coefficient towards 0. From half on it may be all.
+        stretch = 1 / np.sqrt(np.fmax(1 - ranking - 2 * ranking**2, 1e-30))
+        low, high = np.arcsinh(np.sinh([low, high]) * np.where([low < 0, high > 0], stretch, 1))
+        values = prcc, 2 * stdtr(self.freedom, -t), np.tanh(low), np.tanh(high)
         return dict(zip(COLUMNS, values, strict=True))
 
     def reach(self, confidence: float) -> float:
-        """Half the width of the confidence interval, on Fisher's scale."""
+        """On Fisher's scale, how far chance takes the PRCC of a parameter that has no effect."""
         return z_value(confidence) / np.sqrt(self.freedom - 1)
 
     def warnings(self) -> list[str]:

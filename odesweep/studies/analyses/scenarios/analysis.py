@@ -11,6 +11,7 @@ from odesweep.engine.design.design import STRUCTURED
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.bands.estimate import mean
+from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.scenarios import figures
 from odesweep.studies.reporting.findings import Findings, Subject, Table
 from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
@@ -43,6 +44,8 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
             value, other = (subject.good(stored[key].outputs[output]) for key in (name, scenario.against))
             labels = {"output": output, "scenario": name, "against": scenario.against, "draws": len(value)}
             own.append(labels | _paired(value, other, independent))
+            if independent and ruled_by_few(_averted(value, other)):
+                findings.warnings.append(few_warning(f"the {output} that {name} averts", "the interval of its mean"))
         records += own
         findings.items.append(_table(output, own))
         if ensemble.draws > 1 and len(records) <= MOST_FIGURES * len(scenarios):

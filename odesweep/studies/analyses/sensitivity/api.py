@@ -7,14 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.draw_solver import Setup
 from odesweep.engine.compute.gradient import Derivatives, Differentiator
-from odesweep.engine.compute.solver_settings import ATOL, SolverSettings
+from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.model.model import END, START, Model
 from odesweep.engine.reading.expressions import parse
 from odesweep.engine.reading.schema import Quantity, validate
-from odesweep.kernels.arrays import Floats
+from odesweep.kernels.arrays import Floats, chosen
+from odesweep.kernels.solve.launch import Stepping
 
 
 def gradient(
@@ -30,7 +32,7 @@ def gradient(
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
-    atol: float = ATOL,
+    atol: float | None = None,
     max_steps: int = 1_000_000,
     threads: int | None = None,
     with_value: bool = False,
@@ -62,7 +64,7 @@ def sensitivity(
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
-    atol: float = ATOL,
+    atol: float | None = None,
     max_steps: int = 1_000_000,
     threads: int | None = None,
 ) -> pd.DataFrame:
@@ -102,12 +104,18 @@ def _differentiate(
     call.check_memory(3 * len(system.inputs) * (1 if grid is None else len(grid)))
     fixed = call.fixed | {START.name: start} | ({} if end is None else {END.name: end})
     setup, names = Setup(system, call.given, fixed, stepping, call.year(period, stepping)), list(system.inputs)
-    if grid is None:
-        entries = {"output": Quantity(value=output)}
-        own = Differentiator.of_output(setup, names, entries, "output", place, mode == "forward")
-    else:
-        own = Differentiator.of_trajectory(setup, names, parse(output, system.names, place / "output"), grid, place)
-    return own.solve(call.values, call.draws, call.threads), grid, system.doubts + own.doubts
+
+    def differentiator(setup: Setup) -> Differentiator:
+        if grid is None:
+            entries = {"output": Quantity(value=output)}
+            return Differentiator.of_output(setup, names, entries, "output", place, mode == "forward")
+        return Differentiator.of_trajectory(setup, names, parse(output, system.names, place / "output"), grid, place)
+
+    def again(other: Stepping, rows: Rows) -> Floats:
+        return differentiator(setup.stepped(other)).solve(chosen(call.values, rows), len(rows), 1).value[None]
+
+    result = (own := differentiator(setup)).solve(call.values, call.draws, call.threads)
+    return result, grid, system.doubts + own.doubts + atol_doubts(stepping, result.value[None], again)
 
 
 def _table(call: Call, columns: Floats, grid: Floats | None) -> pd.DataFrame:

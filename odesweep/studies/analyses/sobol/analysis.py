@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from SALib.analyze.sobol import first_order, second_order, total_order
 
-from odesweep.engine.design.distributions import z_value
 from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.indices import monte_carlo
 from odesweep.studies.analyses.indices.estimator import Estimator, Indices, add_all, gather, whole_units
 from odesweep.studies.analyses.sobol.settings import Settings
 from odesweep.studies.reporting.findings import Findings, Subject, Table
@@ -27,28 +27,43 @@ class Sample:
         self.a, self.b, self.ab, self.ba = rows[0], rows[-1], rows[1 : 1 + count], rows[1 + count : -1]
         mean = (self.a.mean() + self.b.mean()) / 2
         self._squares = ((self.a - mean) ** 2 + (self.b - mean) ** 2) / 2
-        self._factor = z_value(confidence) / np.sqrt(len(self.a))
+        self._confidence, self._extreme = confidence, _extreme(rows.ravel())
 
-    def reach(self, terms: Floats) -> Floats:
-        """The half-width of the interval of the terms' mean over the variance."""
+    def reach(self, terms: Floats, extreme: Floats) -> Floats:
+        """The half-width of the interval of the terms' mean over the variance.
+
+        A term is `extreme` where two rare runs meet in one sample. A few such may be due, and none have come.
+        """
         variance = self._squares.mean()
-        return (
-            self._factor * (terms - terms.mean(-1, keepdims=True) / variance * self._squares).std(-1, ddof=1) / variance
-        )
+        seen = monte_carlo.reach(terms - terms.mean(-1, keepdims=True) / variance * self._squares, self._confidence)
+        return np.hypot(seen, -np.log1p(-self._confidence) * extreme / len(self.a)) / variance
 
     def indices(self) -> Indices:
         a, b = self.a, self.b
         if not self._squares.any():  # a rare event that only the crossed rows met
             return dict.fromkeys(("S1", "ST"), (np.zeros(len(self.ab)), np.ones(len(self.ab))))
+        changes = self.ab - a
+        extremes = _extreme(changes)
         return {
-            "S1": (np.array([first_order(a, ab, b) for ab in self.ab]), self.reach(b * (self.ab - a))),
-            "ST": (np.array([total_order(a, ab, b) for ab in self.ab]), self.reach((self.ab - a) ** 2 / 2)),
+            "S1": (
+                np.array([first_order(a, ab, b) for ab in self.ab]),
+                self.reach(b * changes, self._extreme * extremes),
+            ),
+            "ST": (np.array([total_order(a, ab, b) for ab in self.ab]), self.reach(changes**2 / 2, extremes**2 / 2)),
         }
 
     def pair(self, j: int, k: int) -> tuple[float, float]:
         a, b, ab = self.a, self.b, self.ab
         terms = self.ba[j] * ab[k] - a * b - b * (ab[j] + ab[k] - 2 * a)
-        return float(second_order(a, ab[j], ab[k], self.ba[j], b)), float(self.reach(terms))
+        return float(second_order(a, ab[j], ab[k], self.ba[j], b)), float(
+            self.reach(terms, _extreme(ab[j] - a) * _extreme(ab[k] - a))
+        )
+
+
+def _extreme(values: Floats) -> Floats:
+    """The size of the values that make up their mean square."""
+    squares = values * values
+    return np.sqrt((squares * squares).mean(-1) / np.maximum(squares.mean(-1), np.finfo(float).tiny))
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:

@@ -1,0 +1,205 @@
+"""The absolute part of each state's tolerance.
+
+With an `atol` that is every floor. Without one (0 here) the error test is relative, however far a state falls,
+and a state gets a floor only while relative accuracy is out of reach:
+- while it emerges from nothing, like t^k, until it is a small share of the size that its inflow promises;
+- while its rate is rounding noise, a difference of far larger terms.
+"""
+
+import math
+
+from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
+from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, smaller, where
+
+LOWEST = 1e-300
+# A state is faint below this share of its promised size. An error made there is diluted by as much.
+FAINT = 1e-4
+# The promised size is the inflow times the stay, which counts as at most this share of the span.
+LONGEST_STAY = 1 / 64
+# Diffusion hands on half of what leaves a state, yet fills the next as high, since the rest comes back.
+RETURNING = 2.5
+# The promise is followed through so many states. Empty ones beyond get the floor of the last.
+LONGEST_CHAIN = 32
+NUDGE = 1e-6
+# Looking ahead, no state moves by more than this share of itself.
+FURTHEST = 0.1
+# A change this small shows no curvature, yet rounds each term anew.
+SHAKE, TWO_ULPS = 2.0**-42, 2.0**-51
+# An error estimate can magnify the noise by this much.
+NOISE_MARGIN = 32.0
+NOISE_SPREADS = 3
+# Steps below this share of the time are closing in on a pole, which no floor may let them pass.
+NEAR_A_POLE = 2.0**-38
+
+
+@compiled
+def reset(block: Block, new: Mask) -> None:
+    """For draws that are at their initial values."""
+    lowest, smallest = larger(block.atol, LOWEST), fill(block, math.inf)
+    for i in range(block.states):
+        block.floors[i], block.noise[i] = where(new, lowest, block.floors[i]), where(new, lowest, block.noise[i])
+        smallest = smaller(where(block.y0[i] != 0.0, abs(block.y0[i]), math.inf), smallest)
+    block.smallest_start = where(new, smallest, block.smallest_start)
+    block.emerging &= ~new
+    block.noisy &= ~new
+
+
+@compiled
+def at_start(block: Block, mask: Mask) -> None:
+    """Give floors to the states that f0 lifts from nothing."""
+    mask &= block.atol == 0.0
+    if any_of(_any_faint(block, mask, block.y0, block.f0)):
+        y, f = scratch(block, "states"), scratch(block, "states")
+        for i in range(block.states):
+            y[i], f[i] = block.y0[i], block.f0[i]
+        _promise(block, mask, block.t0, y, f)
+
+
+@compiled
+def reconsider(block: Block, mask: Mask, h: Lanes) -> Mask:
+    """For lanes that struggle with the step from t0, and wanted it h long. Gives those in which a floor rose."""
+    rarely()
+    y, f, before = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
+    mask &= block.atol == 0.0
+    if not any_of(mask):
+        return mask
+    for i in range(block.states):
+        before[i] = block.floors[i]
+    evaluate(block, "rates", block.t0, block.y0, f)
+    _measure_noise(block, mask, f, h > NEAR_A_POLE * abs(block.t0))
+    # An inflow may begin within the step. The step's own end is no guide, since it may be wild.
+    t = smaller(block.t0 + larger(h, NEAR_A_POLE * abs(block.t0)), block.stop)
+    for i in range(block.states):
+        most = FURTHEST * abs(block.y0[i])
+        y[i] = block.y0[i] + larger(smaller((t - block.t0) * f[i], most), -most)
+    evaluate(block, "rates", t, y, f)
+    _promise(block, mask, t, y, f)
+    rose = mask & False
+    for i in range(block.states):
+        rose |= block.floors[i] > 2.0 * before[i]
+    return rose
+
+
+@compiled
+def withdraw(block: Block, accepted: Mask) -> None:
+    """Take its floor from each state that has emerged, or has turned back on the way."""
+    mask = accepted & block.emerging
+    if any_of(mask):
+        left = mask & False
+        for i in range(block.states):
+            size = abs(block.y1[i])
+            over = mask & (where(size < abs(block.y0[i]), size, block.rtol * size) > block.floors[i])
+            floor = block.floors[i] = where(over, block.noise[i], block.floors[i])
+            left |= floor > block.noise[i]
+        block.emerging &= left
+
+
+@compiled
+def _reach(block: Block, rate: Lanes) -> Lanes:
+    return rate * (LONGEST_STAY * (block.end - block.start))
+
+
+@compiled
+def _may_be_faint(block: Block, y: Lanes, rate: Lanes) -> Mask:
+    return abs(y) < FAINT * smaller(block.smallest_start, abs(_reach(block, rate)))
+
+
+@compiled
+def _any_faint(block: Block, mask: Mask, y: Rows, f: Rows) -> Mask:
+    found = mask & False
+    for i in range(block.states):
+        found |= _may_be_faint(block, y[i], f[i])
+    return mask & found
+
+
+@compiled
+def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
+    """Raise each faint state in y to its promised size, give it a floor, and go on to the states that it feeds."""
+    rarely()
+    nudged, g, last = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
+    largest = block.smallest_start
+    for _ in range(LONGEST_CHAIN):
+        mask = _any_faint(block, mask, y, f)
+        if not any_of(mask):
+            return
+        for i in range(block.states):
+            nudged[i] = y[i] + where(_may_be_faint(block, y[i], f[i]), NUDGE * _reach(block, f[i]), 0.0)
+        evaluate(block, "rates", t, nudged, g)
+        last = fill(block, math.inf)
+        for i in range(block.states):
+            inflow = abs(f[i])
+            size = RETURNING * _reach(block, inflow) * (inflow / (inflow + abs(g[i] - f[i]) * (1 / NUDGE)))
+            size = smaller(largest, size)
+            faint = mask & (abs(y[i]) < FAINT * size) & (size < math.inf) & (nudged[i] != y[i])
+            y[i] = where(faint, where(f[i] < 0.0, -size, size), y[i])
+            block.floors[i] = where(faint, larger(FAINT * block.rtol * size, block.floors[i]), block.floors[i])
+            last = where(faint, smaller(size, last), last)
+        mask &= last < math.inf
+        block.emerging |= mask
+        largest = where(largest < math.inf, largest, last)
+        evaluate(block, "rates", t, y, f)
+    for i in range(block.states):
+        block.floors[i] = where(
+            mask & (y[i] == 0.0), larger(FAINT * block.rtol * last, block.floors[i]), block.floors[i]
+        )
+
+
+@compiled
+def _measure_noise(block: Block, mask: Mask, f: Rows, sound: Mask) -> None:
+    """What rounding alone does to the step, by second differences of the rates. f has those at t0."""
+    y, g, shift = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
+    noise, n = scratch(block, "states"), block.states
+    later = smaller(block.t0 + TWO_ULPS * abs(block.t0), block.t1)
+    for i in range(n):
+        noise[i] = 0.0
+    for trial in range(2):
+        for side in range(2):
+            for i in range(n):
+                uneven = ((i + 1) * (37 + 24 * trial) % 101 - 50.5) / 50  # so that no symmetry hides a term
+                change = SHAKE * uneven if side else (TWO_ULPS if uneven > 0 else -TWO_ULPS) - SHAKE * uneven
+                y[i] = block.y0[i] + change * block.y0[i]
+            evaluate(block, "rates", later if side else block.t0, y, g)
+            sound &= _same_sides(block, later, y)
+            for i in range(n):
+                shift[i] = shift[i] + (g[i] - f[i]) if side else g[i] - f[i]
+        block.stepper.respond(block, shift)
+        for i in range(n):
+            noise[i] = larger(abs(shift[i]), noise[i])
+    # A state that is noise makes noise of those that it alone feeds.
+    for _ in range(NOISE_SPREADS):
+        spreading = mask & False
+        for i in range(n):
+            drowned = _drowned(block, i, noise[i])
+            y[i], spreading = block.y0[i] + where(drowned, noise[i], 0.0), spreading | drowned
+        if not any_of(mask & spreading):
+            break
+        evaluate(block, "rates", block.t0, y, shift)
+        spreading &= _same_sides(block, block.t0, y)
+        for i in range(n):
+            shift[i] -= f[i]
+        block.stepper.respond(block, shift)
+        for i in range(n):
+            noise[i] = where(spreading & ~_drowned(block, i, noise[i]), larger(abs(shift[i]), noise[i]), noise[i])
+    noisy = mask & False
+    for i in range(n):
+        drowned = sound & _drowned(block, i, noise[i])
+        new = where(mask, where(drowned, NOISE_MARGIN * noise[i], LOWEST), block.noise[i])
+        block.floors[i] = where(block.floors[i] > block.noise[i], larger(new, block.floors[i]), new)
+        block.noise[i], noisy = new, noisy | drowned
+    block.noisy = (block.noisy & ~mask) | (noisy & mask)
+
+
+@compiled
+def _same_sides(block: Block, t: Lanes, y: Rows) -> Mask:
+    """Whether no switch in a state lies between t0 and this point. A jump is not noise."""
+    before, after, same = scratch(block, "threshold_rows"), scratch(block, "threshold_rows"), block.t0 == block.t0
+    evaluate(block, "thresholds", block.t0, block.y0, before)
+    evaluate(block, "thresholds", t, y, after)
+    for j in range(0, block.threshold_rows, 4):
+        same &= before[j] == after[j]
+    return same
+
+
+@compiled
+def _drowned(block: Block, i: int, noise: Lanes) -> Mask:
+    return (NOISE_MARGIN * noise > LOWEST + 0.1 * block.rtol * abs(block.y0[i])) & (noise < math.inf)

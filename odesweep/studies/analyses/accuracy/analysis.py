@@ -1,0 +1,145 @@
+"""Solves some of a study's draws again, by another method and far more exactly, and compares."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from odesweep.engine.compute.accuracy import NOTICEABLE, TIGHTEST, Rows, by, errors, reference
+from odesweep.engine.compute.diagnostics import failures
+from odesweep.engine.compute.draw_solver import DrawSolver
+from odesweep.engine.design.scenarios import BASELINE
+from odesweep.engine.machine.chunks import gathered, interruptibly
+from odesweep.errors import listing
+from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.solve.launch import Stepping
+from odesweep.studies.analyses.accuracy.settings import Settings
+from odesweep.studies.reporting.findings import Findings, Subject, Table
+
+# The sample is so many runs of neighbouring draws, since a stored trajectory is read in tiles of many draws.
+RUNS = 8
+CHUNK = 64
+# A search for a cycle already solves more tightly than its tolerance.
+TIGHTER_FOR_CYCLES = 0.01
+
+
+class Measured(NamedTuple):
+    kind: str
+    name: str
+    scenario: str
+    draws: int
+    median_error: float  # relative
+    largest_error: float
+    largest_absolute_error: float
+    worst_draw: int
+    draws_off: int  # with a noticeable error
+
+
+def analyse(subject: Subject, settings: Settings) -> Findings:
+    plan, ensemble, findings = subject.plan, subject.ensemble, Findings("Accuracy")
+    count = settings.count(int(ensemble.ok.sum()))
+    if not count or not (plan.draw_solver.solves or (plan.year and plan.draw_solver.presolved.leaves)):
+        return findings
+    subject.progress("Measuring the solver's error", 0, 0)
+    rows, stepping = _sample(subject, count), reference(plan.stepping, plan.draw_solver.first_method)
+    values = {**plan.fixed, **{name: column[rows] for name, column in ensemble.parameters.items()}}
+    cases: list[tuple[str, Any, DrawSolver, Values]] = [(BASELINE, ensemble, plan.draw_solver, values)]
+    cases += [
+        (name, ensemble.scenarios[name], own, each.applied(values)) for name, (each, own) in plan.scenarios.items()
+    ]
+    measured: list[Measured] = []
+    for scenario, stored, solver, inputs in cases:
+        outputs, kept, status = _solved_again(subject, solver, stepping, inputs, len(rows))
+        findings.warnings += [f"The check of accuracy has gaps: solved again, {text}" for text in failures(status)]
+        if (good := status == 0).any():
+            measured += _compared(subject, scenario, stored, rows[good], outputs[:, good], kept[..., good])
+    findings.text.append(
+        f"{len(rows):,} draws, with the extremes of each output, were solved again with rtol = {stepping.rtol:g} and "
+        "no atol, and by another method unless they are stiff. The error of an output is relative to its value, and "
+        "that of a trajectory to its largest value."
+    )
+    if measured:
+        findings.csv["accuracy"] = pd.DataFrame(measured)
+        findings.items.append(_table(measured))
+        findings.warnings += _warnings(measured, plan.stepping)
+    return findings
+
+
+def _sample(subject: Subject, count: int) -> Rows:
+    ensemble = subject.ensemble
+    good = np.flatnonzero(ensemble.ok)
+    turn = np.arange(count)
+    picks = [turn + (turn * RUNS // count) * (len(good) - count) // (RUNS - 1)]
+    every: list[Any] = [ensemble, *ensemble.scenarios.values()]
+    for stored in every:
+        for name in subject.study.outputs:
+            values = subject.good(stored.outputs[name])
+            finite = np.isfinite(values)
+            picks += [np.array([values.argmin(), values.argmax(), np.where(finite, values, -np.inf).argmax()])]
+    return good[np.unique(np.concatenate(picks))]
+
+
+def _solved_again(subject: Subject, solver: DrawSolver, stepping: Stepping, values: Values, draws: int) -> list[Any]:
+    """The outputs, the kept values and the status. Draws are the last axis."""
+    year = solver.setup.year
+    if year:
+        rtol = max(TIGHTER_FOR_CYCLES * year.stepping.rtol, TIGHTEST)
+        year = year._replace(stepping=replace(year.stepping, rtol=rtol, atol=0.0, dt=None, method=None))
+    again = solver.with_setup(replace(solver.setup, stepping=stepping, year=year))
+    kernel = interruptibly(lambda: again.kernel)
+
+    def solve(some: Values, count: int) -> tuple[Any, ...]:
+        solved = again.solve(some, count, subject.plan.grid)
+        return solved.outputs, solved.kept.swapaxes(1, 2), solved.status
+
+    return gathered(solve, values, draws, CHUNK, subject.threads, cancel=kernel.cancel)
+
+
+def _compared(
+    subject: Subject, scenario: str, stored: Any, rows: Rows, outputs: Floats, kept: Floats
+) -> Iterator[Measured]:
+    pairs = [
+        ("output", name, stored.outputs[name], true) for name, true in zip(subject.study.outputs, outputs, strict=True)
+    ]
+    pairs += [
+        ("trajectory", name, stored.trajectories[name], true.T)
+        for name, true in zip(subject.plan.kept, kept, strict=True)
+    ]
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    for kind, name, dataset, true in pairs:
+        absolute, relative = errors(np.concatenate([dataset[run[0] : run[-1] + 1] for run in runs]), true)
+        sizes = float(np.median(relative)), relative.max(), absolute.max()
+        yield Measured(
+            kind, name, scenario, len(rows), *sizes, rows[relative.argmax()], int(np.sum(relative > NOTICEABLE))
+        )
+
+
+def _label(each: Measured) -> str:
+    return each.name + " over time" * (each.kind == "trajectory") + f" in {each.scenario}" * (each.scenario != BASELINE)
+
+
+def _table(measured: list[Measured]) -> Table:
+    rows = [(_label(x), f"{x.median_error:.1e}", f"{x.largest_error:.1e}", str(x.worst_draw)) for x in measured]
+    return Table("The solver's relative error", ("", "median", "largest", "in draw"), rows, (1, 2, 3))
+
+
+def _warnings(measured: list[Measured], stepping: Stepping) -> list[str]:
+    if not (off := sorted((each for each in measured if each.draws_off), key=lambda each: -each.largest_error)):
+        return []
+    worst = off[0]
+    if stepping.atol:
+        remedy = f"Leave out atol = {stepping.atol:g}, under which small states are not resolved, or else lower rtol."
+    elif stepping.rtol > TIGHTEST:
+        remedy = (
+            f"Set rtol = {max(stepping.rtol / 100, TIGHTEST):.0e} in [solver]. If the error stays, the result is not "
+            "well defined, as the time of a peak on a plateau is not."
+        )
+    else:
+        remedy = "No tolerance is tighter, so the result is too sensitive to compute."
+    return [
+        f"The solver's error could change the results for {listing(map(_label, off))}. {_label(worst)} is off "
+        f"{by(worst.largest_error)}, and by over {100 * NOTICEABLE:g} % in {worst.draws_off} of the {worst.draws} "
+        f"draws that were solved again. {remedy}"
+    ]
