@@ -1,6 +1,6 @@
 """Each solver as a function of (workload, tolerance, times, option) that returns solve(draws) -> (draw, time, state).
 
-All run on one thread. The absolute tolerance is the relative one times the workload's floor.
+All run on one thread. A peer's absolute tolerance is the relative one times the workload's floor.
 """
 
 import functools
@@ -16,13 +16,7 @@ import odesweep
 def ours(workload, tolerance, times, method):
     def solve(draws):
         parameters = dict(zip(workload.varied, draws.T, strict=True))
-        settings = {
-            "method": method,
-            "rtol": tolerance,
-            "atol": tolerance * workload.floor,
-            "threads": 1,
-        }
-        run = odesweep.simulate(workload.model, parameters, times, **settings)
+        run = odesweep.simulate(workload.model, parameters, times, method=method, rtol=tolerance, threads=1)
         return [run[name] for name in workload.model.states]
 
     return solve

@@ -54,7 +54,7 @@ def patches(count):
 def ours(tolerance, mode):
     def solve(draws):
         parameters = dict(zip(NAMES, draws.T, strict=True))
-        options = {"end": 365, "rtol": tolerance, "atol": tolerance, "mode": mode, "threads": 1, "with_value": True}
+        options = {"end": 365, "rtol": tolerance, "mode": mode, "threads": 1, "with_value": True}
         value, table = odesweep.gradient(VERTICAL.model, "integral(I_h)", parameters, **options)
         return np.column_stack([value, table[list(NAMES)]])
 

@@ -106,7 +106,7 @@ def daily_table():
         def solve(count, tolerance):
             parameters, options = (
                 dict(zip(VERTICAL.varied, draws[:count].T, strict=True)),
-                {"rtol": tolerance, "atol": tolerance},
+                {"rtol": tolerance},
             )
             run = odesweep.simulate(model, parameters, days[-1:], method=method, threads=1, **options)
             return np.hstack([run[name] for name in model.states])

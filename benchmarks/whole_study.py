@@ -1,5 +1,6 @@
 """The whole million-draw command against a glued script, each as a new process with warm caches."""
 
+import functools
 import os
 import sys
 import tempfile
@@ -9,6 +10,7 @@ import measure
 import numpy as np
 import pandas as pd
 import rk4_peers as peers
+import tomli_w
 
 import odesweep
 
@@ -32,12 +34,27 @@ def equal_error_steps(directory):
     raise SystemExit("no step count reaches the same error")
 
 
+def cost_of_accuracy(folder):
+    """The share of a warm command that it spends on measuring its own error."""
+    for draws, rounds, target in (DRAWS, 9, 5), (1000, 15, 30):
+        calls = {}
+        for on in True, False:
+            path = Path(folder, f"{on}.toml")
+            path.write_text(tomli_w.dumps(measure.study(accuracy=on)))
+            command = sys.executable, "-m", "odesweep", "run", path, "--draws", draws, "--out", f"{folder}/{on}"
+            calls[on] = functools.partial(measure.command, *command, "--overwrite")
+        seconds = measure.in_turns(calls, rounds)
+        more = 100 * (np.median(seconds[True] / seconds[False]) - 1)
+        measure.verdict(f"measuring the error of {draws:,} draws", more, target, "% more", at_most=True)
+
+
 def main():
     measure.describe_machine("pingouin")
     with tempfile.TemporaryDirectory() as folder:
         out, csv = Path(folder, "out"), Path(folder, "script.csv")
         ours = (sys.executable, "-m", "odesweep", "run", measure.STUDY, "--out", out, "--overwrite")
         script = (sys.executable, Path(__file__).with_name("glued_script.py"))
+        cost_of_accuracy(folder)
         cold, _ = measure.command(*ours, env=os.environ | {"ODESWEEP_CACHE_DIR": f"{folder}/cache"})
         measure.command(*ours)
         steps = equal_error_steps(out)

@@ -3,6 +3,7 @@
 `python tests/random_models.py FIRST LAST` compares the default solver with SciPy on those seeds.
 """
 
+import itertools
 import math
 import sys
 import warnings
@@ -57,7 +58,7 @@ def generated(seed):
     chain = ["S", *(f"E{i}" for i in range(random.choice([0, 0, 1, 2, 7]))), "I"]
     states |= dict.fromkeys(chain[1:-1], 0.0)
     flows += [("S", chain[1], f"b * {forcing} * S * {force}"), ("I", "R", "g * I"), ("R", "S", "w * R")]
-    flows += [(here, there, f"s * {here}") for here, there in zip(chain[1:-1], chain[2:], strict=True)]
+    flows += [(here, there, f"s * {here}") for here, there in itertools.pairwise(chain)]
     if pulse != "0":
         states["V"] = 0.0
         flows += [("S", "V", f"0.5 * S * {pulse}"), ("V", "S", "w * V")]

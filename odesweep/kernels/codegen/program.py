@@ -166,6 +166,7 @@ def assemble(
         "tangent_reads": 2 * count + 1,
         "input_count": len(routines["constants"].reads),
         "constant_count": len(hoisted),
+        "winding": features.degree(watched) > 2,
         "peak_rows": 2 * len(problem.peaks),
         "watch_rows": 2 * len(watches),
         "samples": len(problem.samples),

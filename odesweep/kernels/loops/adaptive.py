@@ -45,7 +45,9 @@ OVERSTEPPED = 16.0
 # A state blows up if it grows by this share in the shortest step, or is about to overflow.
 EXPLOSIVE, HUGE = 1e-6, 1e250
 # The floors are looked at after so many rejections in a row, and at reviews from so many attempts on.
-STRUGGLING, LONG_RUN = 3.0, 128.0
+STRUGGLING, LONG_RUN = 3.0, 256.0
+# The first step is only a guess, which a stiff model rejects many times as a matter of course.
+STRUGGLING_AT_START = 10.0
 
 BAD_START, NOT_FINITE, BLOW_UP = float(Status.BAD_START), float(Status.NOT_FINITE), float(Status.BLOW_UP)
 STEP_TOO_SMALL, TOO_MANY_STEPS = float(Status.STEP_TOO_SMALL), float(Status.TOO_MANY_STEPS)
@@ -162,9 +164,11 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
     rejected, helped = block.running & ~accepted, accepted & False
     if any_of(rejected):
         stuck = block.t1 - block.t0 <= 2.0 * shortest
-        struggling = rejected & (stuck | ((block.streak >= STRUGGLING) & (block.attempts >= block.next_care)))
+        first = block.t0 == block.start
+        often = block.streak >= where(first, STRUGGLING_AT_START, STRUGGLING)
+        struggling = rejected & (stuck | (often & (block.attempts >= block.next_care)))
         if any_of(struggling):
-            helped = _care(block, struggling, wanted)
+            helped = _care(block, struggling, where(first, block.first_step, wanted))
     if block.rough:
         # A large jump in a state near zero passes no test, but one step this short is harmless.
         block.forced = rejected & ~block.forced & (error < math.inf) & (wanted <= shortest)

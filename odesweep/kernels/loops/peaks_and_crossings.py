@@ -18,6 +18,8 @@ TIGHTEST, LOOSEST = 1e-14, 1e-8
 # A smooth root takes about six secants. What still resists is a kink or a jump, and is halved.
 SECANTS, HALVINGS = 10, 50
 WIDEST_TIE = 1e-4
+# A polynomial of steady states can turn many times within a step, so each step is scanned in this many parts.
+WINDING_PARTS = 64
 
 
 @compiled
@@ -53,7 +55,7 @@ def _note_crossing(block: Block, j: int, t: Lanes, level: Lanes, mask: Mask) -> 
 def _eventful(block: Block, j: int) -> Mask:
     """Whether expression j may turn within the step, or its condition has come to hold."""
     leaving, arriving = block.before[j + 1], block.after[j + 1]
-    steady = leaving * arriving > 0.0
+    steady = (leaving * arriving > 0.0) & (block.winding == 0)
     if block.stepper.PARTS > 1:
         excess = (block.t1 - block.t0) * (leaving + arriving) - MONOTONIC * (block.after[j] - block.before[j])
         steady &= excess * arriving < 0.0
@@ -81,7 +83,7 @@ def _look_inside(block: Block, mask: Mask) -> None:
         steepest = larger(abs(before[j + 1]), abs(after[j + 1]))
         reach = larger(before[j], after[j]) + (block.t1 - block.t0) * steepest
         target = block.found[block.states + j] if j < block.peak_rows else fill(block, 0.0)
-        promising = mask & _eventful(block, j) & ~(reach < target)
+        promising = mask & _eventful(block, j) & ~((reach < target) & (block.winding == 0))
         if any_of(promising):
             block.stepper.expand(block)
             _scan(block, j, promising)
@@ -102,10 +104,11 @@ def _scan(block: Block, j: int, mask: Mask) -> None:
     rarely()
     watched = scratch(block, "watch_rows")
     left, left_value, left_slope = block.t0, block.before[j], block.before[j + 1]
-    for part in range(1, block.stepper.PARTS + 1):
+    parts = WINDING_PARTS if block.winding else block.stepper.PARTS
+    for part in range(1, parts + 1):
         right, value, slope = block.t1, block.after[j], block.after[j + 1]
-        if part < block.stepper.PARTS:
-            right = block.t0 + part / block.stepper.PARTS * (block.t1 - block.t0)
+        if part < parts:
+            right = block.t0 + part / parts * (block.t1 - block.t0)
             _at(block, right, watched)
             value, slope = watched[j], watched[j + 1]
         top, top_value = right, value

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from odesweep.kernels.symbolic.graph import JUMPS, TIME, ZERO, Node, apply, state, substitute, walk
+from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, TIME, ZERO, Node, apply, state, substitute, walk
 from odesweep.kernels.symbolic.intervals import LATER, Bounds, bounded, hull
 
 # Near zero the argument of exp, tanh or atan may move this far in a step. Further out, by its distance as well.
@@ -69,6 +69,20 @@ def excess(roots: Sequence[Node], states: Sequence[Node]) -> tuple[tuple[Node, .
     ]
     worst = reduce(lambda worst, ratio: apply("where", apply("lt", worst, ratio), ratio, worst), ratios, ZERO)
     return (LATER, *moving, *(ends[leaf] for leaf in moving), *(middles[leaf] for leaf in moving)), (worst,)
+
+
+def degree(roots: Sequence[Node]) -> int:
+    """The highest, as polynomials in the states and the time. A feature is resolved by itself, and does not count."""
+    found: dict[Node, int] = {}
+    for node in walk(roots):
+        args = [found[arg] for arg in node.args]
+        if node.op in ("state", "time"):
+            found[node] = 1
+        elif node.static or node.op in JUMPS | ELEMENTARY:
+            found[node] = 0
+        else:
+            found[node] = sum(args) if node.op == "mul" else max(args)
+    return max((found[root] for root in roots), default=0)
 
 
 def _argument(node: Node) -> Node:

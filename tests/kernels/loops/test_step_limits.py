@@ -36,7 +36,7 @@ def test_a_week_in_a_century(method, clock):
     solved = solve(
         model, [f"final({x}) - 100" for x in rates], CENTURY, {"c": np.linspace(900, 29_000, 9)}, method=method
     )
-    assert solved.outputs.T == approx(np.tile(list(PULSES.values()), (9, 1)), abs=5e-3)
+    assert approx(np.tile(list(PULSES.values()), (9, 1)), abs=5e-3) == solved.outputs.T
 
 
 @pytest.mark.parametrize("dt", [None, 10])
@@ -61,6 +61,12 @@ def test_a_bell_in_a_state_and_a_window_in_a_condition():
     model = Model(parameters={"k": 0.05}, states={"T": 10}, equations={"T": "k"})
     assert output(model, "first_time(1 / (1 + (T - 28)^2) > 0.5)", 730, k=0.05) == approx(340, rel=1e-6)
     assert output(model, "peak_time(exp(-9 * (T - 28)^2))", 730, k=0.05) == approx(360, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_window_in_a_polynomial(method):
+    model, well = one_state("0.05", 10), "((x - 20)^2 + 1) * ((x - 28)^2 - 0.01) * ((x - 40)^2 + 1)"
+    assert solve(model, [f"first_time({well} < 0)"], 730, method=method).outputs[0] == approx(358, rel=1e-6)
 
 
 def test_daily_smooth_doses():

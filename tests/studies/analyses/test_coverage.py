@@ -94,7 +94,7 @@ def test_efast_says_what_lies_beyond_its_harmonics(tmp_path, no_figures):
 
 
 def test_sobol_says_when_rare_runs_decide(tmp_path, no_figures):
-    vary, design = dict.fromkeys("ab", {"uniform": [0, 1]}), {"method": "sobol", "samples": 1024}
+    vary, design = {key: {"uniform": [0, 1]} for key in "ab"}, {"method": "sobol", "samples": 1024}
     study = {"model": PLAIN, "vary": vary, "design": design, "outputs": {"y": "max(a + b - 1.85, 0)"}, "sobol": {}}
     with pytest.warns(ResultWarning, match="A few extreme draws make up the variance of y"):
         run_study(study, tmp_path)
@@ -146,7 +146,7 @@ def _pawn():
 )
 def test_the_other_indices(section, measure, design, true, tmp_path, no_figures):
     covered, true = [], np.array(true())
-    study = {"model": PLAIN, "vary": dict.fromkeys("abc", {"uniform": [0, 1]}), "outputs": {"y": "exp(3 * a) * b^3"}}
+    study = {"model": PLAIN, "vary": {key: {"uniform": [0, 1]} for key in "abc"}, "outputs": {"y": "exp(3 * a) * b^3"}}
     for seed in range(60):
         table = run_study(study | {"design": design | {"seed": seed}, section: {}}, tmp_path / str(seed))[section]
         covered.append((table[f"{measure}_low"] <= true) & (true <= table[f"{measure}_high"]))
