@@ -81,5 +81,5 @@ def test_it_can_be_turned_off(off, tmp_path):
 
 
 def test_a_wrong_key_is_named(tmp_path):
-    with pytest.raises(InputError, match="accuracy.*draws"):
+    with pytest.raises(InputError, match=r"accuracy.*draws"):
         run_study(sir_study(accuracy={"draws": -1}), tmp_path)
