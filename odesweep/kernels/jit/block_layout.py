@@ -28,6 +28,7 @@ VALUES = (
     "reviewed",  # its time at the last review
     "waited",  # steps since a lane fell idle
     "streak",  # attempts that were rejected in a row
+    "forced",  # steps in a row that were taken although they failed the error test
     "next_care",  # the count of attempts from which the floors may be looked at again
     "smallest_start",  # the smallest initial value that is not 0
     "status",
@@ -40,7 +41,6 @@ MASKS = (
     "running",
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
-    "forced",  # the last step was taken although it failed the error test
     "emerging",  # some state has a floor because it rises from nothing
     "noisy",  # some state has a floor because its rate is rounding noise
     "sinking",  # some state is near the smallest double

@@ -42,6 +42,8 @@ BLIND_SHARE = 2.0**-18
 PATIENCE = 8.0
 # The error given to a step that passes over a window, which about halves it.
 OVERSTEPPED = 16.0
+# In a row. Rounding can let a stage cross a switch in one step, and the step's end only in the next.
+MOST_FORCED = 3.0
 # A state blows up if it grows by this share in the shortest step, or is about to overflow.
 EXPLOSIVE, HUGE = 1e-6, 1e250
 # The floors are looked at after so many rejections in a row, and at reviews from so many attempts on.
@@ -170,10 +172,11 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
         if any_of(struggling):
             helped = _care(block, struggling, where(first, block.first_step, wanted))
     if block.rough:
-        # A large jump in a state near zero passes no test, but one step this short is harmless.
-        block.forced = rejected & ~block.forced & (error < math.inf) & (wanted <= shortest)
-        accepted |= block.forced
-        rejected &= ~block.forced
+        # A large jump in a state near zero passes no test, but a few steps this short are harmless.
+        forced = rejected & (block.forced < MOST_FORCED) & (error < math.inf) & (wanted <= shortest)
+        block.forced = where(forced, block.forced + 1.0, 0.0)
+        accepted |= forced
+        rejected &= ~forced
     if any_of(rejected):
         block.retries += where(rejected, 1.0, 0.0)
         if any_of(rejected & ~helped & (wanted <= shortest)):

@@ -90,7 +90,7 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     block.negative = where(new, -1.0, block.negative)
     block.streak = where(new, 0.0, block.streak)
     block.next_care = where(new, 0.0, block.next_care)
-    block.forced &= ~new
+    block.forced = where(new, 0.0, block.forced)
     block.underflowed &= ~new
     block.fresh |= new
     block.loaded = block.running = block.running | new

@@ -119,7 +119,9 @@ def test_fractional_powers_of_a_state_that_starts_at_zero(method):
     solved = solve(cascade(), ["final(y)"], 20, {"n": [0.7, 2.5]}, method=method)
     assert solved.outputs[0] == approx([true(0.7), true(2.5)], rel=1e-5)
     if method == "auto":
-        slope = odesweep.gradient(cascade(), "final(y)", end=20)["n"][0]
+        # The root's slope by the empty states before it is truly infinite.
+        with pytest.warns(UserWarning, match="a derivative is infinite"):
+            slope = odesweep.gradient(cascade(), "final(y)", end=20)["n"][0]
         assert slope == approx((true(2.501) - true(2.499)) / 0.002, rel=1e-4)
 
 

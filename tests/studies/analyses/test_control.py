@@ -87,6 +87,27 @@ def test_the_lower_of_two_minima():
     assert best.states["x"][-1] < -0.9
 
 
+def test_the_better_optimum_of_the_stirred_tank():
+    """Luus's problem, whose local optimum costs 0.2444."""
+    heat = "(b + 0.5) * exp(25 * a / (a + 2))"
+    equations = {"a": f"{heat} - (2 + u) * (a + 0.25)", "b": f"0.5 - b - {heat}"}
+    model = Model(states={"a": 0.09, "b": 0.09}, controls={"u": {"min": 0, "max": 5}}, equations=equations)
+    assert optimal_control(model, "a^2 + b^2 + 0.1 * u^2", end=0.78).cost == pytest.approx(0.1331, abs=1e-3)
+
+
+@pytest.mark.parametrize("people", [1e6, 1e8])
+def test_a_constant_in_the_cost_changes_nothing(people):
+    model = Model(
+        parameters={"N": people},
+        states={"S": "N - I", "I": 10, "R": 0},
+        controls={"u": {"min": 0, "max": 0.5}},
+        equations={"S": "-0.12 * S * I / N", "I": "0.12 * S * I / N - (0.1 + u) * I", "R": "(0.1 + u) * I"},
+    )
+    plain, shifted = (optimal_control(model, f"200 * u^2 {rest}", end=100) for rest in ("+ I", "- S - R"))
+    assert shifted.controls["u"] == pytest.approx(plain.controls["u"], abs=0.003)
+    assert shifted.controls["u"][0] == pytest.approx(0.239, abs=0.003)
+
+
 def test_a_sweep_that_oscillates_says_so():
     with pytest.warns(ResultWarning, match="not the optimum.*did not converge"):
         best = optimal_control(steered(), "x^2 + u^2", end=8, method="sweep", max_iterations=50)
