@@ -5,6 +5,7 @@ import warnings
 
 import measure
 import numpy as np
+from odesweep.kernels.symbolic.final_states import FinalStateForm
 from workloads import VERTICAL
 
 import odesweep
@@ -14,7 +15,6 @@ from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
-from odesweep.kernels.symbolic.final_states import FinalStateForm
 
 NAMES, LEVEL = VERTICAL.varied, 1e-6
 

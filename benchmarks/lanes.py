@@ -18,9 +18,9 @@ TURNS, CHAINS = 2_000_000, 12
 
 
 @compiled
-def multiply_add(memory, x, turns):
+def multiply_add(memory, table, x, turns):
     """Twelve chains of fused multiply-adds that never wait for each other or for memory."""
-    block = first_block(memory)
+    block = first_block(memory, table)
     x = fill(block, x)
     a, b, c, d, e, f = x + 1.0, x + 2.0, x + 3.0, x + 4.0, x + 5.0, x + 6.0
     g, h, i, j, k, l = a * a, b * b, c * c, d * d, e * e, f * f
@@ -31,7 +31,7 @@ def multiply_add(memory, x, turns):
 
 
 def share_of_peak():
-    width, kinds = cpu.register_width(), [np.dtype(float), float, int]
+    width, kinds = cpu.register_width(), [np.dtype(float), np.dtype(float), float, int]
     template = linker.template(multiply_add, kinds, MemoryType(width, rk4))
     peak = linker.load(linker.object_code(template, '@"offset.error" = constant i64 0'), kinds)
     memory = np.zeros(16)
@@ -39,7 +39,7 @@ def share_of_peak():
     plan = load_study(measure.study(solver={"method": "rk4", "dt": 0.5}), 2000)
     kernel, values = Kernel(plan.draw_solver.problem, plan.stepping), plan.fixed | plan.sampler.sample(range(2000))
     seconds = measure.in_turns(
-        {"peak": lambda: peak(memory, 0.5, TURNS), "rk4": lambda: kernel.solve(values, 2000, NO_GRID)}, 101
+        {"peak": lambda: peak(memory, memory, 0.5, TURNS), "rk4": lambda: kernel.solve(values, 2000, NO_GRID)}, 101
     )
     equations = equations_of(plan.draw_solver.problem)
     # Three stages at 2 for each state that the rates read; the result at 6 and the check at 4 for every state.

@@ -15,7 +15,7 @@ import odesweep as package
 # Each imports only from those before it.
 STAGES = [
     "errors",
-    *(f"kernels.{name}" for name in ("status", "arrays", "symbolic", "jit", "codegen", "loops", "solve")),
+    *(f"kernels.{name}" for name in ("status", "arrays", "symbolic", "hybrid", "jit", "codegen", "loops", "solve")),
     *(f"kernels.{name}" for name in ("sensitivities", "steady", "periodic", "control", "columns")),
     *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "study", "storage")),
     *("engine.running", "engine.api", "studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),

@@ -21,6 +21,8 @@ class Status(IntEnum):
     NOT_CONVERGED = 14
     NOT_STEERED = 15
     UNDERFLOW = 16
+    ENDLESS_EVENTS = 17
+    BAD_EVENT = 18
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
@@ -70,8 +72,8 @@ EXPLANATIONS = {
     ),
     Status.NO_DERIVATIVE: (
         "a derivative is infinite or undefined",
-        "Look for a root of zero, a tie, a peak on a plateau, a condition that never holds, or a switch in a "
-        "state that the solution slides along, which needs smoothing.",
+        "Look for a root of zero, a tie, a peak on a plateau, a condition that never holds, or a threshold "
+        "that the solution only touches.",
     ),
     Status.NOT_PERIODIC: (
         "the forcing does not repeat with the given period",
@@ -92,11 +94,20 @@ EXPLANATIONS = {
     ),
     Status.NOT_STEERED: (
         "the cost of the controls and its gradient could not be computed to the tolerance",
-        "The model may be very stiff, blow up, slide along a switch, or have an infinite slope at a control's bound. "
-        "Narrow the bounds, smooth the formula, or use more intervals.",
+        "The model may be very stiff, blow up, chatter between switches, or have an infinite slope at a control's "
+        "bound. Narrow the bounds, smooth the formula, or use more intervals.",
     ),
     Status.UNDERFLOW: (
         "a state fell below 1e-290, out of the range of doubles, and could have grown back",
         "Give it a small inflow, such as imported cases, write the equation for its logarithm, or narrow the ranges.",
+    ),
+    Status.ENDLESS_EVENTS: (
+        "events fired without end, or the solution chattered between switches",
+        "Put a gap between the conditions that turn something on and off, or give the event a delay or once = true.",
+    ),
+    Status.BAD_EVENT: (
+        "an event's time is undefined, its delay is negative, its interval is not positive, or too many of its firings "
+        "are waiting",
+        "Narrow the ranges, or raise the event's max_pending.",
     ),
 }

@@ -87,7 +87,7 @@ class ModelFunction:
         y, status, retries, negative = gathered(
             solve, {**self._fixed, **call.given}, call.draws, LARGEST_CHUNK, call.threads
         )
-        warn(troubles(status, retries, negative, list(call.system.rates), self._stepping))
+        warn(troubles(status, retries, negative, call.system, self._stepping))
         for (key, text), row in zip(self._texts.items(), y, strict=True):
             warn(unresolved(text, row, self._stepping) if key in self._solver.outputs.solved else [])
 

@@ -17,9 +17,13 @@ from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
 from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.hybrid.automaton import automaton
+from odesweep.kernels.hybrid.latches import switches_in
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.events import Jumps
+from odesweep.kernels.symbolic.problem import Problem
 
 
 class Simulation:
@@ -30,9 +34,9 @@ class Simulation:
     """
 
     def __init__(
-        self, system: System, values: Values, times: Floats, states: Floats, status: NDArray[np.uint8]
+        self, system: System, values: Values, times: Floats, kept: dict[graph.Node, Floats], status: NDArray[np.uint8]
     ) -> None:
-        self._system, self._values, self._states = system, values, dict(zip(system.rates, states, strict=True))
+        self._system, self._values, self._kept = system, values, kept
         self.times, self.status = times, status
         self.ok: NDArray[np.bool_] = status == 0
 
@@ -40,17 +44,15 @@ class Simulation:
         names = self._system.names
         if (found := self._system.meant(str(name))) is None:
             raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
-        leaves: dict[graph.Node, Any] = {graph.TIME: self.times}
-        for leaf in graph.walk([names[found]]):
-            if leaf.op == "state":
-                leaves[leaf] = self._states[leaf.name]
-            elif leaf.op == "parameter":
+        if (node := names[found]) in self._kept:
+            return self._kept[node]
+        leaves: dict[graph.Node, Any] = {graph.TIME: self.times, **self._kept}
+        for leaf in graph.walk([node], self._kept):
+            if leaf.op == "parameter":
                 leaves[leaf] = np.reshape(self._values[leaf.name], (-1, 1))
-        value = graph.evaluate([names[found]], leaves)[0]
-        if names[found].op == "state":
-            return value
+        value, solved = graph.evaluate([node], leaves)[0], not self._kept.keys().isdisjoint(graph.walk([node]))
         # A comparison of NaN is 0, which would look like a result.
-        return np.where((self.ok | (not names[found].stateful))[:, None], value, np.full(len(self.times), np.nan))
+        return np.where((self.ok | (not solved))[:, None], value, np.full(len(self.times), np.nan))
 
     def __repr__(self) -> str:
         return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
@@ -84,15 +86,15 @@ def simulate(
     grid = call.times(times, start)
     settings = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
     stepping = validate(SolverSettings, settings, call.place).stepping(start, float(grid[-1]), call.place)
-    values, cells = call.values | {START.name: start}, len(system.rates) * len(grid)
+    problem = system.problem(given)
+    problem.kept = [*map(graph.state, system.rates), *problem.reset_parameters, *_mixed(system, problem)]
+    values, cells = call.values | {START.name: start}, len(problem.kept) * len(grid)
     call.check_memory(cells)
     system.check_span(start, stepping.end, call.place)
 
-    problem = system.problem(given)
-    problem.kept = list(problem.rates)
     check_method(problem, stepping, call.place)
     kernel = interruptibly(Kernel, problem, stepping)
-    states = np.empty((len(system.rates), draws, len(grid)))
+    states = np.empty((len(problem.kept), draws, len(grid)))
     status = np.empty(draws, np.uint8)
     retries = np.empty(draws, np.int32)
     negative = np.empty(draws, np.int32)
@@ -109,16 +111,26 @@ def simulate(
         return Kernel(problem, other).solve(chosen(values, rows), len(rows), grid).kept
 
     messages = messages or atol_doubts(stepping, states, again, "a trajectory")
-    warn(system.doubts + messages + troubles(status, retries, negative, list(system.rates), stepping))
+    warn(system.doubts + messages + troubles(status, retries, negative, system, stepping))
     # Copies, so that the caller may change theirs.
-    return Simulation(system, {name: np.copy(value) for name, value in values.items()}, grid, states, status)
+    copies = {name: np.copy(value) for name, value in values.items()}
+    return Simulation(system, copies, grid, dict(zip(problem.kept, states, strict=True)), status)
+
+
+def _mixed(system: System, problem: Problem) -> list[graph.Node]:
+    """The definitions that do not follow from the states while the solution slides along a switch."""
+    switches = set(switches_in(problem.rates))
+    if not (switches and (automaton(problem).jumps or Jumps()).sliding):
+        return []
+    nodes = dict.fromkeys(system.names[name] for name in system.file.definitions)
+    return [node for node in nodes if not switches.isdisjoint(graph.walk([problem.final(node)]))]
 
 
 def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: float) -> list[str]:
     """A warning for the states that are not zero, yet too small to resolve in every draw and at every time."""
     faint = [
         name
-        for name, values in zip(system.rates, states, strict=True)
+        for name, values in zip(system.rates, states, strict=False)
         if not (abs(values[0]) >= RESOLVED * atol).any()
         and 0 < abs(values[status == 0]).max(initial=0) < RESOLVED * atol
     ]

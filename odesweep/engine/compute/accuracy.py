@@ -45,7 +45,7 @@ def atol_doubts(
 
     `found` is by quantity, draw and perhaps time. `solve` gives the same for some draws.
     """
-    if not stepping.atol:
+    if not (stepping.atol and found.size):
         return []
     rows = np.unique(np.linspace(0, found.shape[1] - 1, ATOL_DRAWS).astype(np.intp))
     free = replace(stepping, atol=0.0)

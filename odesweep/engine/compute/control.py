@@ -96,7 +96,7 @@ class ControlProblem:
         running, terminal = self._formula("running_cost"), self._formula("terminal_cost")
         (terminal,) = graph.substitute([terminal], {graph.TIME: END})
         model = system.problem(given)
-        read = set(graph.walk([*model.rates.values(), running]))
+        read = set(graph.walk([*model.rates.values(), running, *(x for each in model.events for x in each.formulas())]))
         usable = [name for name in system.file.controls if name not in given and system.names[name] in read]
         self.strategies = self._strategies(usable)
         self.controls = [name for name in usable if any(name in each for each in self.strategies.values())]
@@ -159,7 +159,8 @@ class ControlProblem:
         """What happens under a schedule for each lane."""
         values = self.inputs(values)
         solved = self.optimizer.pricer.price(values, u, self.times)
-        return Course(solved.kept, np.moveaxis(self.optimizer.adjoints(values, u), 0, -1), solved.negative)
+        adjoints, n = np.moveaxis(self.optimizer.adjoints(values, u), 0, -1), len(self.system.rates)
+        return Course(solved.kept[:n], adjoints[:n], np.where(solved.status, -1, solved.negative))
 
     def at(self, times: Floats, u: Floats) -> Floats:
         """The values that hold from each of these times on. The last interval's also hold at the end."""
@@ -252,8 +253,12 @@ class ControlProblem:
         def among(roots: Any) -> str:
             return listing(leaf.name for leaf in graph.walk(roots) if leaf in control.controls)
 
-        nodes, place = graph.walk([*control.model.rates.values(), control.running]), self._place
-        if (control.running + control.terminal).static and not among([control.running]):
+        model, place = control.model, self._place
+        changes = [value for event in model.events for value in event.changes.values()]
+        nodes = graph.walk([*model.rates.values(), control.running, *changes])
+        if names := among(node for event in model.events for node in event.timing()):
+            raise place.error(f"the time of an event depends on {names}", "Use a control only in what an event sets.")
+        if model.final(control.running + control.terminal).static and not among([control.running]):
             raise place.error("the cost depends on no state or control", 'Give one, as in running_cost = "I + u^2".')
         if names := among([control.terminal]):
             raise (place / "terminal_cost").error(f"this reads {names}", "Put what a control costs in running_cost.")

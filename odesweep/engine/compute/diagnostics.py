@@ -1,6 +1,6 @@
 """Checks a model's start before anything is compiled, and says what went wrong, or nearly wrong, with the draws."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,12 +51,19 @@ def troubles(
     status: NDArray[np.uint8],
     retries: NDArray[np.int32],
     negative: NDArray[np.int32],
-    states: Sequence[str],
+    system: System,
     stepping: Stepping,
 ) -> list[str]:
     """A message for each kind of trouble, with the number of draws that had it."""
 
     messages, ok = failures(status, stepping), status == Status.OK
+    states, events = list(system.rates), list(system.file.events)
+    for code, what in (Status.ENDLESS_EVENTS, "fired without end"), (Status.BAD_EVENT, "could not be timed"):
+        if len(which := negative[(status == code) & (negative >= 0)]):  # for these, the event that acted last
+            names = listing(events[index] for index in np.unique(which))
+            messages = [
+                text + f" The event that {what}: {names}." * (f"status {code.value}:" in text) for text in messages
+            ]
     if stepping.dt and (count := int(np.count_nonzero(ok & (retries > 0)))):
         messages.append(
             f"{share(count, len(status))} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "

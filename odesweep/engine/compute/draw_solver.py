@@ -9,7 +9,7 @@ import numpy as np
 from odesweep.engine.compute.diagnostics import check_method
 from odesweep.engine.compute.outputs import Outputs
 from odesweep.engine.compute.presolved_inputs import Presolved, at_equilibrium
-from odesweep.engine.compute.seasons import Year
+from odesweep.engine.compute.seasons import Year, recurring
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
@@ -18,7 +18,6 @@ from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel, Solved, route
-from odesweep.kernels.symbolic.graph import needed
 from odesweep.kernels.symbolic.problem import Problem
 
 
@@ -38,7 +37,8 @@ class Setup:
     def problem(self, nudged: bool = False) -> Problem:
         problem = self.system.problem(self.given, nudged)
         if self.on_cycle:  # a tally has no cycle, and starts from its own initial value
-            problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in needed(problem.rates)}
+            problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in recurring(problem).rates}
+            problem.events = tuple(replace(each, at_start=False) if each.recurs else each for each in problem.events)
         return problem
 
     def stepped(self, stepping: Stepping) -> "Setup":
@@ -55,7 +55,7 @@ class DrawSolver:
         self.outputs = Outputs(entries, setup.system, problem, setup.fixed, place / "outputs")
         problem.kept, self.solves = [setup.system.names[name] for name in kept], bool(self.outputs.solved or kept)
         if not self.solves:
-            problem.initial, problem.rates, problem.compartments = {}, {}, 0
+            problem.initial, problem.rates, problem.compartments, problem.events = {}, {}, 0, ()
         self.presolved = setup.presolved(problem, place / "outputs")
         check_method(problem, setup.stepping, place / "solver")
 

@@ -1,7 +1,7 @@
 """The derivatives of an output, or of a trajectory, by a model's inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -17,14 +17,14 @@ from odesweep.engine.model.model import END, START, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
 from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.hybrid.final_states import narrowed
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
 from odesweep.kernels.sensitivities.gradient import Gradient
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import Field
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.derivatives import cotangents
-from odesweep.kernels.symbolic.final_states import narrowed
-from odesweep.kernels.symbolic.graph import ONE, Node, needed
+from odesweep.kernels.symbolic.graph import ONE, Node
 from odesweep.kernels.symbolic.problem import Problem
 
 # The most draws in a chunk, and the most numbers in its gradients.
@@ -120,9 +120,8 @@ class Differentiator:
 
     @classmethod
     def of_trajectory(cls, setup: Setup, names: Sequence[str], node: Node, grid: Floats, place: Place) -> Self:
-        whole = setup.problem(nudged=True)
-        rates = needed(whole.rates, [node])
-        problem = replace(whole, initial={leaf: whole.initial[leaf] for leaf in rates}, rates=rates, kept=[node])
+        problem = setup.problem(nudged=True).restricted([node])
+        problem.kept = problem.current([node])
         return cls(setup, names, problem, grid, place, True)
 
     def solve(

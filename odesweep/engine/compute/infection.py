@@ -69,9 +69,15 @@ def timed_names(system: System, zeros: Mapping[Node, Node]) -> list[str]:
 
 
 class Infection:
-    """`held` takes the time out of the equations, and `typical` has a value for any input that it puts in."""
+    """`held` takes the time out of the equations, and `typical` has a value for any input that it puts in.
 
-    def __init__(self, system: System, given: Collection[str], held: Mapping[Node, Node], typical: Values) -> None:
+    `left_out` says what becomes of the events.
+    """
+
+    def __init__(
+        self, system: System, given: Collection[str], held: Mapping[Node, Node], typical: Values, left_out: list[str]
+    ) -> None:
+        self.left_out = left_out
         self.system, self.held, initial = system, held, system.initial(given, nudged=True)
         rates, new = (
             dict(zip(map(graph.state, nodes), folded(list(nodes.values()), held), strict=True))
@@ -94,7 +100,7 @@ class Infection:
     def doubts(self) -> list[str]:
         with np.errstate(all="ignore"):
             names = [leaf.name for leaf in self.generation.misplaced()]
-        return [
+        return self.left_out + [
             f"The equation of {listing(names)} still has infection in it once [infection] new is taken out. "
             "R0 is then right only in being above or below 1. Make new the same term as in the equation."
         ] * bool(names)
@@ -141,5 +147,9 @@ class Infection:
 
 @lru_cache(16)
 def _infection(system: System, given: frozenset[str], silenced: tuple[Node, ...]) -> Infection:
+    left_out = (
+        f"R0 and equilibria are those of the model without its events ({listing(system.file.events)}). "
+        "For events that repeat, give their period, and use the periodic R0 and the cycle."
+    )
     with np.errstate(all="ignore"):
-        return Infection(system, given, dict.fromkeys(silenced, ZERO), {})
+        return Infection(system, given, dict.fromkeys(silenced, ZERO), {}, [left_out] * bool(system.events))

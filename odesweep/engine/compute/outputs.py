@@ -32,13 +32,16 @@ class Outputs:
         self._reductions: dict[Node, Node] = {}
         time_unit = system.file.time_unit
         functions = FUNCTIONS | {
-            "final": self._function("x", lambda x: x),
+            "final": self._function("x", problem.final),
             "peak": self._function("x", problem.peak),
             "peak_time": self._function("x", problem.peak_time, lambda _: time_unit),
             "integral": self._function("x", problem.integral, lambda unit: _times(unit, time_unit)),
             "mean": self._function("x", lambda x: problem.integral(x) / (END - START)),
             "first_time": self._function("condition", self._first_time, lambda _: time_unit),
             "at": self._function("x, time", self._at),
+            "fired": self._function("event", lambda x: problem.fired(int(x.value)), lambda _: "")._replace(
+                names={name: graph.number(i) for i, name in enumerate(system.file.events)}
+            ),
             "endemic": self._steady("endemic"),
             "disease_free": self._steady("disease-free"),
         }

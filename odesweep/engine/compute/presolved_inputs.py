@@ -57,11 +57,16 @@ class Presolved:
             self._sources.append(_plain_r0(infection))
         for kind in KINDS:
             if any(wanted := [at_equilibrium(kind, name) in used for name in system.rates]):
-                self._sources.append(_equilibrium(infection_of(system, given, fixed, place), kind, np.array(wanted)))
-        if year and any(at_equilibrium("cycle", name) in used for name in system.rates):
-            self._sources.append(_cycle(seasons_of(system, given, year, place), year))
+                infection = infection_of(system, given, fixed, place)
+                self._sources.append(_equilibrium(infection, kind, np.array(wanted)))
+                self.doubts = self.doubts + infection.left_out
+        if year and any(at_equilibrium("cycle", name) in used for name in system.inputs):
+            self._sources.append(_cycle(seasons := seasons_of(system, given, year, place), year))
+            self.doubts = self.doubts + seasons.doubts
+        self.doubts = list(dict.fromkeys(self.doubts))
         self.leaves = [leaf for source in self._sources for leaf in source.leaves]
         model = [*system.rates.values(), *system.new.values(), *system.initial(given).values()]
+        model += [node for event in system.events for node in event.formulas()] if year else []
         self.roots = model if self.leaves else []  # what they depend on
 
     def values(self, values: Values, draws: int) -> tuple[dict[str, Floats], NDArray[np.uint8]]:

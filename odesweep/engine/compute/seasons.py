@@ -18,8 +18,9 @@ from odesweep.kernels.periodic.forcing import Forcing
 from odesweep.kernels.periodic.period_map import PeriodMap
 from odesweep.kernels.periodic.reproduction import Reproduction
 from odesweep.kernels.solve.launch import Stepping
+from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
-from odesweep.kernels.steady.field import Field, Point, folded, growth, product
+from odesweep.kernels.steady.field import Field, Flags, Point, folded, growth, product
 from odesweep.kernels.steady.next_generation import TRACES, Generation
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import ZERO, Node
@@ -30,6 +31,8 @@ FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
 # A trough between epidemics can be very deep, and still decides when the next one comes. So an atol is at most this.
 DEEPEST = 1e-18
 LARGEST_CHUNK = 1024
+# Of a period, so that the events at its end are left to the next.
+BEFORE_END = 1e-10
 # Below this relative range a quantity is level, and has no day of its peak.
 LEVEL = 1e-5
 STATISTICS = "mean", "peak", "peak_day", "trough", "burden", "lag"
@@ -51,18 +54,34 @@ def seasons_of(system: System, given: Collection[str], year: Year, place: Place)
             raise place.error(
                 f"the series {name} does not repeat every {year.period:g}", "Give it that period in [inputs]."
             )
+    for name, event in zip(system.file.events, system.events, strict=True):
+        if event.recurs and event.condition and event.delay is not ZERO:
+            remedy = "Leave out the period, or put a state that follows the condition with a lag in place of the delay."
+            raise place.error(f"the event {name} has a delay, which a cycle cannot carry into the next period", remedy)
     start = year.stepping.start
     year = Year(year.period, replace(year.stepping, end=start + year.period))
     return _seasons(system, frozenset(given).intersection(system.rates), year)
+
+
+def recurring(problem: Problem) -> Problem:
+    """The states that have a cycle, and the events that are a part of it."""
+    return replace(problem, events=tuple(event for event in problem.events if event.recurs)).restricted()
 
 
 class Seasons:
     def __init__(self, system: System, given: frozenset[str], year: Year) -> None:
         self.system, self._given, self.period = system, given, year.period
         self.stepping = year.stepping
-        self._rates = {graph.state(name): node for name, node in system.rates.items()}
-        self.forcing = Forcing([*self._rates.values(), *system.new.values()], self._tighter(FOR_R0))
-        self.cycling = graph.needed(self._rates)
+        whole = system.problem(given, nudged=True)
+        self._rates, self.model = whole.rates, recurring(whole)
+        self.cycling, self._pulses = self.model.rates, [event for event in self.model.events if event.every]
+        read = [x for event in self.model.events for x in (*filter(None, [event.condition]), *event.changes.values())]
+        intervals = [event.every or ZERO for event in self._pulses]
+        self.forcing = Forcing([*system.rates.values(), *system.new.values(), *read], intervals, self._tighter(FOR_R0))
+        passing = [name for name, event in zip(system.file.events, system.events, strict=True) if not event.recurs]
+        self.doubts = [
+            f"Cycles and the periodic R0 leave out the events that do not go on for ever: {listing(passing)}."
+        ] * bool(passing)
         self._statistics = lru_cache(8)(self._statistics_flow)
 
     def _tighter(self, factor: float) -> Stepping:
@@ -78,8 +97,14 @@ class Seasons:
     def check(self, values: Values, place: Place) -> None:
         """Refuse these values, which are plain numbers, if the forcing does not repeat."""
         with np.errstate(all="ignore"):
+            names = list(self.system.file.events)
+            for event, (fits,) in zip(self._pulses, self.forcing.in_step(self._complete(values), 1), strict=True):
+                if not fits:
+                    fault = f"the event {names[event.index]} does not repeat every {self.period:g}"
+                    raise place.error(fault, "Give a period that is a whole number of its intervals.")
             if not self.forcing.repeats(self._complete(values), 1)[0]:
                 timed = timed_names(self.system, {})
+                timed += [names[each.index] for each in self.model.events if any(x.timed for x in each.formulas())]
                 raise place.error(
                     f"the forcing does not repeat every {self.period:g}", f"Give the period of {listing(timed, 4)}."
                 )
@@ -102,7 +127,7 @@ class Seasons:
     def _frozen(self) -> Infection:
         with np.errstate(all="ignore"):
             means = self.forcing.phases(self._complete(typical_values(self.system)), 1).mean((1, 2))
-            return Infection(self.system, self._given, self.forcing.leaves, self._coefficients(means))
+            return Infection(self.system, self._given, self.forcing.leaves, self._coefficients(means), self.doubts)
 
     def _coefficients(self, rows: Floats) -> dict[str, Any]:
         return {leaf.name: row for leaf, row in zip(self.forcing.leaves.values(), rows, strict=True)}
@@ -114,10 +139,39 @@ class Seasons:
         rates = dict(
             zip(healthy, folded([self._rates[leaf] for leaf in healthy], model.without_infection), strict=True)
         )
-        new = {leaf: system.new.get(leaf.name, ZERO) for leaf in model.infected}
+        new = {leaf: self.model.final(system.new.get(leaf.name, ZERO)) for leaf in model.infected}
         leaving = {leaf: new[leaf] - self._rates[leaf] for leaf in new}
         trace = graph.number(TRACES[0]) if self._frozen.generation.cornered else ZERO
-        return Reproduction(rates, new, leaving, trace, self._tighter(FOR_R0), self.stepping.rtol)
+        return Reproduction(rates, new, leaving, self.model.events, trace, self._tighter(FOR_R0), self.stepping.rtol)
+
+    @cached_property
+    def _healthy(self) -> Flags:
+        """Among the states and then the parameters that events set, those of the disease-free cycle."""
+        return np.array([leaf in self.cycling and leaf not in self._frozen.equilibria.infected for leaf in self._rates])
+
+    def _first_guess(self, values: Values, averaged: Floats) -> Floats:
+        """The averaged model's disease-free state, with initial values for what only events read or set."""
+        y = np.zeros((len(self._rates), averaged.shape[1]))
+        y[[leaf in self.cycling for leaf in self._rates]] = self._initial.values(graph.point(values), y.shape[1])
+        known = np.flatnonzero(~(self._frozen.equilibria.tallies & self._healthy[: len(averaged)]))
+        y[known] = averaged[known]
+        return y
+
+    def _imports(self, values: Values, y: Floats) -> Flags:
+        """Whether a repeated event brings infection where there is none."""
+        infected = self._frozen.equilibria.infected
+        brought = [x for event in self._pulses for leaf, x in event.changes.items() if leaf in infected]
+        point = graph.point(values) | dict(zip(self._rates, y, strict=True)) | {graph.TIME: self.stepping.start}
+        return (Field(folded(brought, dict.fromkeys(infected, ZERO))).values(point, y.shape[1]) != 0).any(0)
+
+    def _at(self, values: Values, coefficients: Floats, y: Floats) -> Point:
+        """A point of the frozen model."""
+        n, frozen = len(self.system.rates), self._frozen
+        reset = {leaf.name: row for leaf, row in zip(self.model.reset_parameters, y[n:], strict=True)}
+        cycling = {name: row for name, row in reset.items() if graph.discrete(name) in self.cycling}
+        return frozen.equilibria.field.at(
+            frozen.point({**values, **cycling, **self._coefficients(coefficients)}), y[:n]
+        )
 
     def _averaged(self, values: Values, draws: int) -> tuple[Point, Generation]:
         means, same = self.forcing.means(values, draws)
@@ -135,52 +189,66 @@ class Seasons:
         generation = self._frozen.generation
         model = self._frozen.equilibria
         (point, averaged) = self._averaged(values, draws)
-        healthy = ~model.tallies & ~model.sick
-        r0, status, y = np.where(averaged.r0 == 0, 0.0, np.nan), averaged.status.copy(), averaged.y
+        healthy, n, pulsed = self._healthy, len(self.system.rates), bool(self.model.events)
+        r0, status = np.where(averaged.r0 == 0, 0.0, np.nan), averaged.status.copy()
+        y = self._first_guess(values, averaged.y)
+        status[(status == Status.OK) & self._imports(values, y)] = Status.NO_DISEASE_FREE
         if len(good := np.flatnonzero(status == Status.OK)):
-            rates = growth(model.eigenvalues(chosen(point, good), y[:, good], healthy_only=True))
-            slowest = np.where(rates < 0, -np.expm1(rates * self.period), 1)
+            rates = growth(model.eigenvalues(chosen(point, good), y[:n, good], healthy_only=True))
+            slowest = np.where(rates < 0, -np.expm1(rates * self.period), 1) * (not pulsed)
             y[np.ix_(healthy, good)] = self._reproduction.cycle(chosen(values, good), y[np.ix_(healthy, good)], slowest)
             status[good[np.isnan(y[:, good]).any(0)]] = Status.NO_DISEASE_FREE
             # A mean can hide a rate that is negative for part of the year.
             for row in self.forcing.phases(values, draws).transpose(1, 0, 2):
-                there = model.field.at(self._frozen.point({**values, **self._coefficients(row)}), y)
+                there = self._at(values, row, y)
                 status[(status == Status.OK) & ~generation.signs_hold(there, draws)] = Status.NO_NEXT_GENERATION
-        if len(good := np.flatnonzero((status == Status.OK) & (averaged.r0 > 0))):
-            u, x = (each[:, good] for each in generation.modes(point, averaged._replace(y=np.nan_to_num(y))))
+        guess = averaged.r0.copy()
+        if pulsed and len(idle := np.flatnonzero((status == Status.OK) & (guess == 0))):
+            # An event may turn on a transmission that is 0 without it.
+            grid = self.stepping.start + np.linspace(0, self.period, 1001)
+            guess[idle] = self.instantaneous(chosen(values, idle), y[:, idle], grid).mean(1)
+        if len(good := np.flatnonzero((status == Status.OK) & (guess > 0))):
+            u, x = (each[:, good] for each in generation.modes(point, averaged._replace(y=np.nan_to_num(y[:n]))))
             # Where two strains tie there are no single vectors, and any positive start will do.
             slope = np.nan_to_num(
                 -self.period / product(u[None], x)[0], nan=-self.period / averaged.dwell[..., good].max((0, 1))
             )
             x = np.nan_to_num(x, nan=1)
-            start = y[np.ix_(healthy, good)], averaged.r0[good], x + 1e-6 * x.max(0), slope
+            start = y[np.ix_(healthy, good)], guess[good], x + 1e-6 * x.max(0), slope
             r0[good], status[good] = self._reproduction.solve(chosen(values, good), *start)
         r0[status != Status.OK] = np.nan
         return r0, averaged.r0, status, y
 
     def instantaneous(self, values: Values, y: Floats, grid: Floats) -> Floats:
         """By draw and time: R0 if everything stayed as it is at that moment of the disease-free cycle from y."""
-        model, draws, values = self._frozen.equilibria, y.shape[1], self._complete(values)
-        healthy, result = ~model.tallies & ~model.sick, np.empty((draws, len(grid)))
+        draws, values = y.shape[1], self._complete(values)
+        healthy, result = self._healthy, np.empty((draws, len(grid)))
         course = np.repeat(y[..., None], len(grid), 2)
         course[healthy] = self._reproduction.course(values, y[healthy], grid) if healthy.any() else 0
         for k, row in enumerate(self.forcing.at(values, draws, grid).transpose(1, 0, 2)):
-            there = model.field.at(self._frozen.point({**values, **self._coefficients(row)}), course[..., k])
-            result[:, k] = self._frozen.generation.radius_at(there, draws)
+            result[:, k] = self._frozen.generation.radius_at(self._at(values, row, course[..., k]), draws)
         return result
 
     @cached_property
     def _flow(self) -> PeriodMap:
-        return PeriodMap(self.cycling, replace(self._tighter(FOR_CYCLES), atol=min(self.stepping.atol, DEEPEST)))
+        return PeriodMap(self.model, replace(self._tighter(FOR_CYCLES), atol=min(self.stepping.atol, DEEPEST)))
 
     @cached_property
     def _initial(self) -> Field:
-        initial = self.system.initial(self._given, nudged=True)
-        return Field([initial[leaf.name] for leaf in self.cycling])
+        return Field(list(self.model.initial.values()))
+
+    @cached_property
+    def _first_period(self) -> Kernel:
+        """In which a condition that holds from the start sets off its event."""
+        stepping = self._flow.stepping
+        before_end = replace(stepping, end=stepping.end - BEFORE_END * self.period)
+        return Kernel(replace(self.model, outputs=list(self.cycling)), before_end)
 
     def attractor(self, values: Values, draws: int) -> Attractor:
         """For one chunk, from the initial values. It has the `cycling` states."""
         y = self._initial.values(graph.point(values), draws)
+        if any(event.condition for event in self.model.events):
+            y = self._first_period.solve(values, draws, np.empty(0)).outputs
         y[:, astray := ~(self.forcing.repeats(values, draws) & self.forcing.means(values, draws)[1])] = np.nan
         found = attractor(self._flow, values, y, self.stepping.rtol)
         found.status[astray] = Status.NOT_PERIODIC
@@ -191,7 +259,7 @@ class Seasons:
             driver = [problem.peak(forcing), -problem.peak(-forcing), problem.peak_time(forcing)] if forcing else []
             return [problem.integral(x), problem.peak(x), -problem.peak(-x), problem.peak_time(x), *driver]
 
-        return PeriodMap(self.cycling, self._flow.stepping, more)
+        return PeriodMap(self.model, self._flow.stepping, more)
 
     def statistics(self, values: Values, found: Attractor, x: Node, forcing: Node | None) -> Floats:
         """The `STATISTICS` of x over each draw's whole cycle. Days are times within the first period."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, model_validator
 
+from odesweep.engine.model.events import MOST_EVENTS, EventEntry, EventReader
 from odesweep.engine.model.inputs import Input, Moment, resolved
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.expressions import in_order, parse, parse_all, spelled
@@ -75,6 +76,7 @@ class ModelFile(Section):
     definitions: dict[Name, Quantity] = {}
     inputs: dict[Name, Input] = {}
     equations: dict[Name, Formula]
+    events: dict[Name, EventEntry] = Field(default={}, max_length=MOST_EVENTS)
     infection: InfectionSection | None = None
 
 
@@ -126,7 +128,7 @@ class System:
         self.place, file = place, validate(ModelFile, sections, place)
         series, origin = resolved(file.inputs, file.origin, file.time_unit, folder, place)
         self.file = file = file.model_copy(update={"inputs": series, "origin": origin})
-        self.entries = self._declarations()
+        self.entries, homes = self._declarations()
         leaves = {name: graph.parameter(name) for name in (*file.parameters, *file.controls)}
         leaves |= {name: graph.state(name) for name in file.states}
         for name, each in series.items():
@@ -134,6 +136,7 @@ class System:
         formulas = {name: str(entry.value) for name, entry in file.definitions.items()}
         self.names = leaves | parse_all(formulas, leaves, place / "definitions")
         self.rates = self._equations()
+        self.events = EventReader(file.events, self.names, homes, place / "events").events
         self._initial = {
             name: parse(entry.value, self.names, place / "states" / name)
             for name, entry in file.states.items()
@@ -144,9 +147,13 @@ class System:
         self.defaults = {name: entry.value for name, entry in self.inputs.items() if not isinstance(entry.value, str)}
         self.initial(())
         self.infected, self.new = self._infection()
-        if len(graph.walk(self.rates.values())) > MOST_OPERATIONS:
+        if len(graph.walk(self.formulas())) > MOST_OPERATIONS:
             fault = f"more than the limit of {MOST_OPERATIONS:,} operations"
             raise (place / "equations").error(fault, "Use fewer groups, or drop the terms that are zero.")
+
+    def formulas(self) -> list[Node]:
+        """Of the rates and the events."""
+        return [*self.rates.values(), *(node for event in self.events for node in event.formulas())]
 
     def sections(self) -> dict[str, Any]:
         """Plain data from which the same model can be built."""
@@ -159,6 +166,7 @@ class System:
             dict(zip(nodes, graph.substitute(list(nodes.values()), replacements), strict=True))
             for nodes in (self.names, self.rates, self.new)
         )
+        other.events = tuple(event.rewritten(lambda x: graph.substitute(x, replacements)) for event in self.events)
         other.defaults = {**self.defaults, **defaults}
         return other
 
@@ -182,7 +190,20 @@ class System:
         """The equations for the kernels. `given` names the inputs that the user sets, among them any initial values."""
         initial = {graph.state(name): node for name, node in self.initial(given, nudged).items()}
         rates = {graph.state(name): node for name, node in self.rates.items()}
-        return Problem(initial, rates, compartments=len(rates) if self.file.infection else 0)
+        problem = Problem(initial, rates, compartments=len(rates) if self.file.infection else 0, events=self.events)
+        if not (reset := self.reset_parameters):
+            return problem
+        problem = problem.renamed(reset)
+        problem.initial |= {state: leaf for leaf, state in reset.items()}
+        problem.rates |= dict.fromkeys(reset.values(), graph.ZERO)
+        problem.reset_parameters = reset
+        return problem
+
+    @property
+    def reset_parameters(self) -> dict[Node, Node]:
+        """The parameters that events set, and the state that each becomes."""
+        leaves = (leaf for event in self.events for leaf in event.changes)
+        return {leaf: graph.discrete(leaf.name) for leaf in leaves if leaf.op == "parameter"}
 
     def at_start(self, nodes: Mapping[str, Node], given: Collection[str]) -> dict[str, Node]:
         """What these expressions are at the start, in terms of the inputs."""
@@ -228,7 +249,8 @@ class System:
             fault = f"the control {name} must stay between {control.min:g} and {control.max:g}"
             raise place.error(fault, "Keep it within these bounds, or widen them in the model.")
 
-    def _declarations(self) -> dict[str, Described]:
+    def _declarations(self) -> tuple[dict[str, Described], dict[str, str]]:
+        """Each name's entry, and its section."""
         entries: dict[str, Described] = {}
         homes: dict[str, str] = {}
         for section in "parameters", "controls", "states", "inputs", "definitions":
@@ -236,7 +258,7 @@ class System:
                 if name in entries:
                     raise (self.place / section / name).error(f"{name} is also in [{homes[name]}]", "Rename one.")
                 entries[name], homes[name] = entry, section
-        return entries
+        return entries, homes
 
     def _state(self, name: str, place: Place) -> str:
         if found := spelled(name, self.file.states):

@@ -80,11 +80,12 @@ def spelled(name: str, known: Mapping[str, object]) -> str | None:
 
 def words(text: str, functions: Mapping[str, Function] = FUNCTIONS) -> list[_Token]:
     """The names in a formula, but for those of the functions that it calls."""
-    return [
-        token
-        for token, following in pairwise(_tokens(text[:LONGEST_EXPRESSION]))
-        if token.kind == "name" and not (following.text == "(" and token.text in functions)
+    tokens = list(_tokens(text[:LONGEST_EXPRESSION]))
+    calls = [
+        i for i, (token, following) in enumerate(pairwise(tokens)) if following.text == "(" and token.text in functions
     ]
+    skipped = {*calls, *(i + 2 for i in calls if functions[tokens[i].text].names is not None)}
+    return [token for i, token in enumerate(tokens) if token.kind == "name" and i not in skipped]
 
 
 def parse_all(
@@ -211,7 +212,7 @@ class _Parser:
             raise self.error(token, f"unknown function {token.text!r}", remedy)
         function, opening = self.functions[token.text], self.take()
         self.branches += token.text == "where"
-        args = [self.comparison()]
+        args = [self.comparison() if function.names is None else self.named(function.usage, function.names)]
         while self.next.text == ",":
             self.take()
             args.append(self.comparison())
@@ -226,6 +227,13 @@ class _Parser:
             return self.finite(token, function.build(*args), *args)
         except Misuse as misuse:
             raise self.error(token, *misuse.args) from None
+
+    def named(self, kind: str, names: Mapping[str, Node]) -> Node:
+        token = self.take()
+        if (found := spelled(token.text, names)) is None:
+            remedy = suggest(token.text, names) if names else f"Add one to the model, as [{kind}s.name]."
+            raise self.error(token, f"the model has no {kind} {token.text[:60]!r}", remedy)
+        return names[found]
 
     def close(self, opening: _Token) -> None:
         if self.next.kind == "end":

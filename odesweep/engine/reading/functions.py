@@ -1,6 +1,6 @@
 """The functions that formulas may call, in terms of the graph's few operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from odesweep.kernels.symbolic.graph import ONE, Node, apply
 class Function(NamedTuple):
     usage: str
     build: Callable[..., Node]
+    names: Mapping[str, Node] | None = None  # if its one argument is a name from these, and no formula
 
 
 class Misuse(Exception):

@@ -61,7 +61,7 @@ def _whole(value: Any) -> int:
     return int(result)
 
 
-def _formula(value: Any) -> float | str:
+def formula(value: Any) -> float | str:
     if isinstance(value, str):
         return value
     if isinstance(value, numbers.Real):
@@ -89,7 +89,7 @@ def _text(value: Any) -> str:
 
 Number = Annotated[float, BeforeValidator(finite_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Formula = Annotated[float | str, BeforeValidator(_formula)]
+Formula = Annotated[float | str, BeforeValidator(formula)]
 Name = Annotated[str, BeforeValidator(_name)]
 Text = Annotated[str, BeforeValidator(_text)]
 

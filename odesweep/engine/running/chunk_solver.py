@@ -58,8 +58,9 @@ class ChunkSolver:
         for i, (scenario, solver) in enumerate(plan.scenarios.values()):
             other = self._solved(solver, scenario.applied(values), draws)
             datasets |= self._results(other, f"scenarios/{i}/")
+            its_own = (solved.status == 0) & ((solved.negative < 0) | (other.status != 0))
             fail(solved, np.where(solved.status, 0, other.status))
-            solved.negative[:] = np.where(solved.negative < 0, other.negative, solved.negative)
+            solved.negative[its_own] = other.negative[its_own]
         if plan.control_of_each:
             controlled, codes = self._controlled(plan.control_of_each, values, draws)
             fail(solved, np.where(solved.status, 0, codes))

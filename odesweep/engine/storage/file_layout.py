@@ -27,7 +27,7 @@ DIAGNOSTICS = {
     "method": "the method that solved the draw, or the last to fail",
     "steps": "steps taken",
     "retries": "steps that failed the error test and were taken again, shorter",
-    "negative": "index of the first compartment that went clearly negative, or -1",
+    "negative": "index of the first compartment that went clearly negative, or -1; with status 17 or 18, of the event",
 }
 
 # Analyses read trajectories for all draws and as many times as fit in this. So tiles are tall, and no wider.

@@ -16,8 +16,8 @@ from odesweep.engine.study.plan import Plan, StudyFile
 
 # These change no number.
 _LABELS = {"name", "about", "source", "unit", "time_unit", "compression"}
-# The order of these tables is the order of stored columns or indices.
-_ORDERED = {"model.states", "vary", "outputs", "control.strategies", "scenarios", "design.values"}
+# The order of these tables is the order of stored columns or indices, or of events at one time.
+_ORDERED = {"model.states", "model.events", "vary", "outputs", "control.strategies", "scenarios", "design.values"}
 
 
 class StudyText(NamedTuple):
@@ -76,7 +76,7 @@ def _flat(value: Any, key: str, labels: bool) -> Iterator[tuple[str, str]]:
             if labels or name not in _LABELS:
                 yield from _flat(inner, key if name == "value" else f"{key}.{name}".lstrip("."), labels)
     elif isinstance(value, dict):
-        if key in _ORDERED:
+        if key in _ORDERED and (value or key != "model.events"):
             yield key, " ".join(value)
         for name, inner in value.items():
             yield from _flat(inner, f"{key}.{name}", labels)

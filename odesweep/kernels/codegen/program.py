@@ -8,10 +8,23 @@ from typing import NamedTuple
 
 from odesweep.kernels.codegen.matrices import Matrix, find_matrices, listed_numbers
 from odesweep.kernels.codegen.methods import Method, Traits, taylor_order
+from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.jit import block_layout, cpu
 from odesweep.kernels.symbolic import domain, features, taylor_recurrences
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import ELEMENTARY, ONE, TIME, ZERO, Node, needed, state, walk
+from odesweep.kernels.symbolic.events import ACTION, SLACK, Jumps
+from odesweep.kernels.symbolic.graph import (
+    ELEMENTARY,
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    needed,
+    parameter,
+    state,
+    substitute,
+    walk,
+)
 from odesweep.kernels.symbolic.hoisting import constants, regroup, reorder_sums
 from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
@@ -67,20 +80,30 @@ class Program:
 
 
 class Equations:
-    """A problem's states, with one more for each integral, and their rates as they are computed."""
+    """A problem's states, with one more for each integral, and their rates as they are computed.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    With `hoisting` its discrete states become inputs, which are in `discrete`, and cost a step nothing.
+    """
+
+    def __init__(self, problem: Problem, hoisting: bool = True) -> None:
+        problem = automaton(problem)
+        self.discrete: dict[Node, Node] = {}
+        if hoisting and not all(leaf.moving for leaf in problem.rates):
+            problem, self.discrete = _with_discrete_inputs(problem)
+        self.problem, self.jumps = problem, problem.jumps or Jumps()
         self.written = [*problem.rates.values(), *problem.integrals]
         self.states = (*problem.rates, *problem.integrals.values())
         self.rates = reorder_sums(regroup(self.written))
         self.rough = is_rough(self.written)
-        self.switches, self.knots = switch_tests(self.written), next_knot(self.written)
+        timed = [*self.written, *self.jumps.timed]
+        self.switches, self.knots = switch_tests(timed), next_knot(timed)
         self.features = Routine(*features.excess(self.written, self.states))
         moving = [node for node in walk(self.rates) if node.args and not node.static]
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = taylor_recurrences.sums(moving)
-        self.rational = all(node.static or node.op in _RATIONAL for node in walk(self.rates))
+        self.rational = all(
+            node.op in _RATIONAL or (node.op == "where" and node.args[0].static) for node in moving
+        ) and not any(rate.timed for rate in self.rates)
 
     def step_cost(self, method: Method, rtol: float) -> int:
         """Roughly the operations in a step."""
@@ -88,6 +111,14 @@ class Equations:
         if method is Method.TAYLOR:
             return (order + 2 * (not self.rational)) * (rates + 2 * n) + self.sums * order**2 // 2
         return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
+
+
+def _with_discrete_inputs(problem: Problem) -> tuple[Problem, dict[Node, Node]]:
+    inputs = {leaf: parameter(f"discrete state {i}") for i, leaf in enumerate(problem.rates) if not leaf.moving}
+    new = problem.rewritten(lambda nodes: substitute(nodes, inputs))
+    new.resets = [reset for leaf, reset in zip(new.rates, new.resets, strict=False) if leaf.moving]
+    new.rates = {leaf: rate for leaf, rate in new.rates.items() if leaf.moving}
+    return new, inputs
 
 
 # Deriving a program takes longer than solving thousands of draws, and callers often ask again.
@@ -104,7 +135,9 @@ def assemble(
 ) -> Program:
     problem, states, rates = equations.problem, equations.states, equations.rates
     watches = [*problem.peaks.items(), *problem.levels.items()]
-    watched = [x for x, _ in watches]
+    jumps, discrete = equations.jumps, equations.discrete
+    watched = [*(x for x, _ in watches), *jumps.guards]
+    updates = [jumps.updates.get(leaf, discrete.get(leaf, leaf)) for leaf in (*states, *discrete)]
     seeds = {TIME: ONE, **dict(zip(states, rates, strict=True))}
     slopes = tangents(watched, seeds)
     found = (*(leaf for _, leaves in watches for leaf in leaves), *problem.samples.values())
@@ -124,6 +157,10 @@ def assemble(
         "outputs": Routine((*states, *found), tuple(problem.outputs)),
         "sides": Routine(states, tuple(problem.sides)),
         "resets": Routine((*states, *problem.sides.values()), tuple(problem.resets)),
+        "discrete initial": Routine((), tuple(problem.initial[leaf] for leaf in discrete)),
+        "alarm": Routine(states, jumps.alarm),
+        "choice": Routine((*states, SLACK), jumps.choice),
+        "jump": Routine((*states, ACTION), tuple(updates) * bool(jumps.updates)),
         **more,
     }
     count = len(states)
@@ -141,14 +178,16 @@ def assemble(
     hoisted = tuple(
         dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
     )
-    routines["constants"] = Routine(tuple(node for node in walk(hoisted) if node.op == "parameter"), hoisted)
+    inputs = dict.fromkeys((*discrete.values(), *(node for node in walk(hoisted) if node.op == "parameter")))
+    routines["constants"] = Routine(tuple(inputs), hoisted)
     facts = {
         "width": cpu.register_width(),
         "states": count,
         "compartments": problem.compartments,
         "timed": any(rate.timed for rate in rates),
         "clocked": any(not rate.stateful for rate in needed(dict(zip(states, rates, strict=True))).values())
-        or any(rate.timed for rate in rates),
+        or any(rate.timed for rate in rates)
+        or bool(jumps.updates),
         "feature_reads": len(equations.features.reads),
         "roots": len(routines["outside"].results),
         "paired": len(problem.rates) // 2 * problem.paired,
@@ -166,9 +205,17 @@ def assemble(
         "tangent_reads": 2 * count + 1,
         "input_count": len(routines["constants"].reads),
         "constant_count": len(hoisted),
-        "winding": features.degree(watched) > 2,
+        "winding": features.degree([x for x, _ in watches]) > 2 or jumps.winding,
         "peak_rows": 2 * len(problem.peaks),
         "watch_rows": 2 * len(watches),
+        "guards": len(jumps.guards),
+        "tracked_rows": 2 * len(watched),
+        "jumps": bool(jumps.updates),
+        "alarms": len(jumps.alarm),
+        "discrete": len(discrete),
+        "jump_reads": count + 1,
+        "jump_rows": count + len(discrete),
+        "cyclic": problem.cyclic,
         "samples": len(problem.samples),
         "found_count": count + len(found),
         "kept": len(problem.kept),

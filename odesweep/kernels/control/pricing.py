@@ -12,7 +12,6 @@ from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel, Solved
 from odesweep.kernels.symbolic.graph import Node, parameter, substitute
 from odesweep.kernels.symbolic.piecewise_inputs import held
-from odesweep.kernels.symbolic.problem import Problem
 
 # The price is this much more exact than the agreement that it is to test.
 TIGHTER = 100
@@ -28,9 +27,9 @@ class Pricer:
     ) -> None:
         series = held(_FIRST, _START, _SPACING, _COUNT, len(control.controls))
         steps, model = dict(zip(control.controls, series, strict=True)), control.model
-        rates = dict(zip(model.rates, substitute(list(model.rates.values()), steps), strict=True))
-        problem = Problem(model.initial, rates, kept=list(rates), compartments=model.compartments)
-        problem.outputs = [control.terminal, *map(problem.integral, substitute([control.running, *integrands], steps))]
+        problem = model.rewritten(lambda nodes: substitute(nodes, steps))
+        integrals = map(problem.integral, substitute([control.running, *integrands], steps))
+        problem.kept, problem.outputs = list(problem.rates), [problem.final(control.terminal), *integrals]
         self._stepping = replace(
             stepping, dt=None, rtol=max(stepping.rtol / TIGHTER, 1e-14), atol=stepping.atol / TIGHTER
         )

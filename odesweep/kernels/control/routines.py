@@ -1,5 +1,6 @@
 """A control problem, and the routines that its passes call."""
 
+from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ _COST = state("running cost")
 
 
 class Control(NamedTuple):
-    """Only the rates and the running cost read the controls, and no jump does. Each control is read."""
+    """Only the rates, the running cost and what events set read the controls, and no condition does."""
 
-    model: Problem  # with only states
+    model: Problem  # with only states and events
     running: Node
     terminal: Node
     controls: tuple[Node, ...]
@@ -26,13 +27,16 @@ class Control(NamedTuple):
 @lru_cache(32)
 def program_for(control: Control) -> Program:
     model = control.model
-    problem = Problem(model.initial | {_COST: ZERO}, model.rates | {_COST: control.running}, [_COST + control.terminal])
+    running, terminal = model.current([control.running, control.terminal])
+    problem = replace(
+        model, initial=model.initial | {_COST: ZERO}, rates=model.rates | {_COST: running}, outputs=[_COST + terminal]
+    )
     equations, routines, facts = adjoint_parts(problem, control.controls)
     reads = routines["pullback"].reads
     by_controls = cotangents(equations.rates, reads[len(equations.states) :], control.controls)
     bends = (tangents([slope], {leaf: ONE})[0] for leaf, slope in zip(control.controls, by_controls, strict=True))
     # Where matter is conserved, no eigenvalue is larger than twice the largest outflow, nor than all together.
-    outflows = [apply("abs", tangents([rate], {leaf: ONE})[0]) for leaf, rate in model.rates.items()]
+    outflows = [apply("abs", tangents([rate], {leaf: ONE})[0]) for leaf, rate in equations.problem.rates.items()]
     fastest = apply("min", sum(outflows, ZERO), reduce(lambda a, b: apply("max", a, b), outflows) * 2)
     routines |= {"bend": Routine(reads, tuple(bends)), "fastest": Routine(equations.states, (fastest,))}
     facts["controls"] = len(control.controls)

@@ -66,9 +66,8 @@ class Searcher:
         for lanes, count in self._blocks(u.shape[-1]):
             scratch.trial[:] = u[..., lanes]
             _Block(self, values, lanes, goal).run(scratch, search_memory.PASSES)
-            results.append(
-                np.where(scratch.found[-1] < np.inf, scratch.nodes[:, search_memory.HEAD : -1], np.nan)[..., :count]
-            )
+            slopes = scratch.nodes[:, search_memory.HEAD :][:, : len(self.control.model.rates)]
+            results.append(np.where(scratch.found[-1] < np.inf, slopes, np.nan)[..., :count])
         return np.concatenate(results, -1)
 
     def shared(
@@ -117,7 +116,7 @@ class _Scratch:
         size, self._controls = intervals * facts["controls"], facts["controls"]
         self.room = max(64, min(MOST_STEPS, TAPE_BYTES // (8 * 8 * facts["tape_rows"])))
         self.nodes = aligned(intervals + 1, search_memory.HEAD + facts["states"], width)
-        self.mesh = np.empty((width, MOST_STEPS + intervals, 2))
+        self.mesh = np.empty((width, MOST_STEPS + intervals, search_memory.STEP))
         self.tape = aligned(self.room + 1, facts["tape_rows"], width)
         self.trial, self.found = aligned(intervals, facts["controls"], width), aligned(2 * size + 1, width)
         self._first = search_memory.SCALARS + search_memory.BOUNDS * facts["controls"]

@@ -13,6 +13,8 @@ SCHEDULES = PAIRS + 2 * MEMORY
 
 # The record of an interval's start has this many rows before the states.
 HEAD = 2
+# The mesh has so many numbers for a step: its two ends, and the action if it is a jump.
+STEP = 3
 
 # What a call of `search_loop` does in each turn.
 PASSES, DESCENT, CLASSIC = 1, 2, 4

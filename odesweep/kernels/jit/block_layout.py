@@ -31,6 +31,13 @@ VALUES = (
     "forced",  # steps in a row that were taken although they failed the error test
     "next_care",  # the count of attempts from which the floors may be looked at again
     "smallest_start",  # the smallest initial value that is not 0
+    "alarm",  # the next time at which something is due
+    "horizon",  # values are reported up to here: t1, or just before it if a jump comes there
+    "action",  # the code of the last jump
+    "acted",  # its time
+    "crowd",  # jumps in a row with next to no time between them
+    "stops",  # times at which jumps were made
+    "culprit",  # the last event that acted, or -1
     "status",
     "attempts",
     "retries",
@@ -41,6 +48,7 @@ MASKS = (
     "running",
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
+    "pending",  # a jump may come at t1
     "emerging",  # some state has a floor because it rises from nothing
     "noisy",  # some state has a floor because its rate is rounding noise
     "sinking",  # some state is near the smallest double
@@ -56,8 +64,8 @@ ARRAYS = {
     "stages": "stage_rows",
     "polynomial": "polynomial_rows",
     "matrix": "matrix_rows",
-    "before": "watch_rows",  # the value and slope of each watched expression at t0
-    "after": "watch_rows",  # and at t1
+    "before": "tracked_rows",  # the value and slope of each watched expression and each guard at t0
+    "after": "tracked_rows",  # and at t1
     "rivals": "peak_rows",  # the height of an earlier wave, which a later one must clearly pass
     "sample_times": "samples",
     "found": "found_count",  # final states, then a value and a time for each watched expression, then each sample

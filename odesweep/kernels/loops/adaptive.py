@@ -20,6 +20,7 @@ from odesweep.kernels.jit.lanes import (
 )
 from odesweep.kernels.loops import (
     floors,
+    jumps,
     peaks_and_crossings,
     reducers,
     state_switches,
@@ -50,6 +51,8 @@ EXPLOSIVE, HUGE = 1e-6, 1e250
 STRUGGLING, LONG_RUN = 3.0, 256.0
 # The first step is only a guess, which a stiff model rejects many times as a matter of course.
 STRUGGLING_AT_START = 10.0
+# Jumps are to blame for running out of steps if they ended this share of them.
+MOSTLY_STOPS = 0.25
 
 BAD_START, NOT_FINITE, BLOW_UP = float(Status.BAD_START), float(Status.NOT_FINITE), float(Status.BLOW_UP)
 STEP_TOO_SMALL, TOO_MANY_STEPS = float(Status.STEP_TOO_SMALL), float(Status.TOO_MANY_STEPS)
@@ -88,7 +91,7 @@ def adaptive(
                 if taken < draws:
                     taken = load(block, batch, taken)
             if any_of(block.fresh):
-                restart(block)
+                restart(block, batch)
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
             block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
             busy |= any_of(block.loaded)
@@ -115,6 +118,8 @@ def _settle(block: Block, batch: Batch) -> None:
     block.streak = where(accepted, 0.0, block.streak + 1.0)
     if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
         accepted = _adapt(block, accepted)
+    if block.jumps:
+        jumps.arrive(block, accepted)
     reducers.observe(block, batch, accepted)
     reducers.note_negative(block, accepted)
     if any_of(accepted & block.sinking):
@@ -132,6 +137,9 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     """Deal with the lanes that do not simply go on from the end of their step."""
     rarely()
     ended = arrived & (block.t1 >= block.end)
+    if block.jumps:
+        ended &= ~block.pending
+        peaks_and_crossings.note(block, block.t1, block.after, arrived)
     due = block.running & ~ended & (block.attempts >= block.review)
     if any_of(due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN)))):
         _care(block, due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN))), block.t1 - block.t0)
@@ -141,7 +149,7 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
         _fail(block, ended & ~(abs(block.y1[i]) < math.inf), fill(block, BLOW_UP))
         block.y1[i] = where(accepted, block.y1[i], block.y0[i])
         block.f1[i] = where(accepted, block.f1[i], block.f0[i])
-    for j in range(block.watch_rows):
+    for j in range(block.tracked_rows):
         block.after[j] = where(accepted, block.after[j], block.before[j])
     block.running &= ~ended
     block.fresh = arrived & block.running
@@ -151,7 +159,8 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     due &= block.running
     if any_of(due):
         block.sinking = (block.sinking & ~due) | (due & underflow.near_the_edge(block, block.y1))
-        _fail(block, due & (block.attempts >= block.most_steps), fill(block, TOO_MANY_STEPS))
+        by_jumps = (block.jumps != 0) & (block.stops > MOSTLY_STOPS * block.attempts)
+        _fail(block, due & (block.attempts >= block.most_steps), where(by_jumps, jumps.ENDLESS_EVENTS, TOO_MANY_STEPS))
         _fail(block, stiffness.is_stiff(block, due & block.running), fill(block, HANDED_ON))
         block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
         block.reviewed = where(due, block.t1, block.reviewed)
@@ -224,9 +233,11 @@ def _fail(block: Block, mask: Mask, status: Lanes) -> None:
 
 
 @compiled
-def restart(block: Block) -> None:
-    """Find the slopes and the next stop, at the start and just past a switch."""
+def restart(block: Block, batch: Batch) -> None:
+    """Make any jumps, and find the slopes and the next stop: at the start and just past a switch."""
     rarely()
+    if block.jumps:
+        _make_jumps(block, batch)
     fresh, t = block.fresh, block.t0
     evaluate(block, "rates", t, block.y0, block.f1)
     poison = fill(block, 0.0)
@@ -239,18 +250,36 @@ def restart(block: Block) -> None:
     floors.at_start(block, fresh & block.running)
     evaluate(block, "watched", t, block.y0, block.after)
     peaks_and_crossings.note(block, t, block.after, fresh)
-    for j in range(block.watch_rows):
+    for j in range(block.tracked_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
     find_stop(block, fresh & block.running)
     block.fresh &= ~fresh
 
 
 @compiled
+def _make_jumps(block: Block, batch: Batch) -> None:
+    before, acting = scratch(block, "states"), block.fresh
+    for i in range(block.compartments):
+        before[i] = block.y0[i]
+    while any_of(acting):
+        acting = jumps.act(block, acting)
+        if block.recording:
+            reducers.record_jump(block, batch, acting)
+    reducers.note_negative_jump(block, block.fresh, before)
+    block.running &= block.status == 0.0
+    block.fresh &= block.running
+
+
+@compiled
 def find_stop(block: Block, mask: Mask) -> None:
+    if block.jumps:
+        block.stop, block.resume = where(mask, block.end, block.stop), where(mask, block.end, block.resume)
     if block.knots:
         _find_knot(block, mask)
+    if block.alarms:
+        jumps.set_alarm(block, mask)
     if block.switched:
-        _find_switch(block, mask, block.stop if block.knots else block.end)
+        _find_switch(block, mask, block.stop if block.knots or block.jumps else block.end)
 
 
 @compiled

@@ -16,12 +16,13 @@ from odesweep.kernels.jit.lanes import (
     gather,
     is_set,
     larger,
+    rarely,
     rows_from,
     scatter,
     smaller,
     where,
 )
-from odesweep.kernels.loops import state_switches
+from odesweep.kernels.loops import jumps, state_switches
 from odesweep.kernels.loops.lane_refill import Batch, load
 
 
@@ -35,6 +36,7 @@ def adjoint(
     varied_count: int,
     columns: Pointer,
     mesh: Pointer,
+    actions: Pointer,
     rows: Pointer,
     parts: int,
     tape_memory: Pointer,
@@ -75,6 +77,8 @@ def adjoint(
                 part += 1
                 for b in range(count):
                     _aim(nth(first, b), mesh, interval, part, parts, k == 0)
+                    if first.jumps:
+                        _recall(nth(first, b), actions, interval, part)
                 interval, part = (interval + 1, 0) if part == parts else (interval, part)
                 forward(first, count, rows_from(tape, k * count * first.tape_rows))
             for b in range(count if turn == last else 0):
@@ -99,6 +103,12 @@ def _aim(block: Block, mesh: Pointer, interval: int, part: int, parts: int, anew
 
 
 @compiled
+def _recall(block: Block, actions: Pointer, interval: int, part: int) -> None:
+    action = gather(actions, 1, block.column + smaller(block.review, interval))
+    block.action = where((block.review > interval) & (part == 1), action, 0.0)
+
+
+@compiled
 def copy(source: Rows, target: Rows, count: int) -> None:
     for i in range(count):
         target[i] = source[i]
@@ -106,7 +116,7 @@ def copy(source: Rows, target: Rows, count: int) -> None:
 
 @compiled
 def forward(first: Block, count: int, tape: Rows) -> None:
-    """A block's record has t0, t1 and the four stage points.
+    """A block's record has t0, t1 and the four stage points, and last any action. A step with one has no length.
 
     Stores limit the speed, so the slopes are not kept: each is in the difference of its stage point from y0.
     """
@@ -129,6 +139,10 @@ def forward(first: Block, count: int, tape: Rows) -> None:
             rise = (points[n + i] - y) + (points[3 * n + i] - y) + 2.0 * (points[2 * n + i] - y)
             block.y0[i] = y + (1 / 3) * rise + sixth * k[i]
         block.t0 = block.t1
+        if block.jumps:
+            points[4 * n] = block.action
+            if any_of(block.action != 0.0):
+                jumps.replay(block)
 
 
 @compiled
@@ -146,6 +160,7 @@ def _middle(first: Block, count: int, tape: Rows, stage: int, reach: float) -> N
 def _backward(first: Block, count: int, tape: Rows) -> None:
     for b in range(count):
         block, record = nth(first, b), rows_from(tape, b * first.tape_rows)
+        over_jump(block, record)
         if block.sides:
             over_switch(block, record, rows_from(record, 2))
         pull_step(block, record)
@@ -183,11 +198,31 @@ def _pull(
 def over_switch(block: Block, record: Rows, y_later: Rows) -> None:
     reads, pulled, y = scratch(block, "switch_reads"), scratch(block, "adjoint_rows"), rows_from(record, 2)
     mask = state_switches.crossed(block, record[0], y, record[1], y_later, reads)
+    if block.jumps:
+        mask &= record[block.tape_rows - 1] == 0.0
     if any_of(mask):
         copy(block.adjoint, rows_from(reads, block.reset_reads), block.states)
         evaluate(block, "switch pullback", record[0], reads, pulled)
         for j in range(block.adjoint_rows):
             block.adjoint[j] += where(mask, pulled[j], 0.0)
+
+
+@compiled
+def over_jump(block: Block, record: Rows) -> None:
+    if block.jumps and any_of(record[block.tape_rows - 1] != 0.0):
+        _pull_jump(block, record, record[block.tape_rows - 1])
+
+
+@compiled
+def _pull_jump(block: Block, record: Rows, action: Lanes) -> None:
+    rarely()
+    reads, pulled, n = scratch(block, "jump_pullback_reads"), scratch(block, "adjoint_rows"), block.states
+    for i in range(n):
+        reads[i], reads[n + i] = record[2 + i], block.adjoint[i]
+    reads[2 * n] = action
+    evaluate(block, "jump pullback", record[0], reads, pulled)
+    for j in range(block.adjoint_rows):
+        block.adjoint[j] = where(action != 0.0, pulled[j] if j < n else block.adjoint[j] + pulled[j], block.adjoint[j])
 
 
 @compiled

@@ -40,7 +40,7 @@ def fixed_step(
         for b in range(count):
             block = nth(first, b)
             taken = load(block, batch, taken)
-            restart(block)
+            restart(block, batch)
             block.error = fill(block, 0.0)  # here the least margin so far, in units of the state
         steps, last = 0, False
         t1 = start

@@ -54,6 +54,13 @@ def horner(block: Block, y0: Rows, polynomial: Rows, x: Lanes, y: Rows) -> None:
 
 
 @compiled
+def expand(block: Block) -> None:
+    """For an accepted step. With guards that is done before the step is cut short, and would now be wrong."""
+    if not block.guards:
+        block.stepper.expand(block)
+
+
+@compiled
 def interpolate(block: Block, t: Lanes, y: Rows) -> None:
     """The states at a time within the step, once the stepper has expanded it."""
     horner(block, block.y0, block.polynomial, (t - block.t0) * block.pace, y)

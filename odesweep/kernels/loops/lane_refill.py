@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from odesweep.kernels.jit.block import Block, evaluate, scratch
 from odesweep.kernels.jit.lanes import Pointer, compiled, gather, in_lane, lane_numbers, rarely, scatter, smaller, where
-from odesweep.kernels.loops import floors, underflow
+from odesweep.kernels.loops import floors, jumps, underflow
 from odesweep.kernels.loops.stiffness import REVIEW_EVERY
 from odesweep.kernels.status import UNDERFLOWED, Status
 
 UNDEFINED_OUTPUT = float(Status.UNDEFINED_OUTPUT)
+ENDLESS_EVENTS, BAD_EVENT = float(Status.ENDLESS_EVENTS), float(Status.BAD_EVENT)
 
 
 class Batch(NamedTuple):
@@ -40,7 +41,8 @@ def unload(block: Block, batch: Batch) -> None:
     scatter(batch.results, 0, block.draw, status, ended)
     scatter(batch.results, batch.draws, block.draw, block.attempts - block.retries, ended)
     scatter(batch.results, 2 * batch.draws, block.draw, block.retries, ended)
-    scatter(batch.results, 3 * batch.draws, block.draw, block.negative, ended)
+    by_event = (block.status == ENDLESS_EVENTS) | (block.status == BAD_EVENT)
+    scatter(batch.results, 3 * batch.draws, block.draw, where(by_event, block.culprit, block.negative), ended)
     for j in range(block.outputs):
         scatter(batch.results, (4 + j) * batch.draws, block.draw, outputs[j], ended)
     block.loaded = block.running
@@ -64,6 +66,8 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     for i in range(block.states):
         block.y0[i] = where(new, block.y1[i], block.y0[i])
     floors.reset(block, new)
+    if block.jumps or block.discrete:
+        jumps.reset(block, new)
     block.sinking = (block.sinking & ~new) | (new & underflow.near_the_edge(block, block.y0))
     times = scratch(block, "samples")
     evaluate(block, "sample_times", block.start, block.inputs, times)

@@ -2,14 +2,14 @@
 
 Each watched expression has two rows, its value and its slope: first those whose peak is wanted, then
 the levels of conditions, which are above zero exactly when the condition holds. In `found` each has
-its best value so far and a time.
+its best value so far and a time. The rows of the guards come last, and are scanned like levels.
 """
 
 import math
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, smaller, where
-from odesweep.kernels.loops.interpolant import interpolate
+from odesweep.kernels.loops.interpolant import expand, interpolate
 
 # A cubic is monotonic if the slopes at its ends add up to at most 3 times its mean slope. This leaves a margin.
 MONOTONIC = 2.8
@@ -52,13 +52,32 @@ def _note_crossing(block: Block, j: int, t: Lanes, level: Lanes, mask: Mask) -> 
 
 
 @compiled
-def _eventful(block: Block, j: int) -> Mask:
-    """Whether expression j may turn within the step, or its condition has come to hold."""
+def _is_monotonic(block: Block, j: int) -> Mask:
     leaving, arriving = block.before[j + 1], block.after[j + 1]
     steady = (leaving * arriving > 0.0) & (block.winding == 0)
     if block.stepper.PARTS > 1:
         excess = (block.t1 - block.t0) * (leaving + arriving) - MONOTONIC * (block.after[j] - block.before[j])
         steady &= excess * arriving < 0.0
+    return steady
+
+
+@compiled
+def _reach(block: Block, j: int) -> Lanes:
+    """More than expression j can rise to within the step, unless it winds."""
+    before, after = block.before, block.after
+    return larger(before[j], after[j]) + (block.t1 - block.t0) * larger(abs(before[j + 1]), abs(after[j + 1]))
+
+
+@compiled
+def may_rise(block: Block, j: int) -> Mask:
+    """Whether a guard may be above zero somewhere in the step."""
+    return (block.after[j] > 0.0) | (~_is_monotonic(block, j) & ((_reach(block, j) > 0.0) | (block.winding != 0)))
+
+
+@compiled
+def _eventful(block: Block, j: int) -> Mask:
+    """Whether expression j may turn within the step, or its condition has come to hold."""
+    steady = _is_monotonic(block, j)
     if j < block.peak_rows:
         return ~steady
     return (block.found[block.states + j + 1] == math.inf) & ~(steady & (block.after[j] <= 0.0))
@@ -66,7 +85,8 @@ def _eventful(block: Block, j: int) -> Mask:
 
 @compiled
 def follow(block: Block, accepted: Mask) -> None:
-    evaluate(block, "watched", block.t1, block.y1, block.after)
+    if not block.guards:
+        evaluate(block, "watched", block.t1, block.y1, block.after)
     # A smooth expression can peak only where it turns, or at the start or the end.
     notable = accepted if block.watch_rows and (block.timed or block.rough) else accepted & False
     for j in range(0, block.watch_rows, 2):
@@ -78,16 +98,16 @@ def follow(block: Block, accepted: Mask) -> None:
 @compiled
 def _look_inside(block: Block, mask: Mask) -> None:
     rarely()
-    before, after = block.before, block.after
+    margin = 0.5 * smaller(larger(0.01 * block.rtol, TIGHTEST), LOOSEST) * (block.t1 - block.t0)
     for j in range(0, block.watch_rows, 2):
-        steepest = larger(abs(before[j + 1]), abs(after[j + 1]))
-        reach = larger(before[j], after[j]) + (block.t1 - block.t0) * steepest
         target = block.found[block.states + j] if j < block.peak_rows else fill(block, 0.0)
-        promising = mask & _eventful(block, j) & ~((reach < target) & (block.winding == 0))
+        promising = mask & _eventful(block, j) & ~((_reach(block, j) < target) & (block.winding == 0))
         if any_of(promising):
-            block.stepper.expand(block)
-            _scan(block, j, promising)
-    note(block, block.t1, after, mask)
+            expand(block)
+            t = scan(block, j, promising, margin)
+            if j >= block.peak_rows:
+                _note_crossing(block, j, t, fill(block, 1.0), promising)
+    note(block, block.t1, block.after, mask)
 
 
 @compiled
@@ -99,10 +119,13 @@ def _at(block: Block, t: Lanes, watched: Rows) -> None:
 
 
 @compiled
-def _scan(block: Block, j: int, mask: Mask) -> None:
-    """Go through the step part by part, finding the top of expression j in each."""
+def scan(block: Block, j: int, mask: Mask, margin: Lanes) -> Lanes:
+    """Go through the step part by part, finding the top of expression j in each.
+
+    Gives the time at which a level or a guard first rises above zero, or infinity. A guard has then risen.
+    """
     rarely()
-    watched = scratch(block, "watch_rows")
+    watched, first = scratch(block, "tracked_rows"), fill(block, math.inf)
     left, left_value, left_slope = block.t0, block.before[j], block.before[j + 1]
     parts = WINDING_PARTS if block.winding else block.stepper.PARTS
     for part in range(1, parts + 1):
@@ -115,7 +138,7 @@ def _scan(block: Block, j: int, mask: Mask) -> None:
         turns = mask & ~(left_slope < 0.0) & (slope < 0.0)
         if any_of(turns):
             # The root of the true slope. The top of the polynomial would be placed an order less well.
-            crest = _root(block, j + 1, -1.0, left, right, -left_slope, -slope, turns)
+            crest = _root(block, j + 1, -1.0, left, right, -left_slope, -slope, turns, margin)
             _at(block, crest, watched)
             turns &= ~(watched[j] < value)
             top, top_value = where(turns, crest, top), where(turns, watched[j], top_value)
@@ -124,19 +147,29 @@ def _scan(block: Block, j: int, mask: Mask) -> None:
             _note_peak(block, j, right, value, mask)
         elif any_of(mask & (top_value > 0.0)):
             holds = mask & (top_value > 0.0)
-            _note_crossing(block, j, _root(block, j, 1.0, left, top, left_value, top_value, holds), top_value, holds)
+            first = where(holds, _root(block, j, 1.0, left, top, left_value, top_value, holds, margin), first)
             mask &= ~holds
+            if not any_of(mask):
+                break
         left, left_value, left_slope = right, value, slope
+    return first
 
 
 @compiled
 def _root(
-    block: Block, row: int, sign: float, left: Lanes, right: Lanes, below: Lanes, above: Lanes, mask: Mask
+    block: Block,
+    row: int,
+    sign: float,
+    left: Lanes,
+    right: Lanes,
+    below: Lanes,
+    above: Lanes,
+    mask: Mask,
+    margin: Lanes,
 ) -> Lanes:
     """Where sign times the watched row rises through zero, by the method of Anderson and Björck."""
     rarely()
-    watched = scratch(block, "watch_rows")
-    margin = 0.5 * smaller(larger(0.01 * block.rtol, TIGHTEST), LOOSEST) * (block.t1 - block.t0)
+    watched = scratch(block, "tracked_rows")
     margin = larger(margin, 2.0**-52 * abs(right))
     for turn in range(SECANTS + HALVINGS):
         mask &= right - left > 2.0 * margin
@@ -152,4 +185,4 @@ def _root(
         damping = where(damping > 0.0, damping, 0.5)
         left, below = where(down, t, left), where(down, value, where(up, damping * below, below))
         right, above = where(up, t, right), where(up, value, where(down, damping * above, above))
-    return 0.5 * (left + right)
+    return right if row >= block.watch_rows else 0.5 * (left + right)

@@ -6,12 +6,14 @@ from odesweep.kernels.jit.block import Block, evaluate, evaluate_with, fill, scr
 from odesweep.kernels.jit.lanes import (
     Lanes,
     Mask,
+    Rows,
     any_of,
     compiled,
     count_of,
     gather,
     in_lane,
     lane_numbers,
+    larger,
     one_lane,
     rarely,
     read_run,
@@ -21,7 +23,7 @@ from odesweep.kernels.jit.lanes import (
     write_run,
 )
 from odesweep.kernels.loops import peaks_and_crossings
-from odesweep.kernels.loops.interpolant import horner, interpolate
+from odesweep.kernels.loops.interpolant import expand, horner, interpolate
 from odesweep.kernels.loops.lane_refill import Batch
 
 # Around zero the error test lets a state stray by a few floors; this many cannot be the solver's doing.
@@ -32,10 +34,24 @@ CLEARLY_NEGATIVE = 1000.0
 def observe(block: Block, batch: Batch, accepted: Mask) -> None:
     peaks_and_crossings.follow(block, accepted)
     _take_samples(block, accepted)
-    if block.kept and any_of(accepted & (block.next_kept <= block.t1)):
-        _keep(block, batch, accepted & (block.next_kept <= block.t1))
+    if block.kept and any_of(accepted & (block.next_kept <= _horizon(block))):
+        _keep(block, batch, accepted & (block.next_kept <= _horizon(block)))
     if block.recording:
         _record(block, batch, accepted)
+
+
+@compiled
+def _horizon(block: Block) -> Lanes:
+    return block.horizon if block.jumps else block.t1
+
+
+@compiled
+def record_jump(block: Block, batch: Batch, mask: Mask) -> None:
+    """As a step of no length, with its action in the second value of `kept`."""
+    row, fits = block.draw * batch.grid_size + block.column, mask & (block.column + 2.0 < batch.grid_size)
+    scatter(batch.kept, 1, row, block.t0, fits)
+    scatter(batch.kept, batch.kept_stride + 1, row, block.action, fits)
+    block.column += where(mask, 1.0, 0.0)
 
 
 @compiled
@@ -62,20 +78,21 @@ def _take_samples(block: Block, accepted: Mask) -> None:
     y, values = scratch(block, "states"), scratch(block, "samples")
     for j in range(block.samples):
         t = block.sample_times[j]
-        due = accepted & (t <= block.t1)
+        due = accepted & (t <= _horizon(block))
         if any_of(due):
-            block.stepper.expand(block)
+            t = larger(t, block.t0) if block.jumps else t
+            expand(block)
             interpolate(block, t, y)
             evaluate(block, "samples", t, y, values)
             place = block.states + block.watch_rows + j
             block.found[place] = where(due, values[j], block.found[place])
-            block.sample_times[j] = where(due, math.inf, t)
+            block.sample_times[j] = where(due, math.inf, block.sample_times[j])
 
 
 @compiled
 def _keep(block: Block, batch: Batch, due: Mask) -> None:
     rarely()
-    block.stepper.expand(block)
+    expand(block)
     column, poisoned = block.column, block.poison
     for lane in range(block.width):
         if in_lane(due, lane):
@@ -97,12 +114,12 @@ def _keep_one(block: Block, batch: Batch, lane: int) -> tuple[int, Lanes]:
     for i in range(block.kept_constants):
         constants[i] = one_lane(block.constants, lane)[i]
     y0, polynomial = one_lane(block.y0, lane), one_lane(block.polynomial, lane)
-    t0, t1, pace = in_lane(block.t0, lane), in_lane(block.t1, lane), in_lane(block.pace, lane)
+    t0, t1, pace = in_lane(block.t0, lane), in_lane(_horizon(block), lane), in_lane(block.pace, lane)
     row, column = int(in_lane(block.draw, lane)) * batch.grid_size, int(in_lane(block.column, lane))
     poison = fill(block, 0.0)
     while batch.grid[column] <= t1:
         t = read_run(batch.grid, column, block)
-        horner(block, y0, polynomial, (t - t0) * pace, y)
+        horner(block, y0, polynomial, (larger(t - t0, 0.0) if block.jumps else t - t0) * pace, y)
         evaluate_with(block, "kept", t, y, constants, values)
         total = poison
         for j in range(block.kept):
@@ -116,6 +133,14 @@ def _keep_one(block: Block, batch: Batch, lane: int) -> tuple[int, Lanes]:
         poison = where(t <= t1, total, poison)
         column += count_of(t <= t1)
     return column, poison
+
+
+@compiled
+def note_negative_jump(block: Block, mask: Mask, before: Rows) -> None:
+    for i in range(block.compartments):
+        allowed = CLEARLY_NEGATIVE * block.floors[i] + block.rtol * abs(before[i])
+        clearly = block.y0[i] < smaller(before[i], 0.0) - allowed
+        block.negative = where(mask & clearly & (block.negative < 0.0), i, block.negative)
 
 
 @compiled

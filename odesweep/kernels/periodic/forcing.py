@@ -10,20 +10,21 @@ from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.steady.field import Field, Flags
-from odesweep.kernels.symbolic.graph import TIME, Node, apply, parameter, substitute, walk
+from odesweep.kernels.symbolic.graph import TIME, Node, apply, parameter, point, substitute, walk
 from odesweep.kernels.symbolic.problem import Problem
 
 # Shares of a period that no calendar favours.
 PHASES = (np.arange(12) + 0.5 * 5**0.5 - 1) / 12
 # They are compared one period on, and so many that a slow drift or a single change shows.
 LAPS = 1, 1009
-REPEATS = 1e-6
+REPEATS, IN_STEP = 1e-6, 1e-12
 
 
 class Forcing:
     """A coefficient is a largest part that depends on time and on no state. `leaves` has an input to stand for each."""
 
-    def __init__(self, roots: Sequence[Node], stepping: Stepping) -> None:
+    def __init__(self, roots: Sequence[Node], intervals: Sequence[Node], stepping: Stepping) -> None:
+        self._intervals = Field(list(intervals))  # of the events that repeat
         parts = [*roots, *(arg for node in walk(roots) if node.stateful for arg in node.args)]
         nodes = list(dict.fromkeys(node for node in parts if node.timed and not node.stateful))
         self.leaves = {node: parameter(f"coefficient {i}") for i, node in enumerate(nodes)}
@@ -31,8 +32,7 @@ class Forcing:
 
     def at(self, values: Values, draws: int, times: Floats) -> Floats:
         """By coefficient, time and draw."""
-        point = {parameter(name): value for name, value in values.items()}
-        return self._field.values(point | {TIME: times[:, None]}, len(times), draws)
+        return self._field.values(point(values) | {TIME: times[:, None]}, len(times), draws)
 
     def phases(self, values: Values, draws: int, laps: int = 0) -> Floats:
         return self.at(values, draws, self._stepping.start + (PHASES + laps) * self.period)
@@ -40,7 +40,13 @@ class Forcing:
     def repeats(self, values: Values, draws: int) -> Flags:
         first = self.phases(values, draws)
         allowed = REPEATS * abs(first).max(1, keepdims=True)
-        return ~np.any([(abs(self.phases(values, draws, laps) - first) > allowed).any((0, 1)) for laps in LAPS], 0)
+        changed = [(abs(self.phases(values, draws, laps) - first) > allowed).any((0, 1)) for laps in LAPS]
+        return ~np.any(changed, 0) & self.in_step(values, draws).all(0)
+
+    def in_step(self, values: Values, draws: int) -> Flags:
+        """By interval and draw, whether a whole number of them makes the period."""
+        counts = self.period / self._intervals.values(point(values), draws)
+        return (abs(counts - np.round(counts)) <= IN_STEP * counts) & (counts > 0)
 
     @cached_property
     def _kernel(self) -> Kernel:

@@ -1,6 +1,6 @@
 """The map that takes the states through one period, and its fixed points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -36,13 +36,23 @@ def sizes(y: Floats) -> Floats:
 
 
 class PeriodMap:
-    """`stepping` spans one period. `more` gives further outputs, which may be any of the problem's reductions."""
+    """From before the events at the start of a period to before those at its end.
+
+    `stepping` spans that period. `more` gives further outputs, which may be any of the problem's reductions.
+    """
 
     def __init__(
-        self, rates: Mapping[Node, Node], stepping: Stepping, more: Callable[[Problem], Sequence[Node]] = lambda _: ()
+        self, model: Problem, stepping: Stepping, more: Callable[[Problem], Sequence[Node]] = lambda _: ()
     ) -> None:
-        self.stepping, self._starts = stepping, [parameter(f"first {leaf.name}") for leaf in rates]
-        self._problem = Problem(dict(zip(rates, self._starts, strict=True)), dict(rates), list(rates))
+        self.stepping, self._starts = stepping, [parameter(f"first {leaf.name}") for leaf in model.rates]
+        self._problem = Problem(
+            dict(zip(model.rates, self._starts, strict=True)),
+            dict(model.rates),
+            list(model.rates),
+            events=model.events,
+            reset_parameters=model.reset_parameters,
+            cyclic=True,
+        )
         self._problem.outputs += more(self._problem)
 
     @cached_property
@@ -64,7 +74,7 @@ class PeriodMap:
 
     def course(self, values: Values, y: Floats, nodes: Sequence[Node], grid: Floats) -> Floats:
         """By node, draw and time."""
-        problem = Problem(self._problem.initial, self._problem.rates, kept=list(nodes))
+        problem = replace(self._problem, outputs=[], kept=list(nodes))
         return Kernel(problem, self.stepping).solve(self._from(values, y), y.shape[1], grid).kept
 
     def linear(self, values: Values, y: Floats, turns: NDArray[np.intp]) -> tuple[Floats, Floats]:

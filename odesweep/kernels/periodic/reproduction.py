@@ -5,6 +5,9 @@ cycle. That growth g is convex and falling in s = log R0, so secant steps find i
 once it is an eigenvector, as the bounds of Collatz and Wielandt prove. Where that is slow, the whole matrix is solved.
 """
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,9 @@ from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import folded
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state
+from odesweep.kernels.symbolic.events import Event
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state, substitute
+from odesweep.kernels.symbolic.problem import Problem
 
 PLAIN_PERIODS = 4
 WITH_ONE_VECTOR, MOST_STEPS = 10, 60
@@ -26,25 +31,40 @@ _DIVISOR, _GROWTH = parameter("the divisor of F"), state("the growth")
 
 
 class Reproduction:
-    """`healthy` has the rates that are solved without infection. `stepping` spans one period."""
+    """`healthy` has the rates that are solved without infection. `stepping` spans one period.
+
+    What the `events` do to the infected is a part of V.
+    """
 
     def __init__(
         self,
         healthy: dict[Node, Node],
         new: dict[Node, Node],
         leaving: dict[Node, Node],
+        events: Sequence[Event],
         trace: Node,
         stepping: Stepping,
         tolerance: float,
     ) -> None:
-        self._healthy, self._tolerance, self._cycle = healthy, tolerance, PeriodMap(healthy, stepping)
+        self._healthy, self._tolerance = healthy, tolerance
+        # With no delay, what an event remembers is what holds when it fires.
+        events = [
+            replace(event.rewritten(partial(substitute, replacements=event.remembered)), remembered={})
+            for event in events
+        ]
+        without = [_without_infection(event, healthy, new) for event in events]
+        self._cycle = PeriodMap(Problem({}, healthy, events=tuple(each for each in without if each.changes)), stepping)
         x = {leaf: state(f"share of {leaf.name}") for leaf in new}
         slopes = tangents([new[leaf] * (apply("div", 1, _DIVISOR)) - leaving[leaf] for leaf in new], x)
         slopes = folded(slopes, dict.fromkeys(new, trace))
         # Only the direction of x is solved, and its growth as a logarithm: that is smoother, and cannot overflow.
         growth = sum(slopes, ZERO) / sum(x.values(), ZERO)
         shares = {share: slope - growth * share for share, slope in zip(x.values(), slopes, strict=True)}
-        self._flow = PeriodMap(healthy | shares | {_GROWTH: growth}, stepping)
+        pulses = tuple(
+            replace(own, changes={**own.changes, **_on_shares(event, x, trace)})
+            for event, own in zip(events, without, strict=True)
+        )
+        self._flow = PeriodMap(Problem({}, healthy | shares | {_GROWTH: growth}, events=pulses), stepping)
 
     def cycle(self, values: Values, y: Floats, slowest: Floats) -> Floats:
         """The stable disease-free cycle at the start of a period, from near it, or NaN.
@@ -122,6 +142,20 @@ class Reproduction:
     def course(self, values: Values, y: Floats, grid: Floats) -> Floats:
         """The disease-free states along the cycle, by state, draw and time."""
         return self._cycle.course(values, y, list(self._healthy), grid)
+
+
+def _without_infection(event: Event, healthy: Collection[Node], infected: Collection[Node]) -> Event:
+    own = replace(event, changes={leaf: value for leaf, value in event.changes.items() if leaf in healthy})
+    return own.rewritten(lambda nodes: folded(list(nodes), dict.fromkeys(infected, ZERO)))
+
+
+def _on_shares(event: Event, x: dict[Node, Node], trace: Node) -> dict[Node, Node]:
+    if x.keys().isdisjoint(event.changes):
+        return {}
+    left = folded(tangents([event.changes.get(leaf, leaf) for leaf in x], x), dict.fromkeys(x, trace))
+    total = sum(left, ZERO)
+    shares = {share: each / total for share, each in zip(x.values(), left, strict=True)}
+    return shares | {_GROWTH: _GROWTH + apply("log", total / sum(x.values(), ZERO))}
 
 
 def _shares(x: Floats) -> Floats:

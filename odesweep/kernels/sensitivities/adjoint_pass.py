@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,12 +12,14 @@ from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, Routine, assemble
+from odesweep.kernels.hybrid.automaton import automaton
+from odesweep.kernels.hybrid.saltation import jump_cotangents, saltation
 from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
 from odesweep.kernels.symbolic.derivatives import cotangents
+from odesweep.kernels.symbolic.events import ACTION
 from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, state, walk
 from odesweep.kernels.symbolic.hoisting import constants, exact_nodes, regroup, reorder_sums
 from odesweep.kernels.symbolic.problem import Problem
-from odesweep.kernels.symbolic.saltation import saltation
 
 # A longer run is checkpointed, which costs one more forward pass.
 # Its segments are short, to stay in the cache, until there are so many that the root of the steps is better.
@@ -31,12 +34,18 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
 
 def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
     """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end."""
+    problem = automaton(problem)
     sides, distances, kicks = saltation(problem.rates, inputs)
-    equations = Equations(Problem(problem.initial, problem.rates, problem.outputs, sides=sides))
+    # Discrete states stay states here, so that the tape has them.
+    equations = Equations(replace(problem, sides=sides, compartments=0), hoisting=False)
+    jumping = [*equations.jumps.updates.values(), equations.jumps.distance]
     states, initial = equations.states, [problem.initial[leaf] for leaf in equations.states]
     weights = [state(f"adjoint of {leaf.name}") for leaf in states]
-    in_rates = [node for node in constants(equations.rates) if not set(inputs).isdisjoint(walk([node]))]
-    hoisted = list(dict.fromkeys([*in_rates, *constants([*distances, *problem.outputs])]))
+    in_rates, in_jumps = (
+        [node for node in constants(roots) if not set(inputs).isdisjoint(walk([node]))]
+        for roots in (equations.rates, jumping)
+    )
+    hoisted = list(dict.fromkeys([*in_rates, *in_jumps, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
     pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))
     shifts = [sum((each * weight for each, weight in zip(kick, weights, strict=True)), ZERO) for kick in kicks]
@@ -44,6 +53,10 @@ def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, 
         "pullback": Routine((*states, *weights), tuple(pullback)),
         "switch pullback": Routine(
             (*states, *sides.values(), *weights), tuple(cotangents(distances, shifts, [*states, *hoisted]))
+        ),
+        "jump pullback": Routine(
+            (*states, *weights, ACTION),
+            tuple(jump_cotangents(problem, weights, hoisted)) if equations.jumps.updates else (),
         ),
         "seed": Routine(states, tuple(cotangents(problem.outputs, [ONE], [*states, *hoisted]))),
         "gradient": Routine((*weights, *sums), tuple(cotangents([*initial, *hoisted], [*weights, *sums], inputs))),
@@ -54,7 +67,8 @@ def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, 
         "pullback_rows": len(pullback),
         "switch_reads": 2 * len(states) + len(sides),
         "gradient_rows": len(inputs),
-        "tape_rows": 2 + 4 * len(states),
+        "jump_pullback_reads": 2 * len(states) + 1,
+        "tape_rows": 2 + 4 * len(states) + bool(equations.jumps.updates),
     }
     return equations, routines, facts
 
@@ -72,12 +86,12 @@ def _by_reciprocals(roots: Sequence[Node]) -> list[Node]:
 
 
 class AdjointPass:
-    """The problem has only states and one output, and none of its jumps depends on a state."""
+    """The problem has only states and one output, and each of its switches in a state is latched."""
 
     def __init__(self, problem: Problem, inputs: Sequence[Node], stepping: Stepping) -> None:
         self._program = _program(problem, tuple(inputs))
         self._settings = {"start": stepping.start, "end": stepping.end, "draw": -1}
-        kinds = [REALS, REALS, int, REALS, int, REALS, REALS, INTEGERS]
+        kinds = [REALS, REALS, REALS, int, REALS, int, REALS, REALS, INTEGERS]
         self._function = compiled_for(self._program, "loops.adjoint", kinds)  # type: ignore[arg-type]
 
     def run(
@@ -86,10 +100,11 @@ class AdjointPass:
         """A row for the output, and one for its slope by each input.
 
         Each draw has one of the `rows` of the mesh: a number of intervals, and their ends. Each is `parts` steps.
+        The mesh of a problem with jumps has a second plane, with the action of each interval.
         """
         draws, facts = len(rows), self._program.facts
         arguments = inflow(self._program, self._settings, values, draws)
-        steps, lanes = parts * int(mesh[rows, 0].max()), arguments[2] * facts["width"]
+        steps, lanes = parts * int(mesh[0, rows, 0].max()), arguments[2] * facts["width"]
         step_bytes = 8 * lanes * facts["tape_rows"]
         segment = (
             steps if steps * step_bytes <= TAPE_BYTES else max(SEGMENT_BYTES // step_bytes, math.isqrt(steps // 16), 1)
@@ -97,9 +112,8 @@ class AdjointPass:
         tape = aligned(segment, facts["tape_rows"], lanes)
         checkpoints = aligned(-(-steps // segment), facts["states"] + 1, lanes)
         results = np.empty((1 + facts["gradient_rows"], draws))
-        self._function(
-            *arguments, mesh, rows * float(mesh.shape[1]), parts, tape, segment, checkpoints, results, cancelled
-        )
+        places = rows * float(mesh.shape[2])
+        self._function(*arguments, mesh[0], mesh[-1], places, parts, tape, segment, checkpoints, results, cancelled)
         if cancelled[0]:
             raise InterruptedError("the run was cancelled")
         return results

@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.hybrid.automaton import automaton
+from odesweep.kernels.hybrid.saltation import jump_tangents, saltation
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state
+from odesweep.kernels.symbolic.events import Jumps
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, like, parameter
 from odesweep.kernels.symbolic.problem import Problem
-from odesweep.kernels.symbolic.saltation import saltation
 
 # The input that a lane changes, and how fast. At the input's own size a sensitivity is in its state's units.
 _WHICH, _SCALE = parameter("which input"), parameter("its scale")
@@ -40,7 +42,8 @@ class Forward:
         stepping: Stepping,
         cancelled: NDArray[np.int64],
     ) -> None:
-        changes = {leaf: state(f"change in {leaf.name}") for leaf in problem.rates}
+        problem = automaton(problem)
+        changes = {leaf: like(leaf, f"change in {leaf.name}") for leaf in problem.rates}
         seeds = dict(changes)
         seeds |= {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
 
@@ -51,6 +54,10 @@ class Forward:
         sides, distances, kicks = saltation(problem.rates, inputs)
         shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
         resets = [sum((kick[i] * shift for kick, shift in shifts), ZERO) for i in range(len(changes))]
+        jumps = problem.jumps or Jumps()
+        if jumps.updates:
+            carried = {changes[leaf]: slope for leaf, slope in jump_tangents(problem, seeds).items()}
+            jumps = replace(jumps, updates={**jumps.updates, **carried})
         both = Problem(
             with_changes(problem.initial),
             with_changes(problem.rates),
@@ -59,6 +66,8 @@ class Forward:
             sides=sides,
             resets=[ZERO] * len(changes) + resets,
             paired=True,
+            cyclic=problem.cyclic,
+            jumps=jumps,
         )
         self._may_slide = any(side.stateful for side in sides)
         self._kernel, self._made_of = Kernel(both, stepping, cancelled), (both, stepping, cancelled)

@@ -2,7 +2,7 @@
 
 Error-controlled RK4 gives each draw a mesh. The adjoint runs on it, and again with each step halved, until two
 gradients agree. Forward sensitivities take over the draws that are stiff or never agree, and the models
-with a jump that depends on a state.
+with a switch in a state that cannot be latched. Events are replayed at the times that the mesh has for them.
 """
 
 from collections.abc import Sequence
@@ -15,18 +15,18 @@ from numpy.typing import NDArray
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import equations_of
+from odesweep.kernels.hybrid.final_states import EARLY, FinalStateForm
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
 from odesweep.kernels.sensitivities.stiff_moments import StiffMoments
 from odesweep.kernels.solve.launch import Launcher, Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
-from odesweep.kernels.symbolic.final_states import FinalStateForm
 from odesweep.kernels.symbolic.graph import JUMPS, ZERO, Node, apply, walk
 from odesweep.kernels.symbolic.problem import Problem
 
 # The mesh may be this much looser than the tolerance: its test is of order 3, and its steps are then halved.
-LOOSER, LOOSEST = 100, 1e-3
+LOOSER, LOOSEST, AT_CROSSINGS = 100, 1e-3, 0.3
 # Halving the steps of a smooth problem divides the error by 16, so the change is 15 errors. Taking that
 # error off the result, by Richardson's extrapolation, leaves a margin.
 CHANGE_AN_ERROR = 15
@@ -34,8 +34,6 @@ MOST_HALVINGS, MOST_HALVINGS_AT_KINKS = 8, 2
 # After this many, a draw is halved again only if the last halving gained this factor.
 PATIENCE, LEAST_GAIN = 3, 6
 SHORTEST_MESH, MESH_BYTES = 256, 2**25
-# A moment is taken this share of the time early, so that it is clear of a switch at the same time.
-EARLY = 2.0**-42
 # A peak or a crossing is differentiated only if the result is within this many tolerances of the solver's own.
 SAME_EVENT = 1000
 _NO_GRID = np.empty(0)
@@ -62,11 +60,16 @@ class Gradient:
             outputs = [*problem.outputs, sum(level, ZERO), *terminal.moments.values()]
             self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
         self._adjoint = None
-        if forward or any(node.op in JUMPS and node.stateful for node in walk(self._problem.rates.values())):
+        if forward or any(
+            node.op in JUMPS and node.stateful and node.moving for node in walk(self._problem.rates.values())
+        ):
             return
         self._adjoint, equations = AdjointPass(self._problem, inputs, stepping), equations_of(self._problem)
         self._rough = equations.rough
         looser = max(1, min(LOOSER, LOOSEST / stepping.rtol)) if not stepping.dt else 1
+        self._planes = 1 + bool(equations.jumps.updates)
+        if equations.jumps.guards:  # halving the steps leaves each crossing where the mesh has it
+            looser = min(looser, AT_CROSSINGS)
         meshing = replace(stepping, rtol=looser * stepping.rtol, atol=looser * stepping.atol)
         stiff, own = (equations.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.RK4))
         recorded = equations_of(replace(self._problem, recording=True))
@@ -116,15 +119,15 @@ class Gradient:
         batch = max(1, MESH_BYTES // (8 * times))
         for first in range(0, len(draws), batch):
             some = draws[first : first + batch]
-            mesh = np.empty((len(some), times))
-            codes = self._mesher.run(chosen(values, some), np.full(times, np.inf), mesh[None], self._cancelled)[0]
+            mesh = (np.zeros if self._planes > 1 else np.empty)((self._planes, len(some), times))
+            codes = self._mesher.run(chosen(values, some), np.full(times, np.inf), mesh, self._cancelled)[0]
             rows = np.flatnonzero(codes == Status.OK)
-            rows = rows[np.argsort(mesh[rows, 0])]  # lanes that start together then end together
-            fits = mesh[rows, 0] + 2 <= times
+            rows = rows[np.argsort(mesh[0, rows, 0])]  # lanes that start together then end together
+            fits = mesh[0, rows, 0] + 2 <= times
             if fits.any():
                 self._refine(values, scales, some[rows[fits]], mesh, rows[fits], results)
             if not fits.all():
-                self._by_adjoint(values, scales, some[rows[~fits]], int(mesh[rows[-1], 0]) + 2, results)
+                self._by_adjoint(values, scales, some[rows[~fits]], int(mesh[0, rows[-1], 0]) + 2, results)
 
     def _refine(
         self,

@@ -107,7 +107,8 @@ def inflow(
     program: Program, settings: Mapping[str, float], values: Values, draws: int, table: Floats = NO_TABLE
 ) -> tuple[Any, ...]:
     """A loop's first arguments: empty blocks with the settings and the shared inputs, and the inputs that vary."""
-    inputs = [values[name] for name in program.inputs]
+    discrete = program.facts["discrete"]  # these come first, and the kernel sets them
+    inputs = [0.0] * discrete + [values[name] for name in program.inputs[discrete:]]
     varied = np.flatnonzero([isinstance(value, np.ndarray) for value in inputs]).astype(np.int64)
     shared = [np.nan if isinstance(value, np.ndarray) else value for value in inputs]
     width, offsets = program.facts["width"], program.offsets

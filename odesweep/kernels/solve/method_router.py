@@ -98,7 +98,8 @@ class Kernel:
 
 def route(equations: Equations, stepping: Stepping) -> list[tuple[tuple[str, Method], Sequence[int]]]:
     """The loops and methods to try in turn, each with the statuses of the draws that it takes over."""
-    if stepping.method is Method.RK4 and stepping.dt and not (equations.switches or equations.knots or equations.rough):
+    smooth = not (equations.switches or equations.knots or equations.rough or equations.jumps.updates)
+    if stepping.method is Method.RK4 and stepping.dt and smooth:
         return [(("fixed_step", Method.RK4), []), (("adaptive", Method.RK4), [HANDED_ON, Status.BAD_START])]
     if stepping.method:
         return [(("adaptive", stepping.method), [])]

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, TIME, ZERO, Node, apply, state, substitute, walk
+from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, TIME, ZERO, Node, apply, number, state, substitute, walk
 from odesweep.kernels.symbolic.intervals import LATER, Bounds, bounded, hull
 
 # Near zero the argument of exp, tanh or atan may move this far in a step. Further out, by its distance as well.
@@ -19,6 +19,9 @@ DEAD = -64.0
 LARGEST_RATIO = 64.0
 # A power is as sharp as an exponential from this exponent on.
 STEEP = 8.0
+
+# Added to a denominator that is near zero only where its quotient is not used.
+NO_POLE = number(1e-280)
 
 _EXPONENTIALS = {"exp", "expm1"}
 _SIGMOIDS = {"tanh", "atan", "softplus"}
@@ -34,7 +37,7 @@ def features(roots: Sequence[Node]) -> list[Node]:
 
     def acts(node: Node) -> bool:
         if node.op == "div":  # an affine denominator has long tails, and an exponential is a feature itself
-            return node.args[1] not in affine and node.args[1] not in exponential
+            return not (node.args[1] in affine or node.args[1] in exponential or NO_POLE in node.args[1].args)
         return node.op in _EXPONENTIALS | _SIGMOIDS | {"sin", "cos", "pow"}
 
     return [node for node in nodes if not node.static and acts(node)]

@@ -75,13 +75,15 @@ LARGEST_EXPANDED_POWER = 16
 class Node:
     """An operation on other nodes, or a leaf: a number, a table, a parameter, a state or the time."""
 
-    __slots__ = ("__weakref__", "args", "data", "depth", "name", "op", "stateful", "timed", "value")
+    __slots__ = ("__weakref__", "args", "data", "depth", "moving", "name", "op", "stateful", "timed", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...], name: str, value: float) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
         self.data: Any = np.float64(value)  # of a number or a table
         self.timed: bool = op == "time" or any(arg.timed for arg in args)
         self.stateful: bool = op == "state" or any(arg.stateful for arg in args)
+        # Whether it can change within a step. A discrete state cannot, and has the value 1 here.
+        self.moving: bool = op == "time" or (op == "state" and not value) or any(arg.moving for arg in args)
         # The longest chain of operations that must be redone at every stage.
         self.depth: int = 0 if self.static else 1 + max((arg.depth for arg in args), default=0)
 
@@ -141,6 +143,16 @@ def point(values: Mapping[str, Any]) -> dict[Node, Any]:
 def state(name: str) -> Node:
     """A leaf whose value changes during a draw."""
     return _intern("state", name=name)
+
+
+def discrete(name: str) -> Node:
+    """A state that changes only in jumps."""
+    return _intern("state", name=name, value=1.0)
+
+
+def like(leaf: Node, name: str) -> Node:
+    """Another state of the same kind."""
+    return state(name) if leaf.moving else discrete(name)
 
 
 TIME = _intern("time")

@@ -51,7 +51,7 @@ def is_forced(roots: Sequence[Node]) -> bool:
 def branches_of(roots: Sequence[Node], knots: bool = False) -> list[Node]:
     """A node for each jump or kink that can come during a draw, the inner ones first."""
     nodes = walk(roots, () if knots else {node for node in walk(roots) if node.op == "entry"})
-    return list(dict.fromkeys(branch for node in nodes if (branch := _branch(node)) and not branch.static))
+    return list(dict.fromkeys(branch for node in nodes if (branch := _branch(node)) and branch.moving))
 
 
 def compared(branch: Node) -> tuple[Node, Node]:

@@ -40,6 +40,7 @@ def _model_lines(model: Model) -> list[str]:
         "controls": file.controls,
         "inputs": [f"{name} ({series_text(series)})" for name, series in file.inputs.items()],
     }
+    groups["events"] = file.events
     groups["assumed"] = {name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"}
     lines = [f"  model: {file.name}" + (f" ({file.about})" if file.about else "")]
     lines += [f"  time 0: {file.origin}"] * bool(file.origin)
@@ -66,7 +67,7 @@ def _study_lines(plan: Plan) -> list[str]:
 
 def _unused(system: System) -> list[str]:
     definitions = [system.names[name] for name in system.file.definitions]
-    used = set(graph.walk([*system.rates.values(), *system.initial(()).values(), *definitions]))
+    used = set(graph.walk([*system.formulas(), *system.initial(()).values(), *definitions]))
     idle = [
         name
         for name in (*system.file.parameters, *system.file.controls, *system.file.inputs)

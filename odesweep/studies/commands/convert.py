@@ -21,8 +21,11 @@ def convert(source: Path, target: Path | None, overwrite: bool) -> Path:
         raise InputError(f"{target}: a model file ends in .toml.\nGive such a name to --out.")
     lines = [_entry(key, value) for key, value in sections.items() if isinstance(value, str)]
     for section, entries in sections.items():
-        if isinstance(entries, dict):
-            lines += ["", f"[{section}]", *(_entry(key, value) for key, value in entries.items())]
+        tables = (
+            {f"events.{name}": each for name, each in entries.items()} if section == "events" else {section: entries}
+        )
+        for title, table in tables.items() if isinstance(entries, dict) else ():
+            lines += ["", f"[{title}]", *(_entry(key, value) for key, value in table.items())]
     try:
         with target.open("w" if overwrite else "x", encoding="utf-8") as file:
             file.write("\n".join(lines) + "\n")

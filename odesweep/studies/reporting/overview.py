@@ -60,6 +60,7 @@ def what_was_run(subject: Subject) -> Findings:
         Table("Varied", ("name", "distribution", "unit", "meaning", "source of the model's value"), varied),
         Table("Fixed parameters and initial values", ("name", "value", "unit", "meaning", "source"), fixed),
         Table("Equations", (), equations),
+        Table("Events", (), [(name, entry.text(), entry.about) for name, entry in model.events.items()]),
     ]
     return Findings("What was run", items=[table for table in tables if table.rows])
 
@@ -73,7 +74,7 @@ def draws(subject: Subject) -> Findings:
     failed = np.flatnonzero(~ensemble.ok)
     retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
     findings = Findings("Draws", complete=len(failed) < ensemble.draws)
-    findings.warnings += troubles(ensemble.status, retries, negative, list(ensemble.model.states), subject.stepping)
+    findings.warnings += troubles(ensemble.status, retries, negative, ensemble.model.system, subject.stepping)
     if ensemble.draws == 1 and not len(failed):
         return findings
     findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from odesweep import InputError, ResultWarning, gradient, load_model, r0, run_study, simulate
 
-SUITE = ROOT.parent / "shared/data/sbml-test-suite-ode-cases.tar.gz"
+DATA = ROOT.parent / "shared/data"
 TIMES = np.linspace(0, 2, 5)
 
 
@@ -143,9 +143,8 @@ def test_mathml_functions_and_their_slopes(tmp_path):
     assert gradient(model, "final(y1)", end=1)["k"][0] == pytest.approx(1 / (1 - 1.5**2))
 
 
-TRIGGER = f'<trigger initialValue="true" persistent="true">{mathml("time > 1")}</trigger>'
-EVENT = f'<event id="dose" useValuesFromTriggerTime="true">{TRIGGER}</event>'
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+ARRAYS = COMP.replace("comp", "arrays")
 BODIES = ["lambda(x, x)", *(f"lambda(x, f{i}(f{i}(x)))" for i in range(39))]
 DOUBLING = "".join(f'<functionDefinition id="f{i}">{mathml(x)}</functionDefinition>' for i, x in enumerate(BODIES))
 
@@ -153,11 +152,10 @@ DOUBLING = "".join(f'<functionDefinition id="f{i}">{mathml(x)}</functionDefiniti
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"Events": EVENT}, r"line \d+: the model has an event \(dose\)"),
         ({"Rules": f"<algebraicRule>{mathml('k - 1')}</algebraicRule>"}, "an algebraic rule"),
         ({"Reactions": reaction("k", more='fast="true"'), "version": 1}, r"a fast reaction \(flow\)"),
         ({"law": "delay(A, 1)"}, "a delay"),
-        ({"head": COMP}, "requires the package comp"),
+        ({"head": ARRAYS, "Parameters": "<arrays:index/>"}, "line 5: the model requires the package arrays"),
         ({"law": "kk * A"}, "kk"),
         ({"Parameters": parameter("k")}, "k has no value"),
         ({"Species": species("A", "") + species("B")}, "A has no value"),
@@ -211,11 +209,12 @@ def test_conformance_tells_right_from_wrong(tmp_path):
         assert conformance.outcome(files | {"results.csv": results})[0] == verdict
 
 
-@pytest.mark.skipif(not SUITE.exists(), reason="the SBML Test Suite is not part of this project")
+@pytest.mark.skipif(not DATA.exists(), reason="the SBML Test Suite is not part of this project")
 @pytest.mark.slow
-def test_a_spread_of_the_test_suite():
-    cases = list(conformance.read_cases(SUITE).items())[::16]
-    assert len(cases) > 40
+@pytest.mark.parametrize(("kind", "every"), [("ode", 16), ("event", 7)])
+def test_a_spread_of_the_test_suite(kind, every):
+    cases = list(conformance.read_cases(DATA / f"sbml-test-suite-{kind}-cases.tar.gz").items())[::every]
+    assert len(cases) >= 40
     assert {number: why for number, files in cases if (why := conformance.outcome(files)[1])} == {}
 
 
@@ -228,3 +227,62 @@ def test_a_guarded_division_by_a_written_zero(tmp_path):
 def test_a_point_with_a_size_holds_concentrations(tmp_path):
     point = '<compartment id="cell" size="2" spatialDimensions="0" constant="true"/>'
     assert simulate(load_model(decay(tmp_path, Compartments=point)), times=[0])["A"][0, 0] == 3
+
+
+def event(name, trigger, changes, delay="", priority="", early="true", initial="true", persistent="true"):
+    parts = f'<trigger initialValue="{initial}" persistent="{persistent}">{mathml(trigger)}</trigger>'
+    parts += "".join(f"<{tag}>{mathml(x)}</{tag}>" for tag, x in (("delay", delay), ("priority", priority)) if x)
+    parts += f"<listOfEventAssignments>{''.join(ruled('eventAssignment', *each) for each in changes.items())}"
+    return f'<event id="{name}" useValuesFromTriggerTime="{early}">{parts}</listOfEventAssignments></event>'
+
+
+@pytest.mark.parametrize(("early", "seen"), [("true", 3 * math.exp(-0.25)), ("false", 3 * math.exp(-0.75))])
+def test_an_event_and_its_conversion(tmp_path, early, seen):
+    path = decay(tmp_path, Events=event("dose", "time >= 0.5", {"B": "A", "k": "0"}, delay="1", early=early))
+    assert invoke("convert", path).exit_code == 0
+    for model in load_model(path), load_model(path.with_suffix(".toml")):
+        run = simulate(model, times=[1.4, 1.5, 2])
+        assert run["B"][0, 1:] == pytest.approx(seen) and list(run["k"][0]) == [0.5, 0, 0]
+
+
+def test_an_event_that_changes_a_compartment_keeps_its_amounts(tmp_path):
+    run = simulate(load_model(decay(tmp_path, "0", Events=event("grow", "time > 1", {"cell": "4"}))), times=[0, 2])
+    assert list(run["A"][0]) == [3, 1.5]
+
+
+def test_faults_in_what_changes_no_result_are_passed_over(tmp_path):
+    layout = COMP.replace("comp", "layout").replace("true", "false")
+    broken = "<layout:listOfLayouts><layout:nonsense/></layout:listOfLayouts><annotation><a/><a/></annotation>"
+    path = decay(tmp_path, head=f"{layout} {ARRAYS} {COMP}", Rules=broken)
+    assert simulate(load_model(path), times=[2])["A"][0, 0] == pytest.approx(3 / math.e)
+
+
+def composed(folder, reference, source):
+    outside = f'<comp:externalModelDefinition comp:id="part" comp:source="{source}"/>'
+    inside = f'<comp:listOfSubmodels><comp:submodel comp:id="one" comp:modelRef="{reference}"/></comp:listOfSubmodels>'
+    space = 'xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"'
+    (path := folder / "whole.xml").write_text(
+        f'<sbml {space} {COMP}><model id="whole">{inside}</model>'
+        f"<comp:listOfExternalModelDefinitions>{outside}</comp:listOfExternalModelDefinitions></sbml>"
+    )
+    return path
+
+
+def test_submodels_are_flattened(tmp_path):
+    model = load_model(composed(tmp_path, "part", decay(tmp_path).name))
+    assert simulate(model, {"one__k": 1}, times=[1])["one__A"][0, 0] == pytest.approx(3 / math.e)
+
+
+@pytest.mark.parametrize(
+    ("reference", "source", "words"),
+    [
+        ("part", "absent.xml", "is not found"),
+        ("part", "urn:miriam:biomodels.db:BIOMD0000000001", "Nothing is downloaded"),
+        ("part", "whole.xml", "contains itself"),
+        ("other", "model.xml", "other"),
+    ],
+)
+def test_submodels_that_cannot_be_had(tmp_path, reference, source, words):
+    decay(tmp_path)
+    with pytest.raises(InputError, match=f"(?s)whole.xml.*{words}"):
+        load_model(composed(tmp_path, reference, source))

@@ -78,6 +78,14 @@ def _test(a: Term, sign: str, b: Term) -> Term:
     return Term(f"{a.at(_SUM)} {sign} {b.at(_SUM)}", _TEST, 1 + max(a.depth, b.depth), True)
 
 
+def truth(x: Term) -> Term:
+    return x if x.boolean else _test(x, "!=", ZERO)
+
+
+def at_trigger(x: Term) -> Term:
+    return _call("at_trigger", x)
+
+
 class Formulas:
     """`define` gives a name to a formula, and `rate_of` the name of another's rate."""
 
@@ -171,7 +179,7 @@ class Formulas:
     def _logic(self, kind: str, args: list[Term]) -> Term:
         if sign := _SIGNS.get(kind.removeprefix("relational_")):
             return self._chain("*", [_test(a, sign, b) for a, b in pairwise(args)])
-        match kind, [x if x.boolean else _test(x, "!=", ZERO) for x in args]:
+        match kind, list(map(truth, args)):
             case "and", truths:
                 return self._chain("*", truths)
             case "or", truths:

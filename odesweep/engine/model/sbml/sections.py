@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from odesweep.engine.model.sbml.document import Document
-from odesweep.engine.model.sbml.formulas import ONE, ZERO, Term, joined, literal
-from odesweep.engine.model.sbml.symbols import Symbol, Symbols
+from odesweep.engine.model.sbml.formulas import ONE, ZERO, Term, at_trigger, joined, literal
+from odesweep.engine.model.sbml.symbols import Symbol, Symbols, Trigger
 from odesweep.engine.reading.expressions import words
 from odesweep.engine.reading.schema import Invalid, finite_number
 from odesweep.errors import ResultWarning
@@ -36,8 +36,12 @@ class _Sorter:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols, self.table = symbols, symbols.table
         self.sections: dict[str, dict[str, Any]] = {"parameters": {}, "states": {}, "definitions": {}, "equations": {}}
+        self.reset = {name for event in symbols.events for name in event.changes}
+        self.amounts: dict[str, str] = {}  # the state behind each concentration that is a definition
         self.moving = self._moving()
         self.used = _uses(*(term for x in self.table.values() for term in (x.initial, x.assigned, x.rate, x.flow)))
+        for event in symbols.events:
+            self.used |= _uses(event.condition, event.delay, event.priority, *event.changes.values())
         for name, symbol in self.table.items():
             if symbol.size and symbol.assigned is None:
                 self._species(name, symbol, symbol.size)
@@ -48,6 +52,8 @@ class _Sorter:
                 self._quantity(name, symbol.initial or self._value(name, symbol), symbol.rate, symbol.labels)
         for name, own in symbols.rates.items():
             self._put("definitions", own, self._rate(name), {})
+        for event in symbols.events:
+            self._event(event)
 
     def _moving(self) -> set[str]:
         """The names whose value can change in time."""
@@ -56,6 +62,7 @@ class _Sorter:
             for used in _uses(x.assigned or (x.size if x.concentration else None)):
                 users[used].append(name)
         waiting = ["t", *self.symbols.rates.values(), *(name for name, x in self.table.items() if x.rate or x.flow)]
+        waiting += self.reset
         for name in waiting:
             waiting += users.pop(name, [])
         return set(waiting)
@@ -70,7 +77,7 @@ class _Sorter:
         except Invalid:
             value = initial
         # A constant that is set from what moves must keep its first value, which a state with no rate does.
-        if rate or _uses(initial) & self.moving:
+        if rate or _uses(initial) & self.moving or (name in self.reset and value is initial):
             self._put("states", name, value, labels)
             self.sections["equations"][name] = (rate or ZERO).text
         else:
@@ -97,21 +104,43 @@ class _Sorter:
 
         own, given = symbol.concentration, symbol.concentration if symbol.initial else symbol.given_as_concentration
         first = symbol.initial or self._value(name, symbol)
-        if not (symbol.initial or symbol.rate or symbol.flow) and (given != own or name in self.moving):
+        if not (symbol.initial or symbol.rate or symbol.flow) and (given != own or (own and size.text in self.moving)):
             # The number in the file stays a parameter, or nothing would be left to vary.
             self._quantity(held := self.symbols.fresh(f"{name}_initial"), first, None, {})
             first = Term(held)
         if own and size.text in self.moving and not symbol.rate:
-            amount = self.symbols.fresh(f"{name}_amount")
+            amount = self.amounts[name] = self.symbols.fresh(f"{name}_amount")
+            self.reset |= {amount} if name in self.reset else set()
             self._quantity(amount, converted(first, given, False), symbol.flow, {})
             self._put("definitions", name, converted(Term(amount), False, True), symbol.labels)
         else:
             rate = symbol.rate or (symbol.flow and converted(symbol.flow, False, own))
             self._quantity(name, converted(first, given, own), rate, symbol.labels)
 
+    def _event(self, event: Trigger) -> None:
+        element, events = event.element, self.sections.setdefault("events", {})
+        # Alone and with no delay, an event fires with the values that triggered it.
+        early = element.getUseValuesFromTriggerTime() and (event.delay or len(self.symbols.events) > 1)
+        values = {name: at_trigger(x) if early and _uses(x) & self.moving else x for name, x in event.changes.items()}
+        changes = {}
+        for name, symbol in self.table.items():
+            if name in self.amounts and name in values and symbol.size:
+                changes[self.amounts[name]] = joined(values[name], "*", symbol.size)
+            elif name in values:
+                changes[name] = values[name]
+            if symbol.concentration and symbol.rate and symbol.size and (size := values.get(symbol.size.text)):
+                changes[name] = joined(joined(changes.get(name, Term(name)), "*", symbol.size), "/", size)
+        entry: dict[str, Any] = {"about": element.getName() * (element.getName() != element.getId())}
+        timing = {"when": event.condition, "after": event.delay, "priority": event.priority}
+        entry = {key: text for key, text in entry.items() if text} | {key: x.text for key, x in timing.items() if x}
+        entry |= {"at_start": False} if element.getTrigger().getInitialValue() else {}
+        entry |= {} if element.getTrigger().getPersistent() else {"persistent": False}
+        name = self.symbols.fresh(element.getId() or f"event_{len(events) + 1}")
+        events[name] = entry | {"set": {name: x.text for name, x in changes.items()}}
+
     def _rate(self, name: str) -> Term:
         symbol = self.table[name]
-        if name not in self.moving or name in self.sections["equations"]:
+        if name not in self.moving or name in self.sections["equations"] or name in self.sections["parameters"]:
             return Term(self.sections["equations"].get(name, "0"), 0)
         if symbol.assigned or not symbol.size:
             fault = f"rateOf needs the rate of {name}, which a rule assigns and SBML leaves undefined"

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from odesweep.engine.model.model import T_RENAMED
 from odesweep.engine.model.sbml.document import Document
-from odesweep.engine.model.sbml.formulas import ONE, Formulas, Term, joined, literal, negated
+from odesweep.engine.model.sbml.formulas import ONE, ZERO, Formulas, Term, joined, literal, negated, truth
 from odesweep.engine.reading.functions import Misuse
 from odesweep.engine.reading.schema import LONGEST_NAME
 
@@ -27,6 +27,16 @@ class Symbol:
     concentration: bool = False
     given_as_concentration: bool = False
     flow: Term | None = None
+
+
+class Trigger(NamedTuple):
+    """An event. `changes` has the new value of each name, in the meaning that the name has in math."""
+
+    element: Any
+    condition: Term
+    delay: Term | None
+    priority: Term | None
+    changes: dict[str, Term]
 
 
 class Symbols:
@@ -59,6 +69,7 @@ class Symbols:
             factor = species.getConversionFactor() or model.getConversionFactor()
             if symbol.flow and factor:
                 symbol.flow = joined(self.names[factor], "*", symbol.flow)
+        self.events = [event for each in model.getListOfEvents() if (event := self._event(each))]
         for each in model.getListOfConstraints():
             if test := self._math(each):
                 self.table[name := self.fresh("constraint")] = Symbol(each, assigned=test)
@@ -136,6 +147,18 @@ class Symbols:
         if name not in self.rates:
             self.rates[name] = self.fresh(f"{name}_rate")
         return self.rates[name]
+
+    def _event(self, event: Any) -> Trigger | None:
+        if not (condition := self._math(event.getTrigger()) if event.isSetTrigger() else None):
+            return None
+        changes = {}
+        for each in event.getListOfEventAssignments():
+            self._of(each.getVariable(), each)
+            if value := self._math(each):
+                changes[self.names[each.getVariable()].text] = value
+        delay = self._math(event.getDelay()) if event.isSetDelay() else None
+        priority = self._math(event.getPriority()) if event.isSetPriority() else None
+        return Trigger(event, truth(condition), None if delay == ZERO else delay, priority, changes)
 
     def _react(self, reaction: Any) -> None:
         law, local = reaction.getKineticLaw(), {}

@@ -127,10 +127,10 @@ def _finish(block: Block) -> None:
     evaluate(block, "rates", block.t1, block.y1, block.f1)
     for i in range(n):
         worst = worse(worst, interpolant.share(block, i, block.stages[(STAGES - 1) * n + i] + 0.0 * block.f1[i]))
-    looked_into = block.running & ((block.next_kept < block.t1) | (block.rough + block.watch_rows > 0))
+    looked_into = block.running & ((block.next_kept < block.t1) | (block.rough + block.tracked_rows > 0))
     for j in range(block.samples):
         looked_into |= block.sample_times[j] < block.t1
-    if (block.rough or block.kept or block.samples or block.watch_rows) and any_of(looked_into):
+    if (block.rough or block.kept or block.samples or block.tracked_rows) and any_of(looked_into):
         worst = where(looked_into, worse(worst, _error_inside(block)), worst)
     if any_of(block.held > 0.0):
         # A step that is long for a state's growth damps it, unseen under its floor. The pivot is then negative.

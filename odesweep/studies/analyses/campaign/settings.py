@@ -38,10 +38,12 @@ def prepare(plan: Plan, settings: Settings) -> Campaign:
     on, during = apply("lt", TIME - BEGIN - apply("floor", (TIME - BEGIN) / period) * period, LENGTH), {}
     for key, value in settings.set.items():
         name = system.settable(key, place / "set" / key)
-        if name in system.rates or system.names[name] not in graph.walk(system.rates.values()):
+        if name in system.rates or system.names[name] not in graph.walk(system.formulas()):
             raise (place / "set" / key).error(
                 f"{name} is not a parameter of the equations", "Name a parameter or a control that they use."
             )
+        if system.names[name] in system.reset_parameters:
+            raise (place / "set" / key).error(f"an event also sets {name}", "Give the campaign a parameter of its own.")
         system.check_range(name, value, value, place / "set" / key)
         during[system.names[name]] = apply("where", on, value, system.names[name])
     changed: System = system.substituted(during, {BEGIN.name: 0.0, LENGTH.name: settings.length})

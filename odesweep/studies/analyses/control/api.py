@@ -150,7 +150,7 @@ def _courses(posed: ControlProblem, values: Values, u: Floats, call: Call) -> li
     def solve(some: Values, draws: int) -> list[Any]:
         course = posed.course(some, u[..., np.asarray(some[_INDEX], int) % u.shape[-1]])
         without = posed.optimizer.pricer.price(posed.inputs(some), posed.bounds([NOTHING], draws)[0][None], posed.times)
-        courses = (each.swapaxes(1, 2) for each in (course.states, course.adjoints, without.kept))
+        courses = (each.swapaxes(1, 2) for each in (course.states, course.adjoints, without.kept[: len(course.states)]))
         return [*courses, course.negative, without.outputs[:2].sum(0)]
 
     results = _gathered(solve, posed, values, call)

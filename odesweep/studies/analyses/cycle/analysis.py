@@ -22,6 +22,7 @@ TIMES = 366
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("The cycle")
     seasons, quantities, (forcing_name, forcing) = prepare(plan, settings)
+    findings.warnings += [text for text in seasons.doubts if text not in plan.warnings]
     nodes, start = list(quantities.values()), plan.stepping.start
     subject.progress("Finding the baseline's cycle", 0, 0)
     bases, status = cycles(seasons, nodes, forcing, plan.baseline, 1, 1)

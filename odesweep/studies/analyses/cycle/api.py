@@ -46,7 +46,11 @@ def cycle(
         (found,), _ = cycles(seasons.stepped(other), [x], lead, chosen(call.values, rows), len(rows), call.threads)
         return found[COMPARED].to_numpy().T
 
-    warn(failures(status, seasons.stepping) + atol_doubts(seasons.stepping, table[COMPARED].to_numpy().T, again))
+    warn(
+        seasons.doubts
+        + failures(status, seasons.stepping)
+        + atol_doubts(seasons.stepping, table[COMPARED].to_numpy().T, again)
+    )
     return table if call.index is None else table.set_axis(call.index)
 
 

@@ -26,7 +26,8 @@ class Settings(OverDraws):
 
 def quantity(text: str, seasons: Seasons, place: Place) -> Node:
     node = parse(text, seasons.system.names, place)
-    if totals := [leaf.name for leaf in graph.walk([node]) if leaf.op == "state" and leaf not in seasons.cycling]:
+    leaves = graph.walk(seasons.model.current([node]))
+    if totals := [leaf.name for leaf in leaves if leaf.op == "state" and leaf not in seasons.cycling]:
         raise place.error(f"{totals[0]} is a running total, which has no cycle", "Name its rate instead.")
     return node
 

@@ -20,6 +20,7 @@ Complex = NDArray[np.complex128]
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Equilibria")
     infection, states = plan.infection("equilibria"), list(plan.model.states)
+    findings.warnings += [text for text in infection.left_out if text not in plan.warnings]
     values, verdicts, draws, spectra = [], [], [], {}
     for kind in KINDS:
         y, eigenvalues = infection.stability(kind, plan.baseline, 1, 1)

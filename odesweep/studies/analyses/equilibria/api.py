@@ -22,7 +22,7 @@ def equilibrium(
     call = Call("equilibrium", model, parameters, threads)
     infection, kind = _infection(call, kind)
     y, status = infection.equilibrium(kind, call.values, call.draws, call.threads)
-    warn(failures(status))
+    warn(infection.left_out + failures(status))
     return pd.DataFrame(y.T, call.index, list(call.system.rates), copy=False)
 
 
@@ -36,7 +36,7 @@ def eigenvalues(
     call = Call("eigenvalues", model, parameters, threads)
     infection, kind = _infection(call, kind)
     y, values = infection.stability(kind, call.values, call.draws, call.threads)
-    warn(failures(np.isnan(y[0]) * np.uint8(KINDS[kind])))
+    warn(infection.left_out + failures(np.isnan(y[0]) * np.uint8(KINDS[kind])))
     return values.T
 
 

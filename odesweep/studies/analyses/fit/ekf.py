@@ -13,12 +13,13 @@ from scipy.linalg import solve_triangular
 from odesweep.engine.compute.diagnostics import reason
 from odesweep.engine.design.distributions import z_value
 from odesweep.kernels.arrays import Floats
+from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.events import NEVER
 from odesweep.kernels.symbolic.graph import ONE, Node
-from odesweep.kernels.symbolic.problem import Problem
 from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.results import Origins, Predictions
 from odesweep.studies.analyses.fit.schema import Filter
@@ -44,7 +45,12 @@ class Filtered:
 
 class ExtendedFilter:
     def __init__(self, fitting: Fitting, settings: Filter, first_origin: int) -> None:
-        self.fitting, self.settings, self.data, model = fitting, settings, fitting.data, fitting.model
+        self.fitting, self.settings, self.data = fitting, settings, fitting.data
+        # What events remember is carried from row to row with the states, and has no noise of its own.
+        self._model = model = replace(
+            automaton(fitting.model) if fitting.model.events else fitting.model, compartments=0
+        )
+        self._noisy = np.array([leaf.moving for leaf in model.rates])
         keys = list(fitting.settings.parameters)
         self.places = [
             keys.index(key) for key in dict.fromkeys(keys if settings.parameters is None else settings.parameters)
@@ -54,19 +60,20 @@ class ExtendedFilter:
         self._totals = {
             i: self.states.index(x) for i, x in enumerate(fitting.seen) if not np.isnan(self.data.begins[i, 0])
         }
-        self._observe, self._rates = self._linearised(fitting.seen), self._linearised(list(model.rates.values()))
+        seen = automaton(replace(fitting.model, kept=fitting.seen)).kept if fitting.model.events else fitting.seen
+        self._observe, self._rates = self._linearised(seen), self._linearised(list(model.rates.values()))
         self._starts = [graph.parameter(f"filtered {leaf.name}") for leaf in self.states]
-        self._problem = problem = Problem(
-            dict(zip(self.states, self._starts, strict=True)), model.rates, list(self.states)
+        self._problem = problem = replace(
+            model, initial=dict(zip(self.states, self._starts, strict=True)), outputs=list(self.states)
         )
         if settings.step == "solver":
             self._forward = Forward(problem, [*self._starts, *self._inputs], fitting.stepping, np.zeros(1, np.int64))
         # A compartment is a state that the model itself keeps from going negative.
-        own = Kernel(Problem(model.initial, model.rates, kept=self.states), fitting.stepping)
+        own = Kernel(replace(model, kept=self.states), fitting.stepping)
         course = own.solve(fitting.baseline, 1, np.linspace(fitting.stepping.start, fitting.stepping.end, 200)).kept[
             :, 0
         ]
-        floor = np.where((course < -100 * fitting.stepping.atol).any(1), -np.inf, 0)
+        floor = np.where((course < -100 * fitting.stepping.atol).any(1) | ~self._noisy, -np.inf, 0)
         self.low = np.append(floor, fitting.scaled(fitting.low)[self.places])
         self.high = np.append(np.full(len(floor), np.inf), fitting.scaled(fitting.high)[self.places])
         self._noise = [self._noise_of(i, first_origin) for i in range(len(self.data.names))]
@@ -118,6 +125,9 @@ class ExtendedFilter:
         """How fast each state and parameter changes with what is filtered."""
         return np.append(np.ones(len(self.states)), np.where(self.log, self.values(mean), 1))
 
+    def _sizes(self, mean: Floats) -> Floats:
+        return abs(mean[: len(self.states)]) * self._noisy
+
     def _parameter_sizes(self, mean: Floats) -> Floats:
         own, width = abs(self.values(mean)), (self.high - self.low)[len(self.states) :]
         return np.where(self.log, 1, np.where(own > 0, own, width))
@@ -126,11 +136,13 @@ class ExtendedFilter:
         fitting, n, start = self.fitting, len(self.states), self.fitting.stepping.start
         own = fitting.scaled(np.clip([fitting.baseline[name] for name in fitting.names], fitting.low, fitting.high))
         mean = np.append(np.zeros(n), own[self.places])
-        mean[:n], slopes = self._linearised([fitting.model.initial[leaf] for leaf in self.states])(
+        mean[:n], slopes = self._linearised([self._model.initial[leaf] for leaf in self.states])(
             Belief(start, mean, mean)
         )
         root = np.diag(
-            np.append(self.settings.state_sd * abs(mean[:n]), self.settings.parameter_sd * self._parameter_sizes(mean))
+            np.append(
+                self.settings.state_sd * self._sizes(mean), self.settings.parameter_sd * self._parameter_sizes(mean)
+            )
         )
         root[:n, n:] = slopes[:, n:] @ root[n:, n:]
         return Belief(start, mean, root)
@@ -145,7 +157,7 @@ class ExtendedFilter:
 
     def _advanced(self, belief: Belief, time: float) -> Belief:
         n, span, mean, flow = len(self.states), time - belief.time, belief.mean.copy(), np.eye(len(belief.mean))
-        if span <= 1e-9 * self.data.spacing:
+        if span < 0 or (span <= 1e-9 * self.data.spacing and not self._model.jumps):
             return belief
         bends = np.zeros((len(mean), 0))
         if self.settings.step == "euler":
@@ -155,14 +167,14 @@ class ExtendedFilter:
         else:
             own = np.append(mean[:n], self.values(mean))
             inputs = {leaf.name: float(value) for leaf, value in zip([*self._starts, *self._inputs], own, strict=True)}
-            sizes = np.where(own == 0, 1, abs(own))[:, None]
+            sizes = np.where((own == 0) | (abs(own) >= NEVER), 1, abs(own))[:, None]
             found = self._forward.between(belief.time, time).solve(self.fitting.baseline | inputs, sizes, np.empty(0))
             if found.status[0]:
                 raise Diverged(f"after time {belief.time:g}, {reason(found.status[0])}")
             mean[:n], flow[:n] = found.value[0], found.gradient[:, 0].T * self._stretch(belief.mean)
             bends = self._bends(belief, time)
         drift = np.append(
-            self.settings.state_drift * abs(mean[:n]), self.settings.parameter_drift * self._parameter_sizes(mean)
+            self.settings.state_drift * self._sizes(mean), self.settings.parameter_drift * self._parameter_sizes(mean)
         )
         root = _triangular(np.hstack([flow @ belief.root, bends, np.diag(drift * np.sqrt(span))]))
         return Belief(time, np.clip(mean, self.low, self.high), root)

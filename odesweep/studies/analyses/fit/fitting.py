@@ -12,8 +12,6 @@ from odesweep.kernels.arrays import Floats
 from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
-from odesweep.kernels.symbolic.graph import needed
-from odesweep.kernels.symbolic.problem import Problem
 from odesweep.studies.analyses.fit.data import observations
 from odesweep.studies.analyses.fit.schema import Bounds, Settings
 
@@ -46,12 +44,12 @@ class Fitting:
         self.model = system.problem({*plan.changes, *self.names})
         self.seen = []
         for name, series in settings.observe.items():
-            self.seen.append(parse(str(series.value), system.names, self.place / "observe" / name))
+            self.seen.append(self.model.final(parse(str(series.value), system.names, self.place / "observe" / name)))
             if series.incidence:
                 total = graph.state(f"total of {name}")
                 self.model.initial[total], self.model.rates[total], self.seen[-1] = graph.ZERO, self.seen[-1], total
-        rates = needed(self.model.rates, self.seen) or self.model.rates
-        self._problem = Problem({leaf: self.model.initial[leaf] for leaf in rates}, rates, kept=self.seen)
+        needed = self.model.restricted(self.seen)
+        self._problem = replace(needed if needed.rates else self.model, kept=self.seen, compartments=0)
         self._grid = np.union1d(data.times, data.begins[~np.isnan(data.begins)])
         self._ends, self._begins = np.searchsorted(self._grid, data.times), np.searchsorted(self._grid, data.begins)
 

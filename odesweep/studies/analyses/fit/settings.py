@@ -55,6 +55,8 @@ def check(plan: Plan, settings: Settings) -> None:
     for key in (key for key in (settings.ekf and settings.ekf.parameters) or () if key not in settings.parameters):
         remedy = f"{suggest(key, settings.parameters)} Give its bounds in [fit.parameters] first."
         raise (place / "ekf" / "parameters").error(f"{key} is not fitted", remedy)
+    if settings.ekf and settings.ekf.step == "euler" and plan.model.system.events:
+        raise (place / "ekf" / "step").error("an Euler step would pass over the events", 'Use step = "solver".')
     if settings.lstm and fitting.data.rows <= settings.lstm.window + 1:
         raise (place / "lstm").error("the window leaves no rows to learn from", "Shorten it, or give more data.")
 

@@ -26,7 +26,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     infection = plan.infection("r0")
     with np.errstate(all="ignore"):
         base = infection.generation.solve(infection.point(plan.baseline), 1)
-    findings.warnings += [] if infection.doubts == plan.draw_solver.presolved.doubts else infection.doubts
+    findings.warnings += [text for text in infection.doubts if text not in plan.draw_solver.presolved.doubts]
     findings.text.append("R0 is the spectral radius of the next-generation matrix at the disease-free equilibrium.")
     record, rows, plots = {"baseline": base.r0[0]}, [], []
     if base.status[0]:

@@ -26,6 +26,8 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
         "Infection can invade if the periodic R0 is above 1. The averaged R0 is that of the model with each seasonal "
         "coefficient at its mean, and the instantaneous number is R0 if one moment's conditions lasted. Neither of "
         "those is a threshold. With a vector, all three count host to vector and vector to host as two generations."
+        + " The averaged R0 leaves out all events."
+        * bool(seasons.model.events)
     )
     grid = plan.stepping.start + np.linspace(0, seasons.period, TIMES)
     periodic, averaged, status, y = seasons.over_draws(seasons.r0, plan.baseline, 1, 1)

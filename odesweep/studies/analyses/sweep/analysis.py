@@ -20,7 +20,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     for name, swept, scenario, solver, values in cases(plan, settings):
         subject.progress(f"Sweeping {name}", 0, 0)
         solved, labels = solver.solve(values, len(swept), plan.grid), {"parameter": name, "scenario": scenario}
-        messages = troubles(solved.status, solved.retries, solved.negative, list(plan.model.states), plan.stepping)
+        messages = troubles(solved.status, solved.retries, solved.negative, plan.model.system, plan.stepping)
         findings.warnings += [f"Sweeping {name}{f' in {scenario}' * bool(plan.scenarios)}: {text}" for text in messages]
         findings.complete &= not solved.status.all()
         for key, row in zip(plan.file.outputs, solved.outputs, strict=True):

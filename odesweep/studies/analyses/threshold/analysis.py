@@ -27,6 +27,7 @@ _MEANINGS = {
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Threshold and bifurcation")
     name, bounds, infection, shown = prepare(plan, settings)
+    findings.warnings += [text for text in infection.left_out if text not in plan.warnings]
     subject.progress("Following the equilibria", 0, 0)
     found, own = thresholds(infection, name, bounds, plan.baseline, 1, 1), plan.baseline[name]
     base, ends = as_table(found).iloc[0], _ends(bounds, found.value[0], own)

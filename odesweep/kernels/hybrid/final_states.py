@@ -2,12 +2,15 @@
 
 An integral is a state. What is read at a moment comes from copies of the states that stop there. The
 moment is an input, found beforehand. How it moves with the parameters comes from one Newton step
-towards the event that defines it: a zero slope, a crossing, a switch, or an end of the span.
+towards what defines it: a zero slope, a crossing, a switch, or an end of the span. Where that is a jump,
+the jump itself notes its time and the values on its two sides.
 """
 
 from dataclasses import replace
 
+from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.events import NEVER, Jumps
 from odesweep.kernels.symbolic.graph import (
     JUMPS,
     ONE,
@@ -15,9 +18,11 @@ from odesweep.kernels.symbolic.graph import (
     ZERO,
     Node,
     apply,
+    discrete,
+    like,
     needed,
+    number,
     parameter,
-    state,
     substitute,
     walk,
 )
@@ -26,6 +31,8 @@ from odesweep.kernels.symbolic.switches import branches_of, compared
 
 # A jump in a watched value is looked at from this share of the span on either side.
 ASIDE = 1e-6
+# A moment is taken this share of the time early, so that it is clear of a switch at the same time.
+EARLY = 2.0**-42
 
 
 def narrowed(problem: Problem, output: Node) -> Problem:
@@ -45,14 +52,17 @@ class FinalStateForm:
     """`problem` has only states and one output. `moments` has the time that each of its new inputs stands for."""
 
     def __init__(self, original: Problem, start: Node, end: Node) -> None:
+        original = automaton(original)
+        self._jumps = original.jumps or Jumps()
+        self._updates = dict(self._jumps.updates)
         self._flow, self._start, self._end = original.rates, start, end
         self._rates = original.rates | {leaf: x for x, leaf in original.integrals.items()}
         self._initial = dict.fromkeys(self._rates, ZERO) | original.initial
         self.moments: dict[str, Node] = {}
         meanings: dict[Node, Node] = {}
         for (x, time), leaf in original.samples.items():
-            delay = ZERO if time.op == "number" else time - TIME
-            meanings[leaf] = self._at(time, substitute([x], self._after(delay) | {TIME: time}))[0]
+            delay = ZERO if time.op == "number" and not self._updates else time - TIME
+            meanings[leaf] = self._at(time, substitute([x], self._after(delay) | {TIME: time}), after_jumps=True)[0]
         for x, (height, time) in original.peaks.items():
             delay, turns = self._nearest_event(self._slope(x), x)
             value = (
@@ -60,21 +70,56 @@ class FinalStateForm:
                 if branches_of([x, *self._flow.values()], knots=True)
                 else x
             )
-            meanings[height], meanings[time] = self._at(time, [value, TIME + delay])
+            meanings[height], meanings[time] = self._or_jump(x, self._at(time, [value, TIME + delay, delay]))
         for level, (_, time) in original.levels.items():
-            meanings[time] = self._at(time, [TIME + self._nearest_event(level, level)[0]])[0]
+            delay = self._nearest_event(level, level)[0]
+            meanings[time] = self._or_jump(level, self._at(time, [ZERO, TIME + delay, delay]))[1]
         outputs = substitute(original.outputs, meanings)
-        rates = needed(self._rates, outputs)
-        self.problem = Problem({leaf: self._initial[leaf] for leaf in rates}, rates, outputs)
+        reads = {leaf: rate + self._updates.get(leaf, ZERO) for leaf, rate in self._rates.items()}
+        deciding = [*self._jumps.choice, self._jumps.distance, *self._jumps.guards, *self._jumps.alarm]
+        rates = {leaf: self._rates[leaf] for leaf in needed(reads, [*outputs, *deciding])}
+        jumps = replace(self._jumps, updates={leaf: x for leaf, x in self._updates.items() if leaf in rates})
+        self.problem = Problem({leaf: self._initial[leaf] for leaf in rates}, rates, outputs, jumps=jumps)
 
-    def _at(self, time: Node, nodes: list[Node]) -> list[Node]:
+    def _noted(self, name: str, initial: Node) -> Node:
+        leaf = discrete(f"{name} of moment {len(self.moments)}")
+        self._rates[leaf], self._initial[leaf] = ZERO, initial
+        return leaf
+
+    def _or_jump(self, x: Node, found: list[Node]) -> tuple[Node, Node]:
+        """The value and the time at the last moment: as found with a delay, or those of a jump that is as near."""
+        value, time, delay = found
+        if not self._jumps.updates:
+            return value, time
+        gap, when, before, after = (self._noted(name, number(NEVER)) for name in ("gap", "time", "before", "after"))
+        slope, apart = self._slope(x), apply("abs", TIME - parameter(list(self.moments)[-1]))
+        later, later_slope = substitute([x, slope], self._jumps.updates)
+        matters = apply("max", apply("ne", x, later), apply("ne", slope, later_slope))
+        nearer, as_near = matters * apply("lt", apart, gap), matters * apply("le", apart, gap)
+        self._updates |= {
+            gap: apply("where", nearer, apart, gap),
+            when: apply("where", nearer, TIME, when),
+            before: apply("where", nearer, apply("where", apply("lt", self._start, TIME), x, -NEVER), before),
+            after: apply("where", as_near, later, after),
+        }
+        there = apply("le", gap, apply("abs", delay) * 2)
+        return apply("where", there, apply("max", before, after), value), apply("where", there, when, time)
+
+    def _at(self, time: Node, nodes: list[Node], after_jumps: bool = False) -> list[Node]:
         moment = parameter(f"moment {len(self.moments)}")
         self.moments[moment.name] = time
-        copies = {leaf: state(f"{leaf.name} at {moment.name}") for leaf in self._flow}
+        copies = {leaf: like(leaf, f"{leaf.name} at {moment.name}") for leaf in self._flow}
         for leaf, copy in copies.items():
             self._rates[copy] = apply("where", apply("lt", TIME, moment), self._flow[leaf], 0)
             self._initial[copy] = self._initial[leaf]
-        return substitute(nodes, copies | {TIME: moment})
+        last, now = moment, moment
+        if after_jumps and self._jumps.updates:  # the copies are then of the time of a jump that is at the moment
+            last += apply("max", apply("abs", self._start), apply("abs", self._end)) * (2 * EARLY)
+            now = self._noted("clock", moment)
+            self._updates[now] = apply("where", apply("le", moment, TIME) * apply("le", TIME, last), TIME, now)
+        for leaf, copy in copies.items() if self._jumps.updates else ():
+            self._updates[copy] = apply("where", apply("le", TIME, last), self._jumps.updates.get(leaf, leaf), copy)
+        return substitute(nodes, copies | {TIME: now})
 
     def _slope(self, x: Node) -> Node:
         return tangents([x], {TIME: ONE, **self._flow})[0]

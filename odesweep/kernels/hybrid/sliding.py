@@ -1,0 +1,90 @@
+"""Filippov's sliding: where the rates on both sides lead into a switch, the solution follows the switch.
+
+Its rates are then the mixture of the two sides' that stays on it. Surfaces are taken in turn, each with the rates that
+the earlier ones left, so the solution can slide along several at once.
+"""
+
+from collections.abc import Sequence
+
+from odesweep.kernels.hybrid.latches import ABOVE, BELOW, SLIDING, Latch
+from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.events import SLACK
+from odesweep.kernels.symbolic.features import NO_POLE
+from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, number, substitute, walk
+
+# Surfaces that steer each other double the rates each. Past this growth, the rest are only crossed.
+MOST_GROWTH, SMALL = 8, 2000
+# Of the values that are compared, as a share of them.
+NOISE = 1e-13
+
+
+class Sliding:
+    """`rates` are mixed for each of the `surfaces` that can slide, and those are given their guards."""
+
+    def __init__(self, rates: dict[Node, Node], surfaces: Sequence[Latch]) -> None:
+        self.rates, self.latches = rates, list[Latch]()
+        self.pinned: dict[Node, tuple[Node, Node]] = {}  # by latch: a state that slides at a level, and that level
+        self._shares: list[Node] = []
+        room, pulls = MOST_GROWTH * len(walk(rates.values())) + SMALL, []
+        for latch in surfaces:
+            (speed,) = tangents([latch.distance], {TIME: ONE, **self.rates})
+            up, down = (substitute([speed], {latch.leaf: number(side)})[0] for side in (BELOW, ABOVE))
+            if up is down or len(walk(self.rates.values())) > room:
+                continue
+            share = up / (up - down + NO_POLE)
+            self.rates = dict(zip(rates, _mixed(list(self.rates.values()), latch.leaf, share), strict=True))
+            pulls = [*_mixed(pulls, latch.leaf, share), up, down]
+            self.latches.append(latch)
+            self._shares.append(share)
+            self._pin(latch)
+        for latch, up, down in zip(self.latches, pulls[::2], pulls[1::2], strict=True):
+            trapped = apply("lt", 0, up) * apply("lt", down, 0) * is_near(latch, up - down)
+            latch.actual = apply("where", trapped, SLIDING, latch.actual)
+            on = slides(latch.leaf)
+            latch.guards = [apply("where", on, down, latch.guards[0]), apply("where", on, -up, -1)]
+
+    def mixed(self, roots: Sequence[Node]) -> list[Node]:
+        """What other expressions are while the solution slides."""
+        for latch, share in zip(self.latches, self._shares, strict=True):
+            roots = _mixed(roots, latch.leaf, share)
+        return list(roots)
+
+    def _pin(self, latch: Latch) -> None:
+        """Exactly, since a state that slides along 0 has no size to hide rounding behind."""
+        for leaf, level in latch.compared, latch.compared[::-1]:
+            if leaf in self.rates and not level.moving:
+                self.rates[leaf] = apply("where", slides(latch.leaf), 0, self.rates[leaf])
+                self.pinned[latch.leaf] = leaf, level
+
+
+def slides(side: Node) -> Node:
+    return apply("lt", SLIDING - 1, side)
+
+
+def is_near(latch: Latch, speed: Node) -> Node:
+    """Whether the solution is on the latch's switch, as nearly as a crossing is found."""
+    a, b = (apply("abs", side) for side in latch.compared)
+    return apply("lt", apply("abs", latch.distance), SLACK * apply("abs", speed) + (a + b) * NOISE)
+
+
+def _mixed(roots: Sequence[Node], side: Node, share: Node) -> list[Node]:
+    """The mixture is taken as far inside as the roots are linear, which spares computing them twice."""
+    order, reads = walk(roots), {side: None}
+    for node in order:
+        if any(arg in reads for arg in node.args):
+            reads[node] = None
+    nodes = list(reads)[1:]
+    above, below = (substitute(nodes, {side: number(each)}) for each in (ABOVE, BELOW))
+    new: dict[Node, Node] = {}
+    for node, high, low in zip(nodes, above, below, strict=True):
+        changing = [arg in reads for arg in node.args]
+        if (
+            node.op in ("add", "sub", "neg")
+            or (node.op == "mul" and not all(changing))
+            or (node.op == "div" and not changing[1])
+            or (node.op == "where" and not changing[0])
+        ):
+            new[node] = apply(node.op, *(new.get(arg, arg) for arg in node.args))
+        else:
+            new[node] = apply("where", slides(side), low + share * (high - low), node)
+    return [new.get(root, root) for root in roots]
