@@ -32,6 +32,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/sobol.py
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/sbml.py
+	$(BIN)/python benchmarks/events.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py
 

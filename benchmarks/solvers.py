@@ -120,7 +120,7 @@ def run(case):
         print(f"\n{case.title}, worst error at most {level:g}")
         for name, each in best.items():
             setting = f"{each.option}, tolerance {each.tolerance:.0e}"
-            print(f"  {name:14}{setting:28}error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
+            print(f"  {name:14}{setting:28} error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
         for name, target in case.targets.items():
             measure.verdict(f"  against {name}", np.median(rates["odesweep"] / rates[name]), target)
     return list(tried.values())

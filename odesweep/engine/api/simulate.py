@@ -1,6 +1,7 @@
 """Solves a model for given parameters, in memory."""
 
 from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,11 @@ from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
 from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats, Values, chosen
-from odesweep.kernels.hybrid.automaton import automaton
+from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.hybrid.latches import switches_in
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
-from odesweep.kernels.symbolic.events import Jumps
 from odesweep.kernels.symbolic.problem import Problem
 
 
@@ -87,7 +87,8 @@ def simulate(
     settings = {"method": method, "dt": dt, "rtol": rtol, "atol": atol, "max_steps": max_steps}
     stepping = validate(SolverSettings, settings, call.place).stepping(start, float(grid[-1]), call.place)
     problem = system.problem(given)
-    problem.kept = [*map(graph.state, system.rates), *problem.reset_parameters, *_mixed(system, problem)]
+    problem.kept = [*map(graph.state, system.rates), *problem.reset_parameters]
+    problem = replace(problem, kept=problem.kept + _mixed(system, problem))
     values, cells = call.values | {START.name: start}, len(problem.kept) * len(grid)
     call.check_memory(cells)
     system.check_span(start, stepping.end, call.place)
@@ -119,9 +120,9 @@ def simulate(
 
 def _mixed(system: System, problem: Problem) -> list[graph.Node]:
     """The definitions that do not follow from the states while the solution slides along a switch."""
-    switches = set(switches_in(problem.rates))
-    if not (switches and (automaton(problem).jumps or Jumps()).sliding):
+    if not equations_of(problem).jumps.sliding:
         return []
+    switches = set(switches_in(problem.rates))
     nodes = dict.fromkeys(system.names[name] for name in system.file.definitions)
     return [node for node in nodes if not switches.isdisjoint(graph.walk([problem.final(node)]))]
 
@@ -131,7 +132,8 @@ def _faint(system: System, states: Floats, status: NDArray[np.uint8], atol: floa
     faint = [
         name
         for name, values in zip(system.rates, states, strict=False)
-        if not (abs(values[0]) >= RESOLVED * atol).any()
+        if atol
+        and not (abs(values[0]) >= RESOLVED * atol).any()
         and 0 < abs(values[status == 0]).max(initial=0) < RESOLVED * atol
     ]
     return [f"At these times {listing(faint)} is too small for atol = {atol:g} to resolve. Lower atol."] * bool(faint)

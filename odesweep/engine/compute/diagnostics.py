@@ -107,7 +107,7 @@ def check_method(problem: Problem, stepping: Stepping, place: Place) -> None:
 
 def small_values(system: System, given: Collection[str], values: Mapping[str, Any], atol: float) -> list[str]:
     """A warning if states start so near zero that atol lets them be wrong."""
-    initial = _values(system.initial(given), values)
+    initial = _values(system.initial(given), values) if atol else {}
     small = [name for name, value in initial.items() if np.any((value != 0) & (abs(value) < RESOLVED * atol))]
     if not small:
         return []

@@ -19,6 +19,7 @@ from odesweep.engine.reading.expressions import in_order, parse, parse_all, spel
 from odesweep.engine.reading.schema import Described, Formula, Invalid, Name, Number, Quantity, Section, Text, validate
 from odesweep.errors import suggest
 from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.events import Event
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.kernels.symbolic.piecewise_inputs import curve
 from odesweep.kernels.symbolic.problem import Problem
@@ -167,6 +168,7 @@ class System:
             for nodes in (self.names, self.rates, self.new)
         )
         other.events = tuple(event.rewritten(lambda x: graph.substitute(x, replacements)) for event in self.events)
+        vars(other).pop("_running", None)
         other.defaults = {**self.defaults, **defaults}
         return other
 
@@ -189,21 +191,25 @@ class System:
     def problem(self, given: Collection[str], nudged: bool = False) -> Problem:
         """The equations for the kernels. `given` names the inputs that the user sets, among them any initial values."""
         initial = {graph.state(name): node for name, node in self.initial(given, nudged).items()}
-        rates = {graph.state(name): node for name, node in self.rates.items()}
-        problem = Problem(initial, rates, compartments=len(rates) if self.file.infection else 0, events=self.events)
-        if not (reset := self.reset_parameters):
-            return problem
-        problem = problem.renamed(reset)
-        problem.initial |= {state: leaf for leaf, state in reset.items()}
-        problem.rates |= dict.fromkeys(reset.values(), graph.ZERO)
-        problem.reset_parameters = reset
-        return problem
+        initial |= {state: leaf for leaf, state in self.reset_parameters.items()}
+        rates, events = self._running
+        compartments = len(self.rates) if self.file.infection else 0
+        return Problem(
+            initial, dict(rates), compartments=compartments, events=events, reset_parameters=self.reset_parameters
+        )
 
-    @property
+    @cached_property
     def reset_parameters(self) -> dict[Node, Node]:
         """The parameters that events set, and the state that each becomes."""
         leaves = (leaf for event in self.events for leaf in event.changes)
         return {leaf: graph.discrete(leaf.name) for leaf in leaves if leaf.op == "parameter"}
+
+    @cached_property
+    def _running(self) -> tuple[dict[Node, Node], tuple[Event, ...]]:
+        """The rates and events, with states for those parameters."""
+        problem = Problem({}, {graph.state(name): node for name, node in self.rates.items()}, events=self.events)
+        problem = problem.renamed(self.reset_parameters) if self.reset_parameters else problem
+        return problem.rates | dict.fromkeys(self.reset_parameters.values(), graph.ZERO), problem.events
 
     def at_start(self, nodes: Mapping[str, Node], given: Collection[str]) -> dict[str, Node]:
         """What these expressions are at the start, in terms of the inputs."""

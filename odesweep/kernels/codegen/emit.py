@@ -54,7 +54,7 @@ class _Routine:
         self.out.add_attribute("noalias")
         self.constant_rows = {node: i for i, node in enumerate(program.routines["constants"].results)}
         self.homes = {node: (read_rows, i) for i, node in enumerate(reads)}
-        if name != "constants":
+        if name not in ("constants", "changed constants"):
             self.homes |= {node: (self.constants, i) for node, i in self.constant_rows.items()}
         self.lenient = name not in _STRICT
         self.matrices = program.matrices.get(name, {})
@@ -178,10 +178,9 @@ def _emit(builder: ir.IRBuilder, op: str, args: list[ir.Value], flags: tuple[str
         whole = builder.fcmp_ordered("==", call_llvm(builder, "fabs", call_llvm(builder, "floor", a)), a)
         value = _entry(builder, _table(builder.module, graph.table(graph.FACTORIALS)), a)
         return builder.select(whole, value, a.type([math.nan] * a.type.count))
-    if op in _ORDERED:
-        return builder.uitofp(builder.fcmp_ordered(_ORDERED[op], a, b), a.type)
-    if op == "ne":
-        return builder.uitofp(builder.fcmp_unordered("!=", a, b), a.type)
+    if op in graph.COMPARISONS:
+        holds = builder.fcmp_unordered("!=", a, b) if op == "ne" else builder.fcmp_ordered(_ORDERED[op], a, b)
+        return builder.select(holds, a.type([1.0] * a.type.count), a.type(None))  # far quicker than a conversion
     if op == "where":
         return builder.select(builder.fcmp_unordered("!=", a, a.type(None)), args[1], b)
     if op in ("min", "max"):

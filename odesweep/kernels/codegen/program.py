@@ -1,7 +1,7 @@
 """Turns a problem into the routines that the solver calls: the only code generated for a model."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -178,9 +178,15 @@ def assemble(
     hoisted = tuple(
         dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
     )
+    # Those that a jump can change come last, so that they can be computed again by themselves.
+    changing = _reading(hoisted, set(discrete.values()))
+    hoisted = (*for_kept, *sorted(hoisted[len(for_kept) :], key=changing.__contains__))
+    steady = next((row for row, node in enumerate(hoisted) if node in changing), len(hoisted))
     inputs = dict.fromkeys((*discrete.values(), *(node for node in walk(hoisted) if node.op == "parameter")))
     routines["constants"] = Routine(tuple(inputs), hoisted)
+    routines["changed constants"] = Routine(tuple(inputs), hoisted[steady:])
     facts = {
+        "steady_constants": steady,
         "width": cpu.register_width(),
         "states": count,
         "compartments": problem.compartments,
@@ -228,6 +234,13 @@ def assemble(
         **more_facts,
     }
     return Program(method, routines, matrices, facts)
+
+
+def _reading(roots: Sequence[Node], leaves: set[Node]) -> set[Node]:
+    for node in walk(roots) if leaves else ():
+        if not leaves.isdisjoint(node.args):
+            leaves.add(node)
+    return leaves
 
 
 def _jacobian(states: tuple[Node, ...], rates: list[Node]) -> Routine:

@@ -15,8 +15,11 @@ from odesweep.kernels.control.search_memory import (
     DIRECTION,
     GAIN,
     GRADIENT,
+    LEAST_BEND,
+    LEAST_STAKES,
     LOWER,
     MEMORY,
+    MOST_STAKES,
     PAIRS,
     RADIUS,
     RESIDUAL,
@@ -34,11 +37,6 @@ from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, compiled, larger, rows
 SUFFICIENT = 1e-4
 # Where the steps of two passes differ, their costs do by this share of the steps' tolerance. The slopes then decide.
 NOISE = 1e-2
-# In the residual, moving a control across its range costs at least this share, over two. Without that a singular arc,
-# where the Hamiltonian is flat, would show a residual far above what is left to gain.
-LEAST_BEND = 1e-2
-# The residual is a share of the cost. A constant can make that huge or zero, so it is kept within these stakes.
-LEAST_STAKES, MOST_STAKES = 1e-6, 4.0
 SMALLEST_RADIUS, TINY = 1e-13, 1e-290
 _TWICE = 2 * MEMORY
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.control.pricing import Pricer
 from odesweep.kernels.control.routines import Control
-from odesweep.kernels.control.search import Goal, Searcher, SearchResult
+from odesweep.kernels.control.search import AT_KINKS, Goal, Searcher, SearchResult
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.graph import Node
@@ -26,6 +26,7 @@ COARSER, FEWEST_COARSE, SOONER = 8, 25, 100
 LOOSER, LOOSEST, REFINEMENT, MOST_REFINEMENTS = 100, 1e-3, 16, 5
 # An extreme start can be very stiff. It is given up after this many steps, unless all the starts are.
 FEW_STEPS = 2**13
+BLURS = 16, 8, 8, 4, 2, 1  # in intervals, to each side
 _NO_GRID = np.empty(0)
 
 
@@ -117,7 +118,7 @@ class Optimizer:
             start = np.repeat(lower[None], options.intervals, 0)
         elif start is None:
             rough = options.intervals // COARSER if options.intervals >= COARSER * FEWEST_COARSE else options.intervals
-            early = replace(goal, tolerance=min(SOONER * goal.tolerance, 1e-3))
+            early = replace(goal, tolerance=min(SOONER * goal.tolerance, 1e-3), polished=False)
             found = _best_start(search, lanes, lower, upper, rough, replace(early, steps=FEW_STEPS))
             if len(lost := np.flatnonzero(found.cost == np.inf)):
                 again = _best_start(search, lost, lower, upper, rough, early)
@@ -125,6 +126,8 @@ class Optimizer:
             start = found.u[((np.arange(options.intervals) + 0.5) * (rough / options.intervals)).astype(int)]
             history = found.history
             coarse = np.where((rough < options.intervals) & (found.residual <= early.tolerance), found.cost, np.nan)
+        if self.searcher.has_thresholds and not options.averaging:
+            start = _loosened(search, lanes, start, replace(goal, polished=False))
         result = self._refined(search, price, lanes, start, goal)
         result.history = continued(history, lanes, result.history)
         result.iterations = np.isfinite(result.history[:, 0]).sum(0).clip(1) - 1.0
@@ -139,7 +142,8 @@ class Optimizer:
         size = abs(prices[0]) + abs(prices[1]) + abs(prices[2])
         with np.errstate(invalid="ignore"):
             agree = abs(prices[0] + prices[1] - found.cost) <= self._stepping.atol + self._stepping.rtol * size
-        own = np.where(agree, np.where(found.residual <= goal.tolerance, 0, Status.NOT_CONVERGED), Status.NOT_STEERED)
+        tolerance = goal.tolerance * (AT_KINKS if self.searcher.has_thresholds else 1)
+        own = np.where(agree, np.where(found.residual <= tolerance, 0, Status.NOT_CONVERGED), Status.NOT_STEERED)
         status = np.where(status, status, own).astype(np.uint8)
         result = Optima(found.u, prices, found.residual, found.iterations, found.cost * np.nan, found.history, status)
         # A search also stalls where the steps are too long for its gradient to match its cost.
@@ -151,6 +155,19 @@ class Optimizer:
                 again, self._refined(search, price, lanes[again], found.u[..., again], finer, depth + 1), slice(None)
             )
         return result
+
+
+def _loosened(search: Any, lanes: Any, u: Floats, goal: Goal) -> Floats:
+    """A step in the schedule holds a crossing at its time. Each blur lets the crossings move, if that is better."""
+    best, going = search(lanes, u, goal), np.arange(len(lanes))
+    for width in (width for width in BLURS if 4 * width < len(u)):
+        if not len(going := going[best.residual[going] > goal.tolerance]):
+            break
+        padded = np.pad(best.u[..., going], [(width, width), (0, 0), (0, 0)], "edge")
+        found = search(lanes[going], sum(padded[k : k + len(u)] for k in range(2 * width + 1)) / (2 * width + 1), goal)
+        better = found.cost < best.cost[going]
+        best.u[..., going[better]], best.cost[going[better]] = found.u[..., better], found.cost[better]
+    return best.u
 
 
 def _best_start(search: Any, lanes: Any, lower: Floats, upper: Floats, intervals: int, goal: Goal) -> SearchResult:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned, chosen
 from odesweep.kernels.control import search_memory
+from odesweep.kernels.control.bundle import polish
 from odesweep.kernels.control.routines import Control, program_for
 from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
 
@@ -16,6 +18,10 @@ from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
 MOST_STEPS, TAPE_BYTES = 2**18, 2**27
 # The draws whose gradients are summed on one thread. It is fixed, so the sum does not depend on the threads.
 GROUP = 64
+# With thresholds, a search has met a kink if so many turns gain less than this share of the cost.
+ROUND, STALLED = 30, 1e-5
+# There the residual falls slowly, and the tolerance is this many times as wide.
+AT_KINKS = 10
 
 _KINDS: list[Any] = [INTEGERS, int, REALS, REALS, int, REALS, int, REALS, REALS, REALS, REALS, int, int, int, INTEGERS]
 
@@ -30,6 +36,7 @@ class Goal:
     radius: float  # of the first move, as a share of each control's range
     averaging: float = 0  # the weight of the new controls in the classic sweep, and 0 for L-BFGS
     steps: int = MOST_STEPS
+    polished: bool = True  # whether a search that meets a kink is finished by the bundle method
 
 
 class SearchResult(NamedTuple):
@@ -45,7 +52,7 @@ class Searcher:
         self.control, self.stepping, self.cancelled = control, stepping, cancelled
         self.program = program_for(control)
         self.function = compiled_for(self.program, "control.search_loop", _KINDS)
-        self.width = self.program.facts["width"]
+        self.width, self.has_thresholds = self.program.facts["width"], bool(self.program.facts["guards"])
         self.slots = np.array([self.program.inputs.index(leaf.name) for leaf in control.controls], np.int64)
 
     def each(self, values: Values, u: Floats, lower: Floats, upper: Floats, goal: Goal) -> SearchResult:
@@ -54,8 +61,20 @@ class Searcher:
         for lanes, count in self._blocks(u.shape[-1]):
             scratch.begin(u[..., lanes], lower[:, lanes], upper[:, lanes], goal)
             duties = search_memory.PASSES | search_memory.DESCENT | search_memory.CLASSIC * bool(goal.averaging)
-            _Block(self, values, lanes, goal).run(scratch, duties, 0, goal.iterations + 1)
-            results.append(scratch.result(count))
+            block, turns = _Block(self, values, lanes, goal), ROUND if self._kinked(goal) else goal.iterations + 1
+            for turn in range(0, goal.iterations + 1, turns):
+                before = scratch.work[search_memory.COST].copy()
+                block.run(scratch, duties, turn, min(turns, goal.iterations + 1 - turn))
+                if not block.goes_on(scratch.gained(before)):
+                    break
+            found = scratch.result(count)
+            results += [] if self._kinked(goal) else [found]
+            for lane in range(count if self._kinked(goal) else 0):
+                own, alone = SearchResult(*(x[..., [lane]] for x in found)), np.full(self.width, lanes[lane])
+                passes = partial(self._alone, values, alone, goal, scratch)
+                results.append(
+                    self._polished(own, passes, lower[:, alone], upper[:, alone], scratch.scale()[lane], goal)
+                )
         longest = max(len(each.history) for each in results)
         results = [each._replace(history=_padded(each.history, longest)) for each in results]
         return SearchResult(*(np.concatenate(parts, -1) for parts in zip(*results, strict=True)))
@@ -97,12 +116,52 @@ class Searcher:
             spare.append(scratch)
             return sums.sum(1) / draws
 
+        def passes(trial: Floats) -> Any:
+            own.trial[:] = trial
+            return sum(map_(total, groups))
+
+        before = np.inf
         for turn in range(goal.iterations + 1):
-            own.found[:] = np.reshape(sum(map_(total, groups)), (-1, 1))
+            own.found[:] = np.reshape(passes(own.trial), (-1, 1))
             leader.run(own, search_memory.DESCENT | search_memory.CLASSIC * bool(goal.averaging), turn)
-            if not leader.running:
+            gaining = np.ones(self.width, bool)
+            if self._kinked(goal) and turn % ROUND == ROUND - 1:
+                gaining, before = own.gained(before), own.result(1).cost
+            if not leader.goes_on(gaining):
                 break
-        return own.result(1)
+        return self._polished(own.result(1), passes, lower, upper, own.scale()[0], goal)
+
+    def _kinked(self, goal: Goal) -> bool:
+        return self.has_thresholds and not goal.averaging
+
+    def _alone(self, values: Values, lanes: NDArray[np.intp], goal: Goal, scratch: "_Scratch", u: Floats) -> Floats:
+        scratch.trial[:] = u
+        _Block(self, values, lanes, goal).run(scratch, search_memory.PASSES)
+        return scratch.found[:, 0].copy()
+
+    def _polished(
+        self,
+        found: SearchResult,
+        passes: Callable[[Floats], Floats],
+        lower: Floats,
+        upper: Floats,
+        scale: float,
+        goal: Goal,
+    ) -> SearchResult:
+        """Of one lane, whose bounds are the first."""
+        if not (self._kinked(goal) and goal.polished and found.residual[0] > goal.tolerance):
+            return found
+
+        def flat(u: Floats) -> tuple[float, Floats, Floats]:
+            rows = passes(u.reshape(found.u.shape))
+            return rows[-1], rows[: u.size], rows[u.size : -1]
+
+        bounds = np.tile([lower[:, 0], upper[:, 0]], len(found.u))
+        least = search_memory.LEAST_BEND * scale / len(found.u) / np.maximum(np.ptp(bounds, 0), 1e-100) ** 2
+        left = goal.iterations - int(found.iterations[0])
+        u, later = polish(flat, found.u.ravel(), bounds, least, scale, AT_KINKS * goal.tolerance, left)
+        history = np.concatenate([found.history[: int(found.iterations[0])], later[..., None]])
+        return SearchResult(u.reshape(found.u.shape), *history[-1], np.array([len(history) - 1.0]), history)
 
     def _blocks(self, lanes: int) -> Iterable[tuple[NDArray[np.intp], int]]:
         """The last is filled up with copies."""
@@ -142,6 +201,14 @@ class _Scratch:
             self._best()[..., :count].copy(), cost, np.where(cost < np.inf, residual, np.nan), turns, history
         )
 
+    def scale(self) -> Floats:
+        """Of which the residual is a share."""
+        cost, stake = self.work[[search_memory.COST, search_memory.STAKE]]
+        return np.minimum(abs(cost), search_memory.MOST_STAKES * stake) + search_memory.LEAST_STAKES * stake
+
+    def gained(self, before: Any) -> NDArray[np.bool_]:
+        return np.less(self.work[search_memory.COST] + STALLED * self.scale(), before)
+
     def _best(self) -> Floats:
         return self.work[self._first :][: len(self.found) // 2].reshape(self.trial.shape)
 
@@ -154,9 +221,11 @@ class _Block:
         inputs = chosen(values, lanes) | {leaf.name: 0.0 for leaf in searcher.control.controls}
         self._inflow = inflow(searcher.program, settings, inputs, len(lanes))
 
-    @property
-    def running(self) -> bool:
-        return bool(np.signbit(self._inflow[0][0, self._searcher.program.offsets["running"]]).any())
+    def goes_on(self, lanes: NDArray[np.bool_]) -> bool:
+        """Stop the other lanes, and tell whether any is left."""
+        running = self._inflow[0][0, self._searcher.program.offsets["running"]]
+        running[~lanes] = 0
+        return bool(np.signbit(running).any())
 
     def run(self, scratch: _Scratch, duties: int, first_turn: int = 0, turns: int = 1) -> None:
         searcher = self._searcher

@@ -1,4 +1,7 @@
-"""The memory of a search, in rows of lanes. A schedule has a row for each interval and control."""
+"""The memory of a search, in rows of lanes, and the constants that both its sides read.
+
+A schedule has a row for each interval and control.
+"""
 
 # One row each.
 COST, RESIDUAL, RADIUS, GAIN, TURNS, TOLERANCE, STAKE = range(7)
@@ -18,3 +21,9 @@ STEP = 3
 
 # What a call of `search_loop` does in each turn.
 PASSES, DESCENT, CLASSIC = 1, 2, 4
+
+# In the residual, moving a control across its range costs at least this share, over two. Without that a singular arc,
+# where the Hamiltonian is flat, would show a residual far above what is left to gain.
+LEAST_BEND = 1e-2
+# The residual is a share of the cost. A constant can make that huge or zero, so it is kept within these stakes.
+LEAST_STAKES, MOST_STAKES = 1e-6, 4.0

@@ -33,6 +33,7 @@ VALUES = (
     "smallest_start",  # the smallest initial value that is not 0
     "alarm",  # the next time at which something is due
     "horizon",  # values are reported up to here: t1, or just before it if a jump comes there
+    "stride",  # the length of the last step
     "action",  # the code of the last jump
     "acted",  # its time
     "crowd",  # jumps in a row with next to no time between them
@@ -48,6 +49,7 @@ MASKS = (
     "running",
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
+    "parked",  # at a stop, and waiting a step for lanes that are about to reach theirs
     "pending",  # a jump may come at t1
     "emerging",  # some state has a floor because it rises from nothing
     "noisy",  # some state has a floor because its rate is rounding noise

@@ -90,7 +90,7 @@ def adaptive(
                     unload(block, batch)
                 if taken < draws:
                     taken = load(block, batch, taken)
-            if any_of(block.fresh):
+            if any_of(block.fresh) and not (block.jumps and jumps.park(block)):
                 restart(block, batch)
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
             block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
@@ -108,16 +108,16 @@ def _time_to_refill(block: Block) -> bool:
 @compiled
 def _settle(block: Block, batch: Batch) -> None:
     """Accept or reject the attempted step."""
-    running = block.running
+    running = block.running & ~block.parked if block.jumps else block.running
     block.attempts += where(running, 1.0, 0.0)
     if block.rough:
         block.error = where(state_switches.overstepped(block), worse(block.error, OVERSTEPPED), block.error)
     if block.feature_reads or block.roots:
         block.error = step_limits.applied(block, block.error)
     accepted = running & (block.error <= 1.0)
-    block.streak = where(accepted, 0.0, block.streak + 1.0)
+    block.streak = where(accepted, 0.0, block.streak + where(running, 1.0, 0.0))
     if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
-        accepted = _adapt(block, accepted)
+        accepted = _adapt(block, running, accepted)
     if block.jumps:
         jumps.arrive(block, accepted)
     reducers.observe(block, batch, accepted)
@@ -128,7 +128,7 @@ def _settle(block: Block, batch: Batch) -> None:
     if block.sides and block.rough:
         state_switches.reset(block, accepted, block.t0, block.y0, block.t1)
     arrived = accepted & (block.t1 >= block.stop)
-    if any_of(running & (~accepted | arrived | (block.attempts >= block.review))):
+    if any_of(block.running & (~accepted | arrived | (block.attempts >= block.review))):
         _interrupt(block, accepted, arrived)
 
 
@@ -156,6 +156,8 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
     if block.sides:
         state_switches.reset(block, block.fresh, block.t1, block.y1, block.resume)
     block.t1 = where(block.fresh, block.resume, where(accepted, block.t1, block.t0))
+    if block.jumps:
+        block.fresh |= block.parked
     due &= block.running
     if any_of(due):
         block.sinking = (block.sinking & ~due) | (due & underflow.near_the_edge(block, block.y1))
@@ -168,11 +170,11 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
 
 
 @compiled
-def _adapt(block: Block, accepted: Mask) -> Mask:
+def _adapt(block: Block, running: Mask, accepted: Mask) -> Mask:
     """Choose the next step's length. Gives the lanes whose step stands."""
     error, wanted = block.error, block.wanted
     shortest = larger(RESOLUTION * abs(block.t0), block.shortest_step)
-    rejected, helped = block.running & ~accepted, accepted & False
+    rejected, helped = running & ~accepted, accepted & False
     if any_of(rejected):
         stuck = block.t1 - block.t0 <= 2.0 * shortest
         first = block.t0 == block.start
@@ -183,7 +185,7 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
     if block.rough:
         # A large jump in a state near zero passes no test, but a few steps this short are harmless.
         forced = rejected & (block.forced < MOST_FORCED) & (error < math.inf) & (wanted <= shortest)
-        block.forced = where(forced, block.forced + 1.0, 0.0)
+        block.forced = where(forced, block.forced + 1.0, where(running, 0.0, block.forced))
         accepted |= forced
         rejected &= ~forced
     if any_of(rejected):
@@ -196,7 +198,8 @@ def _adapt(block: Block, accepted: Mask) -> Mask:
     # A step cut short by a switch says nothing against the longer one.
     least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
     least = where(helped, MOST_SHRINK * wanted, least)
-    block.wanted = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
+    new = smaller(larger(larger((block.t1 - block.t0) * growth, least), shortest), block.longest_step)
+    block.wanted = where(block.parked, wanted, new) if block.jumps else new
     return accepted
 
 

@@ -137,7 +137,8 @@ def forward(first: Block, count: int, tape: Rows) -> None:
         for i in range(n):
             y = points[i]
             rise = (points[n + i] - y) + (points[3 * n + i] - y) + 2.0 * (points[2 * n + i] - y)
-            block.y0[i] = y + (1 / 3) * rise + sixth * k[i]
+            later = y + (1 / 3) * rise + sixth * k[i]
+            block.y0[i] = where(sixth == 0.0, y, later) if block.jumps else later
         block.t0 = block.t1
         if block.jumps:
             points[4 * n] = block.action
@@ -190,6 +191,8 @@ def _pull(
         total = (block.adjoint[j] if stage == 3 else sums[j]) + pulled[j]
         if stage:
             sums[j] = total
+        elif block.jumps:  # between two jumps at one instant the rates need not make sense
+            block.adjoint[j] = where(record[0] == record[1], block.adjoint[j], total)
         else:
             block.adjoint[j] = total
 

@@ -3,7 +3,7 @@
 import math
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
-from odesweep.kernels.jit.lanes import Lanes, Mask, any_of, compiled, larger, rarely, where
+from odesweep.kernels.jit.lanes import Lanes, Mask, any_of, compiled, larger, rarely, rows_from, where
 from odesweep.kernels.loops import peaks_and_crossings
 from odesweep.kernels.loops.interpolant import interpolate
 from odesweep.kernels.status import Status
@@ -31,6 +31,11 @@ def _last_time(block: Block) -> Lanes:
 
 
 @compiled
+def _update_constants(block: Block) -> None:
+    evaluate(block, "changed constants", block.start, block.inputs, rows_from(block.constants, block.steady_constants))
+
+
+@compiled
 def reset(block: Block, new: Mask) -> None:
     """For draws whose inputs and constants are in place."""
     block.alarm, block.acted = where(new, math.inf, block.alarm), where(new, -math.inf, block.acted)
@@ -40,13 +45,13 @@ def reset(block: Block, new: Mask) -> None:
         evaluate(block, "discrete initial", block.start, block.inputs, initial)
         for j in range(block.discrete):
             block.inputs[j] = where(new, initial[j], block.inputs[j])
-        evaluate(block, "constants", block.start, block.inputs, block.constants)
+        _update_constants(block)
 
 
 @compiled
 def arrive(block: Block, accepted: Mask) -> None:
     """Cut the step short at the first crossing, and see where a jump may come. `after` then holds for t1."""
-    cut = accepted & False
+    cut, block.stride = accepted & False, block.t1 - block.t0
     if block.guards:
         block.stepper.expand(block)
         evaluate(block, "watched", block.t1, block.y1, block.after)
@@ -75,6 +80,15 @@ def _cut(block: Block, j: int, mask: Mask) -> Mask:
         block.t1, block.stop = where(mask, t, block.t1), where(mask, t, block.stop)
         evaluate(block, "watched", block.t1, block.y1, block.after)
     return mask
+
+
+@compiled
+def park(block: Block) -> bool:
+    """Jumps cost as much for one lane as for all. So lanes wait one step if another is about to reach its alarm."""
+    close = block.running & ~block.fresh & (block.t0 + block.stride >= block.stop) & (block.stop == block.alarm)
+    waits = any_of(close) and not any_of(block.parked | (block.fresh & (block.attempts == 0.0)))
+    block.parked = block.fresh & waits
+    return waits
 
 
 @compiled
@@ -117,7 +131,7 @@ def _jump(block: Block, mask: Mask) -> None:
     for j in range(block.discrete):
         block.inputs[j] = where(mask, new[n + j], block.inputs[j])
     if block.discrete:
-        evaluate(block, "constants", block.start, block.inputs, block.constants)
+        _update_constants(block)
 
 
 @compiled

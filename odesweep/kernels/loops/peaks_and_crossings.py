@@ -16,7 +16,7 @@ MONOTONIC = 2.8
 # Roots are bracketed to a hundredth of rtol, as a share of the step, within these limits.
 TIGHTEST, LOOSEST = 1e-14, 1e-8
 # A smooth root takes about six secants. What still resists is a kink or a jump, and is halved.
-SECANTS, HALVINGS = 10, 50
+NEWTON_STEPS, SECANTS, HALVINGS = 5, 10, 50
 WIDEST_TIE = 1e-4
 # A polynomial of steady states can turn many times within a step, so each step is scanned in this many parts.
 WINDING_PARTS = 64
@@ -171,16 +171,21 @@ def _root(
     rarely()
     watched = scratch(block, "tracked_rows")
     margin = larger(margin, 2.0**-52 * abs(right))
+    newton = fill(block, math.nan)
     for turn in range(SECANTS + HALVINGS):
         mask &= right - left > 2.0 * margin
         if not any_of(mask):
             break
-        t = left + (right - left) * below / (below - above)
+        t = where((left <= newton) & (newton <= right), newton, left + (right - left) * below / (below - above))
         # Staying a margin inside the bracket closes it as soon as the guess is that good.
         t = where((t == t) & (turn < SECANTS), larger(smaller(t, right - margin), left + margin), 0.5 * (left + right))
         _at(block, t, watched)
         value = sign * watched[row]
         up, down = mask & (value > 0.0), mask & ~(value > 0.0)
+        if row >= block.watch_rows and row % 2 == 0 and turn < NEWTON_STEPS:  # a guard has its slope beside it
+            newton = t - value / watched[row + 1]
+        else:
+            newton = fill(block, math.nan)
         damping = 1.0 - value / where(up, above, below)
         damping = where(damping > 0.0, damping, 0.5)
         left, below = where(down, t, left), where(down, value, where(up, damping * below, below))

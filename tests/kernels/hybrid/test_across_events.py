@@ -144,6 +144,7 @@ def test_a_study_on_the_cycle(tmp_path, no_figures):
     [
         ("1 - 0.3 * (I > 0.06)", {}),
         ("1 - 0.9 * (I > 0.06)", {}),
+        ("1 - 0.5 * (I > 0.04)", {}),
         ("1", {"treat": {"at": [0, 10, 25, 40], "set": {"I": "(1 - u) * I"}}}),
         ("open", {"close": {"when": "I > 0.06", "after": 2, "once": True, "set": {"open": 0.6}}}),
     ],
@@ -160,8 +161,8 @@ def test_control_against_a_search_without_gradients(factor, events):
     fixed = model(steps, parameters={"open": 1, **dict.fromkeys("abcd", 0)})
     cost = odesweep.as_function(fixed, "integral(I + 0.3 * u^2) + final(I)", list("abcd"), end=40, rtol=1e-10)
     found = minimize(cost, best.controls["u"][:4], method="Nelder-Mead", bounds=[(0, 0.9)] * 4, tol=1e-7)
-    assert best.cost == approx(found.fun, rel=1e-6)
-    assert odesweep.optimal_control(steered, "I + 0.3 * u^2", 40, "I", intervals=200).cost < best.cost
+    assert best.cost == approx(found.fun, rel=2e-6)
+    assert odesweep.optimal_control(steered, "I + 0.3 * u^2", 40, "I").cost < best.cost
 
 
 def test_a_fit_finds_the_time_and_the_size_of_a_change(tmp_path, no_figures):

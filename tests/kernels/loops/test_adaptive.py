@@ -198,9 +198,9 @@ def test_a_rate_too_fast_for_any_explicit_step():
     assert solve(model, ["final(x)"], 2, method="dopri5").status[0] == Status.STEP_TOO_SMALL
 
 
-def test_chattering_ends_at_the_limit_on_steps():
-    solved = solve(one_state("where(x > 0, -1, 1)"), ["final(x)"], 5, max_steps=2000)
-    assert solved.status[0] == Status.TOO_MANY_STEPS
+def test_chattering_that_cannot_slide_is_marked():
+    solved = solve(one_state("-1 - 2 * floor(x)", 0.5), ["final(x)"], 5, max_steps=2000)
+    assert solved.status[0] == Status.ENDLESS_EVENTS
     assert np.isnan(solved.outputs).all()
 
 

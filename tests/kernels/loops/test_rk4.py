@@ -76,7 +76,7 @@ def test_ten_times_the_mosquitoes(dt):
         ("2 * x", np.exp(8)),  # the embedded estimate is exactly zero at this rate
         ("-2.9 * x", np.exp(-11.6)),  # just past the limit of stability
         ("cos(2 * pi * t)^2", 3),  # forcing that the stages see only at its crests
-        ("where(x < 2.3, 1, 5)", 2.3 + 5 * 2.7),  # a jump that the last two stages do not straddle
+        ("1 + 4 * min(1, max(0, 1e9 * (x - 2.3)))", 2.3 + 5 * 2.7),  # a jump that the last two stages do not straddle
     ],
 )
 def test_a_step_too_large_never_passes(rate, exact):

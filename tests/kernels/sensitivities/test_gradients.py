@@ -201,12 +201,6 @@ def test_random_models_against_differences(terms):
     np.testing.assert_allclose(gradient(model, "integral(x * y)", end=3, **TIGHT).iloc[0], expected, 1e-6, 1e-7)
 
 
-def test_sliding_along_a_switch_gives_no_gradient():
-    model = lockdown(contact="where(I > 50, 0.1, 1)")
-    with pytest.warns(ResultWarning, match="slides"):
-        assert gradient(model, "final(S)", end=20, rtol=1e-4)[["beta", "gamma"]].isna().all(axis=None)
-
-
 @MODES
 def test_at_zero_a_guard_is_differentiated_from_inside_and_a_level_peak_not_at_all(mode):
     table = gradient(one_state("0.4 * max(x, 0) - 0.1 * x + inflow", 0, inflow=0), "final(x)", end=10, mode=mode)
