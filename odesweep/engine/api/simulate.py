@@ -1,7 +1,7 @@
 """Solves a model for given parameters, in memory."""
 
-from pathlib import Path
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Finishes a search whose optimum lies on a kink of the cost, by the proximal bundle method (Kiwiel, Math. Prog. 46, 1990).
+"""Finishes a search whose optimum lies on a kink of the cost, by Kiwiel's proximal bundle method.
 
 The cost kinks where a threshold is crossed just as the controls step, or where the solution runs along one. No single
 gradient vanishes there. A mixture of nearby ones does, and with their errors it bounds what is left to gain.

@@ -120,7 +120,7 @@ class Searcher:
             own.trial[:] = trial
             return sum(map_(total, groups))
 
-        before = np.inf
+        before = np.full(1, np.inf)
         for turn in range(goal.iterations + 1):
             own.found[:] = np.reshape(passes(own.trial), (-1, 1))
             leader.run(own, search_memory.DESCENT | search_memory.CLASSIC * bool(goal.averaging), turn)
@@ -161,7 +161,9 @@ class Searcher:
         left = goal.iterations - int(found.iterations[0])
         u, later = polish(flat, found.u.ravel(), bounds, least, scale, AT_KINKS * goal.tolerance, left)
         history = np.concatenate([found.history[: int(found.iterations[0])], later[..., None]])
-        return SearchResult(u.reshape(found.u.shape), *history[-1], np.array([len(history) - 1.0]), history)
+        return SearchResult(
+            u.reshape(found.u.shape), history[-1, 0], history[-1, 1], np.array([len(history) - 1.0]), history
+        )
 
     def _blocks(self, lanes: int) -> Iterable[tuple[NDArray[np.intp], int]]:
         """The last is filled up with copies."""

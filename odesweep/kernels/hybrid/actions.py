@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from odesweep.kernels.symbolic.events import ACTION
-from odesweep.kernels.symbolic.graph import TIME, ZERO, Node, apply
+from odesweep.kernels.symbolic.graph import TIME, ZERO, Node, apply, number
 
 
 @dataclass
@@ -28,14 +28,14 @@ _PLACE = ACTION - DETAIL * _PLACES
 
 def choice(actions: list[Action]) -> tuple[Node, ...]:
     """The first that is wanted, of those with the highest priority."""
-    chosen, best = [ZERO, apply("neg", 1), ZERO], apply("neg", math.inf)
+    chosen, best = [ZERO, number(-1), ZERO], number(-math.inf)
     ranked = len({action.priority for action in actions} - {None}) > 1
     for place, action in sorted(enumerate(actions, 1), key=lambda pair: (pair[1].priority is None, -pair[0])):
         wins = action.wanted
         if action.priority and ranked:
             wins = wins * apply("eq", apply("lt", action.priority, best), 0)
             best = apply("where", wins, action.priority, best)
-        own = action.detail * _PLACES + place, action.event, action.status
+        own = action.detail * _PLACES + place, number(action.event), action.status
         chosen = [apply("where", wins, new, old) for new, old in zip(own, chosen, strict=True)]
     return tuple(chosen)
 

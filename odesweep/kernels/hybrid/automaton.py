@@ -15,7 +15,7 @@ from odesweep.kernels.hybrid.timetable import Timetable, earliest
 from odesweep.kernels.symbolic import features
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import NEVER, Event, Jumps
-from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, state, substitute, walk
+from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, number, state, substitute, walk
 from odesweep.kernels.symbolic.problem import Problem, is_rough
 
 # The time of the last action. What that sets off at the same instant moves with it.
@@ -95,7 +95,7 @@ def _held(event: Event, problem: Problem) -> Node:
 def _start(problem: Problem, latches: list[Latch], tables: list[Timetable]) -> None:
     """Add the discrete states. A latch starts on a side, and the first actions see whether it slides."""
     initial = problem.initial
-    initial |= {latch.touched: apply("neg", NEVER) for latch in latches if latch.touched}
+    initial |= {latch.touched: number(-NEVER) for latch in latches if latch.touched}
     for latch in latches:
         initial[latch.leaf] = substitute([latch.side], initial)[0]
     for table in tables:

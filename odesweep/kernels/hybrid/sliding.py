@@ -25,7 +25,7 @@ class Sliding:
         self.rates, self.latches = rates, list[Latch]()
         self.pinned: dict[Node, tuple[Node, Node]] = {}  # by latch: a state that slides at a level, and that level
         self._shares: list[Node] = []
-        room, pulls = MOST_GROWTH * len(walk(rates.values())) + SMALL, []
+        room, pulls = MOST_GROWTH * len(walk(rates.values())) + SMALL, list[Node]()
         for latch in surfaces:
             (speed,) = tangents([latch.distance], {TIME: ONE, **self.rates})
             up, down = (substitute([speed], {latch.leaf: number(side)})[0] for side in (BELOW, ABOVE))

@@ -5,7 +5,7 @@ from functools import reduce
 from odesweep.kernels.hybrid.actions import DETAIL, Action
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.events import NEVER, ROUNDING, SLACK, Event, reached
-from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, substitute, table
+from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, number, substitute, table
 
 # A repetition that misses the start, or its last time, by this share of its interval still counts.
 NEARLY = 1e-11
@@ -75,7 +75,7 @@ class Timetable:
         """A firing waits in the first free slot, which has its time and what it remembers."""
         event = self.event
         holds, held = apply("ne", condition, 0), self._leaf("held", held)
-        last = self._leaf("triggered", apply("neg", NEVER))
+        last = self._leaf("triggered", number(-NEVER))
         waits = event.delay is not ZERO or event.priority is not ZERO
         room = event.most_pending or (MOST_PENDING if waits else PENDING_IN_TURN)
         rises = (ONE - held) * (ONE - self._spent)
@@ -86,7 +86,7 @@ class Timetable:
         }
         unplaced, slots = rises, []
         for _ in range(1 if event.once or not event.persistent else room):
-            due = self._leaf("due", apply("abs", NEVER))
+            due = self._leaf("due", number(NEVER))
             here, unplaced = unplaced * apply("le", NEVER, due), unplaced * apply("lt", due, NEVER)
             updates[due] = apply("where", here, TIME + event.delay, due if event.persistent else NEVER)
             values = {leaf: self._leaf("value", ZERO) for leaf in event.remembered}
@@ -121,4 +121,4 @@ class Timetable:
 
 def earliest(times: list[Node]) -> tuple[Node, ...]:
     """Passing over any that is NaN."""
-    return (reduce(lambda a, b: apply("where", apply("lt", b, a), b, a), times, apply("abs", NEVER)),) * bool(times)
+    return (reduce(lambda a, b: apply("where", apply("lt", b, a), b, a), times, number(NEVER)),) * bool(times)

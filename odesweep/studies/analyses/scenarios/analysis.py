@@ -92,7 +92,8 @@ def _at_one_time(value: Floats, other: Floats) -> dict[str, float]:
 def _table(output: str, records: list[dict[str, Any]]) -> Table:
     several, rows = records[0]["draws"] > 1, []
     for row in records:
-        part = f"{100 * row['share_averted']:.3g} %" if np.isfinite(row["share_averted"]) else ""
+        percent = 100 * row["share_averted"]
+        part = f"{percent:{'.3g' if abs(percent) < 999 else ',.0f'}} %" if np.isfinite(percent) else ""
         error = row["averted_mean_high"] - row["averted_mean"]
         averted = shown(row["averted_mean"]) + f" ± {shown(error, 2)}" * bool(np.isfinite(error))
         more = (
