@@ -38,7 +38,7 @@ class Setup:
         problem = self.system.problem(self.given, nudged)
         if self.on_cycle:  # a tally has no cycle, and starts from its own initial value
             problem.initial |= {leaf: at_equilibrium("cycle", leaf.name) for leaf in recurring(problem).rates}
-            problem.events = tuple(replace(each, at_start=False) if each.recurs else each for each in problem.events)
+            problem.events = tuple(event.on_cycle() for event in problem.events)
         return problem
 
     def stepped(self, stepping: Stepping) -> "Setup":

@@ -18,7 +18,6 @@ from odesweep.kernels.periodic.forcing import Forcing
 from odesweep.kernels.periodic.period_map import PeriodMap
 from odesweep.kernels.periodic.reproduction import Reproduction
 from odesweep.kernels.solve.launch import Stepping
-from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import Field, Flags, Point, folded, growth, product
 from odesweep.kernels.steady.next_generation import TRACES, Generation
@@ -31,8 +30,6 @@ FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
 # A trough between epidemics can be very deep, and still decides when the next one comes. So an atol is at most this.
 DEEPEST = 1e-18
 LARGEST_CHUNK = 1024
-# Of a period, so that the events at its end are left to the next.
-BEFORE_END = 1e-10
 # Below this relative range a quantity is level, and has no day of its peak.
 LEVEL = 1e-5
 STATISTICS = "mean", "peak", "peak_day", "trough", "burden", "lag"
@@ -157,13 +154,6 @@ class Seasons:
         y[known] = averaged[known]
         return y
 
-    def _imports(self, values: Values, y: Floats) -> Flags:
-        """Whether a repeated event brings infection where there is none."""
-        infected = self._frozen.equilibria.infected
-        brought = [x for event in self._pulses for leaf, x in event.changes.items() if leaf in infected]
-        point = graph.point(values) | dict(zip(self._rates, y, strict=True)) | {graph.TIME: self.stepping.start}
-        return (Field(folded(brought, dict.fromkeys(infected, ZERO))).values(point, y.shape[1]) != 0).any(0)
-
     def _at(self, values: Values, coefficients: Floats, y: Floats) -> Point:
         """A point of the frozen model."""
         n, frozen = len(self.system.rates), self._frozen
@@ -192,7 +182,6 @@ class Seasons:
         healthy, n, pulsed = self._healthy, len(self.system.rates), bool(self.model.events)
         r0, status = np.where(averaged.r0 == 0, 0.0, np.nan), averaged.status.copy()
         y = self._first_guess(values, averaged.y)
-        status[(status == Status.OK) & self._imports(values, y)] = Status.NO_DISEASE_FREE
         if len(good := np.flatnonzero(status == Status.OK)):
             rates = growth(model.eigenvalues(chosen(point, good), y[:n, good], healthy_only=True))
             slowest = np.where(rates < 0, -np.expm1(rates * self.period), 1) * (not pulsed)
@@ -237,18 +226,9 @@ class Seasons:
     def _initial(self) -> Field:
         return Field(list(self.model.initial.values()))
 
-    @cached_property
-    def _first_period(self) -> Kernel:
-        """In which a condition that holds from the start sets off its event."""
-        stepping = self._flow.stepping
-        before_end = replace(stepping, end=stepping.end - BEFORE_END * self.period)
-        return Kernel(replace(self.model, outputs=list(self.cycling)), before_end)
-
     def attractor(self, values: Values, draws: int) -> Attractor:
         """For one chunk, from the initial values. It has the `cycling` states."""
         y = self._initial.values(graph.point(values), draws)
-        if any(event.condition for event in self.model.events):
-            y = self._first_period.solve(values, draws, np.empty(0)).outputs
         y[:, astray := ~(self.forcing.repeats(values, draws) & self.forcing.means(values, draws)[1])] = np.nan
         found = attractor(self._flow, values, y, self.stepping.rtol)
         found.status[astray] = Status.NOT_PERIODIC

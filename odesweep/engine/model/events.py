@@ -1,6 +1,8 @@
 """The [events] section of a model."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from datetime import date
 from typing import Annotated, Any
 
 import numpy as np
@@ -19,21 +21,26 @@ MOST_EVENTS = 500
 # Times that are plain numbers share one table. Each of the others, and each that repeats, costs code.
 MOST_TIMES, MOST_FORMULA_TIMES = 100_000, 500
 LONGEST_QUEUE = 100
+_DATE = re.compile(r"\b\d{4}-\d\d-\d\d(?!\d)")
 _ONLY_WITH_WHEN = "at_start", "persistent", "max_pending"
+
+
+def _time(value: Any) -> float | str:
+    return value.isoformat() if isinstance(value, date) else formula(value)
 
 
 def _times(value: Any) -> Any:
     if not isinstance(value, list | tuple | range) and not np.ndim(value):
-        return formula(value)
+        return _time(value)
     if not 0 < len(value) <= MOST_TIMES:
         raise Invalid(f"1 to {MOST_TIMES:,} times are needed", "Give that many, or repeat one with every.")
-    return [formula(each) for each in value]
+    return [_time(each) for each in value]
 
 
 class EventEntry(Section):
     at: Annotated[float | str | list[float | str] | None, BeforeValidator(_times)] = None
     every: Formula | None = None
-    until: Formula | None = None
+    until: Annotated[float | str, BeforeValidator(_time)] | None = None
     when: Formula | None = None
     after: Formula | None = None
     once: StrictBool = False
@@ -63,14 +70,18 @@ class EventEntry(Section):
             raise Invalid("until ends a repetition", "Add every, or remove this.", "until")
         return self
 
+    @property
+    def times(self) -> list[float | str]:
+        return self.at if isinstance(self.at, list) else [] if self.at is None else [self.at]
+
     def text(self) -> str:
         """In words, for reports."""
 
         def shown(x: Any) -> str:
             return f"{x:.10g}" if isinstance(x, float) else x
 
-        times = self.at if isinstance(self.at, list) else [self.at]
-        parts = [f"at {', '.join(map(shown, times[:12]))}{', …' * (len(times) > 12)}"] * (self.at is not None)
+        times = self.times
+        parts = [f"at {', '.join(map(shown, times[:12]))}{', …' * (len(times) > 12)}"] * bool(times)
         keys = "when", "every", "until", "after", "priority"
         parts += [f"{key} {shown(value)}" for key in keys if (value := getattr(self, key)) is not None]
         changes = "; ".join(f"{name} = {shown(value)}" for name, value in self.set.items())
@@ -78,12 +89,17 @@ class EventEntry(Section):
 
 
 class EventReader:
-    """`sections` says in which section of the model each name is."""
+    """`sections` says in which section of the model each name is. `clock` gives the time of a date."""
 
     def __init__(
-        self, entries: Mapping[str, EventEntry], names: Mapping[str, Node], sections: Mapping[str, str], place: Place
+        self,
+        entries: Mapping[str, EventEntry],
+        names: Mapping[str, Node],
+        sections: Mapping[str, str],
+        clock: Callable[[str, Place], float],
+        place: Place,
     ) -> None:
-        self._names, self._sections = names, sections
+        self._names, self._sections, self._clock = names, sections, clock
         self._remembered: list[dict[Node, Node]] = []
         changes = {name: self._changes(entry, place / name / "set") for name, entry in entries.items()}
         self._reset = {leaf for each in changes.values() for leaf in each if leaf.op == "parameter"}
@@ -126,8 +142,7 @@ class EventReader:
             text = getattr(entry, key)
             return None if text is None else self._formula(text, place / key, steady)
 
-        listed = entry.at if isinstance(entry.at, list) else [] if entry.at is None else [entry.at]
-        times = tuple(self._formula(time, place / "at", True) for time in listed)
+        times = tuple(self._formula(time, place / "at", True) for time in entry.times)
         every, until, condition, delay = (
             read("every", True),
             read("until", True),
@@ -157,16 +172,20 @@ class EventReader:
             every,
             until,
             condition,
-            delay or ZERO,
-            read("priority") or ZERO,
-            entry.once,
-            entry.at_start,
-            entry.persistent,
-            self._remembered[index],
-            entry.max_pending,
+            delay=delay or ZERO,
+            priority=read("priority") or ZERO,
+            once=entry.once,
+            at_start=entry.at_start,
+            persistent=entry.persistent,
+            remembered=self._remembered[index],
+            most_pending=entry.max_pending,
         )
 
     def _formula(self, text: float | str, place: Place, steady: bool) -> Node:
+        if isinstance(text, str) and (found := _DATE.search(text)):  # as a formula it would be a subtraction
+            if found.start() or place.keys[-1] not in ("at", "until"):
+                raise place.error("a date stands alone, in at or until", "Give the time as a number here.")
+            text = self._clock(text, place)
         node = parse(text, self._names, place) if isinstance(text, str) else graph.number(text)
         if steady and (not node.static or not self._reset.isdisjoint(graph.walk([node]))):
             remedy = 'Give a formula of parameters that no event sets, or a condition such as when = "t >= next_dose".'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -13,7 +14,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from odesweep.engine.model.events import MOST_EVENTS, EventEntry, EventReader
-from odesweep.engine.model.inputs import Input, Moment, resolved
+from odesweep.engine.model.inputs import Input, Moment, days_in, resolved
+from odesweep.engine.reading.cells import as_moment
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.expressions import in_order, parse, parse_all, spelled
 from odesweep.engine.reading.schema import Described, Formula, Invalid, Name, Number, Quantity, Section, Text, validate
@@ -137,7 +139,7 @@ class System:
         formulas = {name: str(entry.value) for name, entry in file.definitions.items()}
         self.names = leaves | parse_all(formulas, leaves, place / "definitions")
         self.rates = self._equations()
-        self.events = EventReader(file.events, self.names, homes, place / "events").events
+        self.events = EventReader(file.events, self.names, homes, self._time_of, place / "events").events
         self._initial = {
             name: parse(entry.value, self.names, place / "states" / name)
             for name, entry in file.states.items()
@@ -265,6 +267,17 @@ class System:
                     raise (self.place / section / name).error(f"{name} is also in [{homes[name]}]", "Rename one.")
                 entries[name], homes[name] = entry, section
         return entries, homes
+
+    def _time_of(self, text: str, place: Place) -> float:
+        if self.file.origin is None:
+            raise place.error(
+                "a date needs the date of time 0", "Give it at the top of the model: origin = 2024-01-01."
+            )
+        try:
+            since = as_moment(datetime.fromisoformat(text)) - datetime.fromisoformat(self.file.origin)
+        except (ValueError, OverflowError):
+            raise place.error(f"{text[:60]!r} is not a date", "Write it alone, as 2024-03-31.") from None
+        return since / timedelta(days=days_in(self.file.time_unit, self.place))
 
     def _state(self, name: str, place: Place) -> str:
         if found := spelled(name, self.file.states):

@@ -4,6 +4,7 @@ All that must be remembered is a discrete state: the side of each switch, whethe
 The rules of priority, persistence and delay are then formulas, and their derivatives need no cases.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from odesweep.kernels.hybrid.sliding import Sliding, is_near, slides
 from odesweep.kernels.hybrid.timetable import Timetable, earliest
 from odesweep.kernels.symbolic import features
 from odesweep.kernels.symbolic.derivatives import tangents
+from odesweep.kernels.symbolic.domain import outside
 from odesweep.kernels.symbolic.events import NEVER, Event, Jumps
 from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, number, state, substitute, walk
 from odesweep.kernels.symbolic.problem import Problem, is_rough
@@ -29,29 +31,29 @@ def automaton(problem: Problem) -> Problem:
     if problem.jumps:
         return problem
     problem = _with_discrete_states(replace(problem, kept=problem.current(problem.kept)))
-    latches, integrands = Latches("switch"), {leaf: x for x, leaf in problem.integrals.items()}
+    latches, integrands = Latches(), {leaf: x for x, leaf in problem.integrals.items()}
     switches = switches_in(problem.rates | integrands)
     if not (problem.events or switches):
         return replace(problem, jumps=Jumps())
     conditions = [event.condition for event in problem.events if event.condition]
     latches.latched(switches, switches)
     steering = list(latches.surfaces.values())
-    # A condition has latches of its own, since it is true or false even while the solution slides.
-    triggers = Latches("trigger")
-    tests = triggers.latched(conditions, conditions)
+    tested = dict(zip(conditions, latches.latched(conditions, conditions), strict=True))
     sliding = Sliding(dict(zip(problem.rates, latches.latched(list(problem.rates.values())), strict=True)), steering)
+    for latch in (latch for latch in latches.surfaces.values() if latch not in steering):
+        latch.compare(*sliding.mixed(latch.compared))
 
     def rewrite(nodes: Sequence[Node]) -> list[Node]:
         return sliding.mixed(latches.latched(nodes))
 
-    result = replace(problem, events=()).rewritten(rewrite)
-    result.rates, result.initial = dict(sliding.rates), dict(problem.initial)
-    every, tested = [*latches.latches, *triggers.latches], dict(zip(conditions, tests, strict=True))
+    result, every = replace(problem, events=()).rewritten(rewrite), latches.latches
+    result.rates, result.initial = dict(sliding.rates), problem.initial | dict.fromkeys(sliding.leaves, ZERO)
+    if sliding.latches:
+        result.levels = {_level(x, latches, sliding): leaves for x, leaves in problem.levels.items()}
     tables = [
         Timetable(
-            replace(event.rewritten(rewrite), condition=tested[event.condition] if event.condition else None),
+            replace(_strict(event).rewritten(rewrite), condition=tested[event.condition] if event.condition else None),
             _held(event, problem),
-            problem.cyclic,
         )
         for event in problem.events
     ]
@@ -64,12 +66,12 @@ def automaton(problem: Problem) -> Problem:
     read = walk(node for event in problem.events for node in event.formulas())
     options = [*_flips(every, sliding), *(action for table in tables for action in table.actions)]
     result.jumps = Jumps(
-        _updates(options, tables),
+        _updates(options, tables, sliding),
         actions.choice(options),
         actions.distance(options),
         tuple(guard for latch in every for guard in latch.guards),
         earliest([*filter(None, (latch.alarm for latch in every)), *(x for table in tables for x in table.alarms)]),
-        (*latches.timed, *triggers.timed, *(node for node in read if node.op == "entry" and node.timed)),
+        (*latches.timed, *(node for node in read if node.op == "entry" and node.timed)),
         features.degree(guarded) > 2,
         bool(sliding.latches),
     )
@@ -84,11 +86,29 @@ def _with_discrete_states(problem: Problem) -> Problem:
     return problem.renamed({leaf: discrete(leaf.name) for leaf in idle})
 
 
+def _strict(event: Event) -> Event:
+    """In rates a root of a negative number counts as 0 within a step. In what an event sets it is undefined."""
+    changes = {
+        leaf: x + sum((apply("where", bad, math.nan, 0) for bad in outside([x])), ZERO)
+        for leaf, x in event.changes.items()
+    }
+    return replace(event, changes=changes)
+
+
+def _level(signed: Node, latches: Latches, sliding: Sliding) -> Node:
+    """Of a `first_time`: above zero exactly when its condition holds."""
+    if signed.op != "where":
+        return sliding.mixed(latches.latched([signed]))[0]
+    condition, *values = latches.latched(signed.args)
+    holding, failing = sliding.mixed(values)
+    return apply("where", sliding.tested(condition), apply("max", holding, 1e-300), failing)
+
+
 def _held(event: Event, problem: Problem) -> Node:
     """Whether the condition held before the start."""
-    if not event.condition or (event.at_start and not problem.cyclic):
+    if not event.condition or event.at_start:
         return ZERO
-    before = TIME - (apply("abs", TIME) + 1) * BEFORE if problem.cyclic else TIME
+    before = TIME - (apply("abs", TIME) + 1) * BEFORE if event.phase_only else TIME
     return substitute([apply("ne", event.condition, 0)], {**problem.initial, TIME: before})[0]
 
 
@@ -113,9 +133,7 @@ def _flips(latches: list[Latch], sliding: Sliding) -> list[Action]:
         updates, crossed = {latch.leaf: DETAIL}, is_near(latch, speed) * apply("ne", speed, 0)
         if latch in sliding.latches:
             crossed *= ONE - slides(latch.leaf)
-        if latch.leaf in sliding.pinned:
-            leaf, level = sliding.pinned[latch.leaf]
-            updates[leaf] = apply("where", slides(DETAIL), level, leaf)
+            updates |= sliding.flips[latch.leaf]
         # A floor of NaN would differ from itself for ever.
         wanted = apply("lt", 0, apply("abs", latch.actual - latch.leaf))
         touch = {latch.touched: TIME} if latch.touched else {}
@@ -124,8 +142,12 @@ def _flips(latches: list[Latch], sliding: Sliding) -> list[Action]:
     return flips
 
 
-def _updates(options: list[Action], tables: list[Timetable]) -> dict[Node, Node]:
+def _updates(options: list[Action], tables: list[Timetable], sliding: Sliding) -> dict[Node, Node]:
     updates = actions.updates(options)
+    for (pushed, before), after in zip(
+        sliding.pushes.items(), substitute(list(sliding.pushes.values()), updates), strict=True
+    ):
+        updates[pushed] = apply("max", updates[pushed], apply("ne", before, after))
     conditions = {table.changed: table.event.condition for table in tables if table.event.condition}
     for (changed, before), after in zip(
         conditions.items(), substitute(list(conditions.values()), updates), strict=True

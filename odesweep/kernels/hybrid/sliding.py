@@ -6,16 +6,17 @@ the earlier ones left, so the solution can slide along several at once.
 
 from collections.abc import Sequence
 
+from odesweep.kernels.hybrid.actions import DETAIL
 from odesweep.kernels.hybrid.latches import ABOVE, BELOW, SLIDING, Latch
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import SLACK
 from odesweep.kernels.symbolic.features import NO_POLE
-from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, number, substitute, walk
+from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, number, substitute, walk
 
 # Surfaces that steer each other double the rates each. Past this growth, the rest are only crossed.
 MOST_GROWTH, SMALL = 8, 2000
-# Of the values that are compared, as a share of them.
-NOISE = 1e-13
+# As shares of the values that are compared: rounding, and how far the solver may stray while it slides.
+NOISE, DRIFT = 1e-13, 1e-4
 
 
 class Sliding:
@@ -23,7 +24,9 @@ class Sliding:
 
     def __init__(self, rates: dict[Node, Node], surfaces: Sequence[Latch]) -> None:
         self.rates, self.latches = rates, list[Latch]()
-        self.pinned: dict[Node, tuple[Node, Node]] = {}  # by latch: a state that slides at a level, and that level
+        self.flips: dict[Node, dict[Node, Node]] = {}  # by latch, what else changes with it
+        self.pushes: dict[Node, Node] = {}  # a flag for each surface, to be set by any jump that changes this distance
+        self.leaves: list[Node] = []  # new discrete states, which start at 0
         self._shares: list[Node] = []
         room, pulls = MOST_GROWTH * len(walk(rates.values())) + SMALL, list[Node]()
         for latch in surfaces:
@@ -38,10 +41,7 @@ class Sliding:
             self._shares.append(share)
             self._pin(latch)
         for latch, up, down in zip(self.latches, pulls[::2], pulls[1::2], strict=True):
-            trapped = apply("lt", 0, up) * apply("lt", down, 0) * is_near(latch, up - down)
-            latch.actual = apply("where", trapped, SLIDING, latch.actual)
-            on = slides(latch.leaf)
-            latch.guards = [apply("where", on, down, latch.guards[0]), apply("where", on, -up, -1)]
+            self._steer(latch, up, down)
 
     def mixed(self, roots: Sequence[Node]) -> list[Node]:
         """What other expressions are while the solution slides."""
@@ -49,16 +49,45 @@ class Sliding:
             roots = _mixed(roots, latch.leaf, share)
         return list(roots)
 
+    def tested(self, condition: Node) -> Node:
+        """A condition stays true or false. It is the values that it compares that are mixed."""
+        tests = {node for node in walk([condition]) if node.op in ("lt", "le") and node.moving}
+        return substitute([condition], {test: apply(test.op, *self.mixed(test.args)) for test in tests})[0]
+
     def _pin(self, latch: Latch) -> None:
         """Exactly, since a state that slides along 0 has no size to hide rounding behind."""
-        for leaf, level in latch.compared, latch.compared[::-1]:
-            if leaf in self.rates and not level.moving:
-                self.rates[leaf] = apply("where", slides(latch.leaf), 0, self.rates[leaf])
-                self.pinned[latch.leaf] = leaf, level
+        self.flips[latch.leaf] = {}
+        if threshold := latch.threshold():
+            leaf, level, _ = threshold
+            self.rates[leaf] = apply("where", slides(latch.leaf), 0, self.rates[leaf])
+            self.flips[latch.leaf][leaf] = apply("where", slides(DETAIL), level, leaf)
+
+    def _steer(self, latch: Latch, up: Node, down: Node) -> None:
+        """A solution drifts off its surface by the solver's error, and must not leave through the wrong side.
+
+        So on leaving, the surface is shifted to lie just behind it.
+        """
+        shift, pushed = (discrete(f"{name} of {latch.leaf.name}") for name in ("shift", "push"))
+        (a, b), distance, on = latch.compared, latch.distance, slides(latch.leaf)
+        size = apply("abs", a) + apply("abs", b)
+        latch.compare(a, b + shift)
+        kept_to = on * (ONE - pushed) * apply("le", apply("abs", distance), size * DRIFT)
+        near = apply("max", kept_to, is_near(latch, up - down))
+        rises, falls = apply("lt", 0, up), apply("lt", down, 0)
+        heading = apply("where", on, latch.leaf, apply("where", apply("lt", 0, latch.leaf), -SLIDING, SLIDING))
+        leaving = apply("where", on * near, apply("where", falls, BELOW, apply("where", rises, ABOVE, 0)), 0)
+        free = apply("where", leaving, leaving, latch.actual)
+        latch.actual = apply("where", rises * falls * near, heading, free)
+        latch.guards = [apply("where", on, down, latch.guards[0]), apply("where", on, -up, -1)]
+        behind = apply("where", kept_to, distance - DETAIL * (size * NOISE + 1e-300), 0)
+        self.flips[latch.leaf] |= {shift: apply("where", slides(DETAIL), 0, apply("where", on, behind, shift))}
+        self.flips[latch.leaf] |= {pushed: ZERO}
+        self.pushes[pushed] = distance
+        self.leaves += [shift, pushed]
 
 
 def slides(side: Node) -> Node:
-    return apply("lt", SLIDING - 1, side)
+    return apply("lt", SLIDING - 1, apply("abs", side))
 
 
 def is_near(latch: Latch, speed: Node) -> Node:

@@ -17,12 +17,9 @@ MOST_PENDING, PENDING_IN_TURN = 8, 2
 
 
 class Timetable:
-    """The event's condition is already latched. `held` tells if it held before the start.
+    """The event's condition is already latched. `held` tells if it held before the start."""
 
-    With `cyclic`, a repeated event has no first time.
-    """
-
-    def __init__(self, event: Event, held: Node, cyclic: bool) -> None:
+    def __init__(self, event: Event, held: Node) -> None:
         self.event, self.initial = event, dict[Node, Node]()
         self.alarms, self.actions = list[Node](), list[Action]()
         self._spent = self._leaf("spent", ZERO) if event.once else ZERO
@@ -36,7 +33,7 @@ class Timetable:
         if len(numbers) > 1:
             self._from_table(sorted(numbers))
         for time in (time for time in event.times if len(numbers) < 2 or time.op != "number"):
-            self._repeated(time + event.delay, event.every, cyclic)
+            self._repeated(time + event.delay, event.every)
 
     def _leaf(self, name: str, initial: Node) -> Node:
         self.initial[leaf := discrete(f"{name} {len(self.initial)} of event {self.event.index}")] = initial
@@ -51,15 +48,24 @@ class Timetable:
         self.alarms.append(time)
         self.actions.append(Action(wanted, updates, TIME - time, event.index, status=status, priority=event.priority))
 
-    def _repeated(self, first: Node, every: Node | None, cyclic: bool) -> None:
+    def _repeated(self, first: Node, every: Node | None) -> None:
         if not every:
             count = self._leaf("count", apply("lt", first, TIME - apply("abs", TIME) * ROUNDING))
             return self._at(apply("where", count, NEVER, first), count, ONE)
-        missed = -apply("floor", (first - TIME) / every + NEARLY)
-        count = self._leaf("count", missed if cyclic else apply("max", missed, 0))
-        time, sound = first + apply("where", count, count * every, 0), apply("lt", 0, every)
+        missed = -apply(
+            "floor", (first - TIME + (apply("abs", first) + apply("abs", TIME)) * ROUNDING) / every + NEARLY
+        )
+        count = self._leaf("count", missed if self.event.phase_only else apply("max", missed, 0))
+        # A sum that cancels has the rounding of its terms, and must not come out late.
+        later = count * every + apply("min", first, 0) * ROUNDING + apply("min", count * every, 0) * ROUNDING
+        time, sound = first + apply("where", count, later, 0), apply("lt", 0, every)
         if until := self.event.until:
-            time = apply("where", apply("lt", until + self.event.delay + every * NEARLY, time), NEVER, time)
+            time = apply(
+                "where",
+                apply("lt", until + self.event.delay + (every * NEARLY + apply("abs", until) * ROUNDING), time),
+                NEVER,
+                time,
+            )
             sound = sound * apply("eq", until, until)
         return self._at(time, count, sound)
 

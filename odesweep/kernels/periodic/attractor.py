@@ -19,6 +19,7 @@ FIRST_TRIAL, LATER_BY = 10, 1.4
 NEAR = 0.05
 # Points of a cycle within this many tolerances of each other are one.
 SAME = 100
+BEFORE_ANY_TRIGGER = 1e-4
 
 
 class Attractor(NamedTuple):
@@ -35,7 +36,7 @@ def attractor(flow: PeriodMap, values: Values, y: Floats, tolerance: float) -> A
     found = Attractor(
         np.full(y.shape, np.nan), np.zeros(draws, int), np.full(draws, np.nan, complex), np.zeros(draws, int), status
     )
-    active, recent, trial = np.arange(draws), [y], float(FIRST_TRIAL)
+    active, recent, trial = np.arange(draws), [flow.begun(values, y)], float(FIRST_TRIAL)
     for period in range(1, MOST_PERIODS + 1):
         y, codes = flow(chosen(values, active), recent[0])
         recent, going = [y, *recent[:LONGEST_CYCLE]], codes == Status.OK
@@ -76,6 +77,8 @@ def _try(
         )
     # An infection that was never there cannot invade, however unstable its absence.
     stable = abs(leading(matrix * (y != 0)[None])) <= 1 + NEUTRAL
+    if flow.triggered:  # on the way to a point further off, some condition might turn true
+        stable &= (abs(point - y) <= BEFORE_ANY_TRIGGER * sizes(y)).all(0)
     # A longer cycle starts at a period that does not depend on how it was reached: that of its largest first state.
     best = np.where(np.arange(len(orbit))[:, None] < periods, np.array(orbit)[:, 0], -np.inf).argmax(0)
     point = np.where(best > 0, np.array(orbit)[best, :, np.arange(len(best))].T, point)

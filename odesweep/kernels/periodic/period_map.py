@@ -49,11 +49,23 @@ class PeriodMap:
             dict(zip(model.rates, self._starts, strict=True)),
             dict(model.rates),
             list(model.rates),
-            events=model.events,
+            events=tuple(event.on_cycle() for event in model.events),
             reset_parameters=model.reset_parameters,
             cyclic=True,
         )
         self._problem.outputs += more(self._problem)
+        self._events, self.triggered = model.events, any(event.condition for event in model.events)
+
+    @cached_property
+    def _first(self) -> Kernel:
+        events = tuple(
+            replace(own, at_start=x.at_start) for own, x in zip(self._problem.events, self._events, strict=True)
+        )
+        return Kernel(replace(self._problem, events=events), self.stepping)
+
+    def begun(self, values: Values, y: Floats) -> Floats:
+        """The states from which to look for a cycle: after the events whose conditions hold from the start."""
+        return self._first.solve(self._from(values, y), y.shape[1], _NO_GRID).outputs if self.triggered else y
 
     @cached_property
     def _kernel(self) -> Kernel:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.periodic.attractor import attractor
 from odesweep.kernels.periodic.period_map import NEUTRAL, Codes, PeriodMap, leading, sizes
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import folded
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import Event
-from odesweep.kernels.symbolic.graph import ZERO, Node, apply, parameter, state, substitute
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, number, parameter, state, substitute
 from odesweep.kernels.symbolic.problem import Problem
 
 PLAIN_PERIODS = 4
@@ -27,6 +28,10 @@ WITH_ONE_VECTOR, MOST_STEPS = 10, 60
 LONGEST_STEP = 2.0  # in s
 # A secant is believed if g changed by this many times its error bound.
 CLEAR = 5
+# An event that clears all infection takes this from the growth, and one that brings it from nothing adds more.
+OUT_OF_RANGE = 1e9
+# The infected as events see them, so that I > 0 holds.
+FEW = number(1e-100)
 _DIVISOR, _GROWTH = parameter("the divisor of F"), state("the growth")
 
 
@@ -61,7 +66,7 @@ class Reproduction:
         growth = sum(slopes, ZERO) / sum(x.values(), ZERO)
         shares = {share: slope - growth * share for share, slope in zip(x.values(), slopes, strict=True)}
         pulses = tuple(
-            replace(own, changes={**own.changes, **_on_shares(event, x, trace)})
+            replace(own, changes={**own.changes, **_on_shares(event, x)})
             for event, own in zip(events, without, strict=True)
         )
         self._flow = PeriodMap(Problem({}, healthy | shares | {_GROWTH: growth}, events=pulses), stepping)
@@ -74,6 +79,9 @@ class Reproduction:
         result, active = np.full(y.shape, np.nan), np.arange(y.shape[1])
         if not len(y):
             return result
+        if self._cycle.triggered:
+            found = attractor(self._cycle, values, y, self._tolerance)
+            return np.where(found.periods == 1, found.y, np.nan)
         for _ in range(PLAIN_PERIODS):
             later = self._cycle(chosen(values, active), y)[0]
             done = (abs(later - y) <= self._tolerance * slowest[active] * sizes(later)).all(0)
@@ -107,6 +115,9 @@ class Reproduction:
             error = abs(g) / np.where(measured, CLEAR, 0.5) + doubt
             done = (error <= self._tolerance * abs(slope)) | (high - low <= self._tolerance)
             result[active[done]], status[active[done]] = np.exp(new[done]), Status.OK
+            codes = np.where(g > OUT_OF_RANGE / 2, np.uint8(Status.NO_DISEASE_FREE), codes)
+            done |= (cleared := g < -OUT_OF_RANGE / 2)
+            result[active[cleared]], status[active[cleared]] = 0, Status.OK
             status[active[codes != 0]] = codes[codes != 0]
             if not (going := ~done & (codes == 0)).any():
                 break
@@ -146,16 +157,19 @@ class Reproduction:
 
 def _without_infection(event: Event, healthy: Collection[Node], infected: Collection[Node]) -> Event:
     own = replace(event, changes={leaf: value for leaf, value in event.changes.items() if leaf in healthy})
-    return own.rewritten(lambda nodes: folded(list(nodes), dict.fromkeys(infected, ZERO)))
+    condition = event.condition and folded([event.condition], dict.fromkeys(infected, FEW))[0]
+    return replace(own.rewritten(lambda nodes: folded(list(nodes), dict.fromkeys(infected, ZERO))), condition=condition)
 
 
-def _on_shares(event: Event, x: dict[Node, Node], trace: Node) -> dict[Node, Node]:
+def _on_shares(event: Event, x: dict[Node, Node]) -> dict[Node, Node]:
     if x.keys().isdisjoint(event.changes):
         return {}
-    left = folded(tangents([event.changes.get(leaf, leaf) for leaf in x], x), dict.fromkeys(x, trace))
+    after = [event.changes.get(leaf, leaf) for leaf in x]
+    left, brought = folded(tangents(after, x), dict.fromkeys(x, FEW)), sum(folded(after, dict.fromkeys(x, ZERO)), ZERO)
     total = sum(left, ZERO)
-    shares = {share: each / total for share, each in zip(x.values(), left, strict=True)}
-    return shares | {_GROWTH: _GROWTH + apply("log", total / sum(x.values(), ZERO))}
+    shares = {share: apply("where", total, each / total, share) for share, each in zip(x.values(), left, strict=True)}
+    change = apply("where", total, apply("log", total / sum(x.values(), ZERO)), -OUT_OF_RANGE)
+    return shares | {_GROWTH: _GROWTH + apply("where", brought, 1e6 * OUT_OF_RANGE, change)}
 
 
 def _shares(x: Floats) -> Floats:

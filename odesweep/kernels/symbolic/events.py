@@ -29,6 +29,7 @@ class Event:
     delay: Node = ZERO
     priority: Node = ZERO
     once: bool = False
+    phase_only: bool = False  # it has been repeating since long before its times, as on a cycle
     at_start: bool = True  # whether a condition that holds at the start has just turned true
     persistent: bool = True  # whether it still comes if the condition ends during the delay
     # The changes may read these leaves. Each keeps the value that its formula had when the condition turned true.
@@ -43,6 +44,9 @@ class Event:
     def recurs(self) -> bool:
         """Whether it can go on for ever, and so is a part of a cycle."""
         return not (self.once or self.until) and bool(self.every or self.condition)
+
+    def on_cycle(self) -> "Event":
+        return replace(self, phase_only=True, at_start=False) if self.recurs else self
 
     def formulas(self) -> list[Node]:
         return [*self.timing(), *self.changes.values(), *self.remembered.values()]

@@ -3,7 +3,7 @@ import pickle
 import pytest
 from helpers import invoke
 
-from odesweep import InputError, Model, as_function, load_model
+from odesweep import InputError, Model, as_function, load_model, simulate
 
 HEAD = """[parameters]
 k = 1
@@ -34,6 +34,8 @@ x = "-flow"
         ("at = []", 13, "times are needed"),
         ("at = [1, 1]", 13, "twice"),
         ("at = [[1]]", 13, "a formula is needed"),
+        ("at = 2024-03-01", 13, "origin = "),
+        ('when = "t > 2024-03-01"', 13, "a date stands alone"),
         ("at = true", 13, "a number is needed"),
         ("at = nan", 13, "not finite"),
         ('at = "dya"', 13, "day"),
@@ -71,3 +73,9 @@ def test_fired_names_an_event_and_nothing_else():
     assert as_function(model, "fired(k) * k", ["k"], end=3)([4]) == 8
     with pytest.raises(InputError, match="no event 'x'"):
         as_function(model, "fired(x)", ["k"], end=3)
+
+
+def test_dates_count_from_the_origin(tmp_path):
+    timing = 'at = [2024-03-01, "2024-03-01T12:00"]\nevery = 1\nuntil = 2024-03-03\nset = { x = "x + 1" }'
+    (path := tmp_path / "model.toml").write_text(f"origin = 2024-01-01\n{HEAD}{timing}")
+    assert list(simulate(load_model(path), times=[59.9, 60, 60.5, 70])["x"][0]) == [1, 2, 3, 6]

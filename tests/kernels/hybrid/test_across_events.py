@@ -113,6 +113,22 @@ def test_periodic_r0_under_treatment_and_under_a_changed_parameter():
         odesweep.r0(pulsed({"I": "I + 0.001"}), period=100)
 
 
+@pytest.mark.parametrize(
+    ("event", "r0"),
+    [
+        ({"when": "I < 0.001", "set": {"beta": 2}}, 2 / 0.102),
+        ({"when": "(mod(t, 100) < 1) * (I > 0)", "set": {"I": "I / 2"}}, 100 / (10.2 + np.log(2))),
+        ({"at": 5, "every": 100, "set": {"I": "where(I > 0, I / 2, 0)"}}, 100 / (10.2 + np.log(2))),
+        ({"at": 5, "every": 100, "set": {"I": "max(I - 0.01, 0)"}}, 0),
+        ({"when": "mod(t, 100) < 1", "set": {"I": "I + 0.001"}}, np.nan),
+        ({"when": "S > 0.7", "set": {"S": "S / 2"}}, np.nan),  # a cycle with a period of its own
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no disease-free")
+def test_periodic_r0_with_conditions_and_extremes(event, r0):
+    assert odesweep.r0(pulsed({}, other=event), period=100) == approx(r0, rel=1e-5, nan_ok=True)
+
+
 def test_what_leaves_events_out_says_so():
     model = pulsed({"S": "(1 - p) * S"}, single={"at": 3, "set": {"beta": 0}})
     for call in odesweep.r0, odesweep.equilibrium, odesweep.eigenvalues:
@@ -131,11 +147,13 @@ def test_the_cycle_of_repeated_doses(timing):
     assert list(found[["peak", "trough", "mean", "multiplier"]]) == approx([top, top - 1, 2.5, np.exp(-1.2)], rel=1e-5)
 
 
-def test_a_study_on_the_cycle(tmp_path, no_figures):
-    events = {"dose": {"at": 0, "every": 4, "set": {"x": "x + 1"}}}
+@pytest.mark.parametrize("timing", [{"at": 0, "every": 4}, {"at": 101, "every": 4}, {"when": "mod(t, 4) < 1"}])
+def test_a_study_on_the_cycle(timing, tmp_path, no_figures):
+    events = {"dose": timing | {"set": {"x": "x + 1"}}}
     model = Model(states={"x": 0}, equations={"x": "-0.1 * x"}, events=events)
     study = {"model": model, "period": 4, "time": {"end": 8, "cycle": True}, "outputs": {"level": "mean(x)"}}
     assert run_study(study, tmp_path)["outputs"]["mean"][0] == approx(2.5, rel=1e-5)
+    assert "x = x + 1" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.filterwarnings("ignore:A finer schedule")

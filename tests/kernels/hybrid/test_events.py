@@ -107,6 +107,9 @@ def test_two_crossings_in_one_step(solver):
     ("condition", "count", "last"),
     [
         ("mod(t, 7) < 1", 5, 28),
+        ("mod(t, 0.07) == 0", 429, 29.96),
+        ("mod(t - 2, week) == 0", 5, 30),
+        ("ceil(t / week) == 3", 1, 14),
         ("sin(t) > 0.99999", 5, 8.5 * np.pi - np.arccos(0.99999)),
         ("t == 12.5", 1, 12.5),
         ("x == 12.5", 1, 12.5),
@@ -122,7 +125,7 @@ def test_two_crossings_in_one_step(solver):
 )
 def test_conditions(condition, count, last):
     model = Model(
-        parameters={"seen": -1},
+        parameters={"seen": -1, "week": 7},
         states={"x": 0},
         inputs={"rain": {"times": [0, 10, 20, 21, 30], "values": [0, 1, 2, 0, 0]}},
         equations={"x": "1"},
@@ -231,3 +234,25 @@ def test_bits_do_not_depend_on_neighbours(solver):
     for rows in [7], np.arange(149, 0, -3):
         part = simulate(LOCKDOWNS, {name: x[rows] for name, x in values.items()}, np.arange(300), threads=1, **solver)
         assert np.array_equal(part["I"], whole[rows])
+
+
+@pytest.mark.parametrize(("first", "every"), [(2020, 1 / 365), (-10, 0.1), (-0.3, 0.1)])
+def test_rounding_loses_no_repetition(first, every):
+    model = with_events({"tick": {"at": "first", "every": "gap", "set": {"x": "x + 1"}}}, first=0, gap=1)
+    for skipped in range(30):
+        times = np.round(first + every * np.arange(skipped, 110), 13)
+        assert course(model, times, parameters={"first": first, "gap": every}, start=times[0]) == [
+            *range(1, 111 - skipped)
+        ]
+
+
+@pytest.mark.parametrize(("condition", "count"), [("rain >= 5", 2), ("rain > 5", 0), ("rain <= 0", 1)])
+def test_a_series_that_only_touches_the_level(condition, count):
+    series = {"rain": {"times": [0, 3, 10, 21, 30], "values": [1, 5, 0, 5, 1]}}
+    model = Model(states={"x": 0}, inputs=series, equations={"x": "1"}, events={"wet": {"when": condition}})
+    assert solve(model, ["fired(wet)"], 30).outputs[0, 0] == count
+
+
+def test_an_undefined_new_value_fails_the_draw():
+    model = with_events({"e": {"at": 1, "set": {"k": "sqrt(a - x)"}}}, "k", k=1, a=0)
+    assert list(solve(model, ["final(x)"], 2, {"a": [0, 2]}).status) == [Status.NOT_FINITE, 0]

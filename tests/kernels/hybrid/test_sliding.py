@@ -74,3 +74,28 @@ def test_an_event_or_a_switch_in_time_ends_the_slide():
 def test_a_test_that_guards_a_logarithm_is_not_run_past():
     model = Model(states={"x": 1, "y": 0}, equations={"x": "-1", "y": "where(x > 0, x * log(x), 0)"})
     assert solve(model, ["final(y)"], 2).outputs[0] == approx(-0.25, rel=1e-5)
+
+
+@pytest.mark.parametrize("switch", ["x > 1", "x^2 + 0 * y > 1", "x + sin(y) > 1 + y - y^3 / 6"])
+def test_no_value_of_the_wrong_side_is_seen_when_a_slide_ends(switch):
+    definitions = {"on": switch, "w": "t * (1 - on)"}
+    model = Model(states={"x": 1, "y": 0.001}, definitions=definitions, equations={"x": "1 + t / 4 - 2 * on", "y": "0"})
+    assert solve(model, ["peak(w)", "peak_time(w)"], 6).outputs[:, 0] == approx([0.5, 2], rel=1e-5)
+
+
+def test_conditions_agree_while_it_slides():
+    """The slide begins when I reaches 50, and ends when S has fallen to 250 at 5 a day."""
+    tests = {"reached": "I > limit", "slowed": "(new < 5.1) * (I > 40)", "over": "(I < 50) * (t > 30)"}
+    events = {name: {"when": test, "once": True, "set": {name: "t"}} for name, test in tests.items()}
+    sections = lockdown("I > limit").system.sections()
+    sections["parameters"] |= dict.fromkeys(tests, -1)
+    outputs = [*(f"final({name})" for name in tests), *(f"first_time({test})" for test in tests.values())]
+    outputs += ["at(S, 50)", "integral(I > limit)", "integral(I / 50 > 1)"]
+    found = solve(Model(**sections, events=events), outputs, 200, rtol=1e-9).outputs[:, 0]
+    times = [found[0], found[0], 50 + (found[6] - 250) / 5]
+    assert found[:6] == approx(times * 2) and 5 < found[0] < 7 and found[7] == approx(found[8]) and found[7] > 50
+
+
+def test_two_thresholds_that_meet():
+    model = Model(parameters={"a": 1, "b": 1}, states={"x": 0}, equations={"x": "1 - 0.7 * (x > a) - 0.7 * (x > b)"})
+    assert solve(model, ["final(x)"], 9, {"b": [0.5, 1, 2]}).outputs[0] == approx([1, 1, 2])
