@@ -144,10 +144,7 @@ def _flips(latches: list[Latch], sliding: Sliding) -> list[Action]:
 
 def _updates(options: list[Action], tables: list[Timetable], sliding: Sliding) -> dict[Node, Node]:
     updates = actions.updates(options)
-    for (pushed, before), after in zip(
-        sliding.pushes.items(), substitute(list(sliding.pushes.values()), updates), strict=True
-    ):
-        updates[pushed] = apply("max", updates[pushed], apply("ne", before, after))
+    updates |= sliding.pushes(updates)
     conditions = {table.changed: table.event.condition for table in tables if table.event.condition}
     for (changed, before), after in zip(
         conditions.items(), substitute(list(conditions.values()), updates), strict=True

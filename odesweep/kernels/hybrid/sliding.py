@@ -4,14 +4,14 @@ Its rates are then the mixture of the two sides' that stays on it. Surfaces are 
 the earlier ones left, so the solution can slide along several at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from odesweep.kernels.hybrid.actions import DETAIL
 from odesweep.kernels.hybrid.latches import ABOVE, BELOW, SLIDING, Latch
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import SLACK
 from odesweep.kernels.symbolic.features import NO_POLE
-from odesweep.kernels.symbolic.graph import ONE, TIME, ZERO, Node, apply, discrete, number, substitute, walk
+from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, discrete, number, substitute, walk
 
 # Surfaces that steer each other double the rates each. Past this growth, the rest are only crossed.
 MOST_GROWTH, SMALL = 8, 2000
@@ -25,7 +25,7 @@ class Sliding:
     def __init__(self, rates: dict[Node, Node], surfaces: Sequence[Latch]) -> None:
         self.rates, self.latches = rates, list[Latch]()
         self.flips: dict[Node, dict[Node, Node]] = {}  # by latch, what else changes with it
-        self.pushes: dict[Node, Node] = {}  # a flag for each surface, to be set by any jump that changes this distance
+        self._pushes: list[tuple[Node, Node, Node]] = []  # a flag, the latch and the distance of each
         self.leaves: list[Node] = []  # new discrete states, which start at 0
         self._shares: list[Node] = []
         room, pulls = MOST_GROWTH * len(walk(rates.values())) + SMALL, list[Node]()
@@ -54,6 +54,14 @@ class Sliding:
         tests = {node for node in walk([condition]) if node.op in ("lt", "le") and node.moving}
         return substitute([condition], {test: apply(test.op, *self.mixed(test.args)) for test in tests})[0]
 
+    def pushes(self, updates: Mapping[Node, Node]) -> dict[Node, Node]:
+        """Updates of the flags that tell if a jump has moved a sliding solution, or its surface."""
+        flags = {}
+        for pushed, side, distance in self._pushes:
+            moved = apply("ne", distance, substitute([distance], updates)[0])
+            flags[pushed] = apply("where", slides(side), apply("max", pushed, moved), 0)
+        return flags
+
     def _pin(self, latch: Latch) -> None:
         """Exactly, since a state that slides along 0 has no size to hide rounding behind."""
         self.flips[latch.leaf] = {}
@@ -81,8 +89,7 @@ class Sliding:
         latch.guards = [apply("where", on, down, latch.guards[0]), apply("where", on, -up, -1)]
         behind = apply("where", kept_to, distance - DETAIL * (size * NOISE + 1e-300), 0)
         self.flips[latch.leaf] |= {shift: apply("where", slides(DETAIL), 0, apply("where", on, behind, shift))}
-        self.flips[latch.leaf] |= {pushed: ZERO}
-        self.pushes[pushed] = distance
+        self._pushes.append((pushed, latch.leaf, distance))
         self.leaves += [shift, pushed]
 
 
