@@ -199,7 +199,7 @@ def test_a_rate_too_fast_for_any_explicit_step():
 
 
 def test_chattering_that_cannot_slide_is_marked():
-    solved = solve(one_state("-1 - 2 * floor(x)", 0.5), ["final(x)"], 5, max_steps=2000)
+    solved = solve(one_state("-1 - 2 * floor(x)", 0.5), ["final(x)"], 5)
     assert solved.status[0] == Status.ENDLESS_EVENTS
     assert np.isnan(solved.outputs).all()
 

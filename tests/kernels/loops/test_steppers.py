@@ -191,6 +191,7 @@ def test_two_hundred_states():
         simulate(model, times=[40], method="taylor", rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_large_stiff_model_with_weights_that_vary():
     model = contact_model(15, lambda i, j: f"beta * {1 + i / (1 + j)}" if j % 2 else 0.01)
     exact = by_scipy(model, 30, {"sigma": 1e6}, "LSODA", rtol=1e-9, atol=1e-14).y[:, -1]

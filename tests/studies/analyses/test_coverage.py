@@ -34,6 +34,7 @@ def prcc_of(name, draws, random):
 
 @pytest.mark.parametrize("draws", [100, 1000])
 @pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.slow
 def test_prcc(name, draws):
     random = np.random.default_rng(0)
     true = prcc_of(name, 400_000, random)["prcc"].to_numpy()
