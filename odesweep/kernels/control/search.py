@@ -68,8 +68,10 @@ class Searcher:
                 if not block.goes_on(scratch.gained(before)):
                     break
             found = scratch.result(count)
-            results += [] if self._kinked(goal) else [found]
-            for lane in range(count if self._kinked(goal) else 0):
+            if not self._kinked(goal):
+                results.append(found)
+                continue
+            for lane in range(count):
                 own, alone = SearchResult(*(x[..., [lane]] for x in found)), np.full(self.width, lanes[lane])
                 passes = partial(self._alone, values, alone, goal, scratch)
                 results.append(

@@ -79,7 +79,9 @@ def test_a_test_that_guards_a_logarithm_is_not_run_past():
 @pytest.mark.parametrize("switch", ["x > 1", "x^2 + 0 * y > 1", "x + sin(y) > 1 + y - y^3 / 6"])
 def test_no_value_of_the_wrong_side_is_seen_when_a_slide_ends(switch):
     definitions = {"on": switch, "w": "t * (1 - on)"}
-    model = Model(states={"x": 1.1, "y": 0.001}, definitions=definitions, equations={"x": "1 + t / 4 - 2 * on", "y": "0"})
+    model = Model(
+        states={"x": 1.1, "y": 0.001}, definitions=definitions, equations={"x": "1 + t / 4 - 2 * on", "y": "0"}
+    )
     assert solve(model, ["peak(w)", "peak_time(w)"], 6).outputs[:, 0] == approx([0.5, 2], rel=1e-5)
 
 

@@ -130,9 +130,9 @@ class _Sorter:
                 changes[name] = values[name]
             if symbol.concentration and symbol.rate and symbol.size and (size := values.get(symbol.size.text)):
                 changes[name] = joined(joined(changes.get(name, Term(name)), "*", symbol.size), "/", size)
-        entry: dict[str, Any] = {"about": element.getName() * (element.getName() != element.getId())}
+        entry: dict[str, Any] = {"about": element.getName()} if element.getName() not in ("", element.getId()) else {}
         timing = {"when": event.condition, "after": event.delay, "priority": event.priority}
-        entry = {key: text for key, text in entry.items() if text} | {key: x.text for key, x in timing.items() if x}
+        entry |= {key: x.text for key, x in timing.items() if x}
         entry |= {"at_start": False} if element.getTrigger().getInitialValue() else {}
         entry |= {} if element.getTrigger().getPersistent() else {"persistent": False}
         name = self.symbols.fresh(element.getId() or f"event_{len(events) + 1}")
