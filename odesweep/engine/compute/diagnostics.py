@@ -97,7 +97,7 @@ def check_start(system: System, given: Collection[str], values: Mapping[str, Any
 
 def check_method(problem: Problem, stepping: Stepping, place: Place) -> None:
     if stepping.method is Method.TAYLOR:
-        operations = equations_of(problem).step_cost(Method.TAYLOR, stepping.rtol)
+        operations = equations_of(problem).taylor_size(stepping.rtol)
         if operations > LARGEST_FORCED_TAYLOR_STEP:
             raise (place / "method").error(
                 f"the Taylor series takes {operations:,} operations, and the limit is {LARGEST_FORCED_TAYLOR_STEP:,}",

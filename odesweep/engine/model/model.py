@@ -27,8 +27,8 @@ from odesweep.kernels.symbolic.piecewise_inputs import curve
 from odesweep.kernels.symbolic.problem import Problem
 from odesweep.kernels.symbolic.switches import is_forced
 
-MOST_STATES = 1000
-MOST_OPERATIONS = 100_000
+MOST_STATES = 100_000
+MOST_OPERATIONS = 4_000_000
 T_RENAMED = "t_"
 
 # Inputs of every kernel. The spaces keep them apart from any name of the user's.

@@ -1,120 +1,114 @@
-"""Finds products of a matrix and a vector in the graph, and writes them as loops.
+"""Writes the product of a dense matrix and a vector.
 
-A contact matrix written out term by term is thousands of operations. As straight-line code those are
-slow to compile and outgrow the instruction cache; as a loop over a table they are neither.
+Reading the weights takes longer than multiplying by them. Those of a contact matrix are parameters, and so have a row
+each, but are mostly the same in all lanes. They are then read from a packed copy, with the same result.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
-from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, broadcast, counted_loop, pin, vector
-from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, walk
-
-SHORTEST_ROW, FEWEST_TERMS = 6, 150
-LEAST_FILLED = 0.4
-# Rows summed side by side: enough to keep the multipliers busy, few enough to stay in registers.
-TILE = 10
+from odesweep.kernels.codegen.operations import constant_array
+from odesweep.kernels.codegen.rolling import tile
+from odesweep.kernels.codegen.routines import Code, Product
+from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, INT64, broadcast, counted_loop
+from odesweep.kernels.symbolic.graph import Node
 
 
-@dataclass(eq=False)
-class Matrix:
-    rows: dict[Node, dict[Node, Node]] = field(default_factory=dict)  # each sum's weight for each value
-    columns: dict[Node, None] = field(default_factory=dict)
-    terms: int = 0
+class Packed(NamedTuple):
+    row: int  # of the constants. Its first number tells if the lanes agree, and the copy follows it.
+    weights: Any  # their own rows, in the order in which they are read
 
 
-def find_matrices(results: Sequence[Node]) -> dict[Node, Matrix]:
-    """The matrix for each sum that is a row of one."""
-    order = [node for node in walk(results) if not node.static]
-    uses = Counter([*results, *(arg for node in order for arg in node.args)])
-    inner = {node.args[0] for node in order if node.op == "add" and uses[node.args[0]] == 1}
-    level: dict[Node, int] = {}  # the long sums on the longest path below: those on one level are independent
-    groups: dict[tuple[int, bool], list[Matrix]] = {}
-    for node in order:
-        level[node] = max((level.get(arg, 0) for arg in node.args), default=0)
-        row = _weights(node, inner) if node.op == "add" and node not in inner else {}
-        if len(row) < SHORTEST_ROW:
-            continue
-        level[node] += 1
-        group = groups.setdefault((level[node], all(weight.op == "number" for weight in row.values())), [])
-        matrix = next((each for each in group[::-1][:8] if _fits(row, each)), None)
-        if matrix is None:
-            group.append(matrix := Matrix())
-        matrix.rows[node] = row
-        matrix.columns |= dict.fromkeys(row)
-        matrix.terms += len(row)
-    large = [matrix for group in groups.values() for matrix in group if matrix.terms >= FEWEST_TERMS]
-    return {node: matrix for matrix in large if len(matrix.rows) >= TILE / 2 for node in matrix.rows}
+def _tiled(weights: Any) -> Any:
+    """By tile, column and row. The last tile is filled with rows whose sums nothing reads."""
+    height = tile(len(weights))
+    filled = np.resize(weights, (-(-len(weights) // height) * height, weights.shape[1]))
+    return filled.reshape(-1, height, weights.shape[1]).swapaxes(1, 2).ravel()
 
 
-def _weights(total: Node, inner: set[Node]) -> dict[Node, Node]:
-    terms, rest = [], total
-    while rest.op == "add" and (rest is total or rest in inner):
-        rest, term = rest.args
-        terms.append(term)
-    row = {}
-    for term in (rest, *reversed(terms)):
-        weighted = term.op == "mul" and term.args[0].static and not term.static
-        weight, value = term.args if weighted else (ONE, term)
-        if value in row:
-            return {}
-        row[value] = weight
-    return row
+def pack(codes: Iterable[Code], constants: Mapping[Node, int], width: int) -> tuple[dict[bytes, Packed], int]:
+    """A place after the constants for each matrix that is among them, and the rows of all together."""
+    packed, row = dict[bytes, Packed](), len(constants)
+    for code in codes:
+        products = [step for step in code.steps if isinstance(step, Product) and step.weights.array == "constants"]
+        rows = code.constant_rows(constants) if products else np.empty(0)
+        for weights in (_tiled(rows[product.weights.index]) for product in products):
+            if weights.tobytes() not in packed:
+                packed[weights.tobytes()] = Packed(row, weights)
+                row += 1 - len(weights) // -width
+    return packed, row
 
 
-def _fits(row: dict[Node, Node], matrix: Matrix) -> bool:
-    new = sum(value not in matrix.columns for value in row)
-    cells = (len(matrix.rows) + 1) * (len(matrix.columns) + new)
-    return 2 * new <= len(row) and matrix.terms + len(row) >= LEAST_FILLED * cells
+def _at(builder: ir.IRBuilder, array: ir.Value, index: ir.Value | int) -> ir.Value:
+    return builder.gep(array, [INT64(index) if isinstance(index, int) else index])
 
 
-def listed_numbers(matrices: Iterable[Matrix]) -> list[Node]:
-    """The numbers that must be among the constants, since their matrix also has weights that vary."""
-    numbers = []
-    for matrix in dict.fromkeys(matrices):
-        weights = [weight for row in matrix.rows.values() for weight in row.values()]
-        if any(weight.op != "number" for weight in weights):
-            numbers += [ZERO, *(weight for weight in weights if weight.op == "number")]
-    return numbers
+def _doubles(builder: ir.IRBuilder, rows: ir.Value, row: int) -> ir.Value:
+    return builder.bitcast(_at(builder, rows, row), DOUBLE.as_pointer())
 
 
-def padded(count: int) -> int:
-    return -(-count // TILE) * TILE
+def _indexed(builder: ir.IRBuilder, rows: ir.Value, index: Any) -> Callable[[ir.Value], ir.Value]:
+    table = constant_array(builder, index, INT32)
+    return lambda i: builder.load(_at(builder, rows, builder.sext(builder.load(_at(builder, table, i)), INT64)))
+
+
+def emit_packing(builder: ir.IRBuilder, packed: Packed, constants: ir.Value) -> None:
+    width, copy = constants.type.pointee.count, _doubles(builder, constants, packed.row + 1)
+    weight, agree = _indexed(builder, constants, packed.weights), _doubles(builder, constants, packed.row)
+    builder.store(DOUBLE(1), agree)
+    with counted_loop(builder, len(packed.weights)) as i:
+        builder.store(first := builder.extract_element(value := weight(i), INT32(0)), _at(builder, copy, i))
+        lanes = builder.bitcast(
+            builder.fcmp_unordered("!=", value, broadcast(builder, first, width)), ir.IntType(width)
+        )
+        with builder.if_then(builder.icmp_unsigned("!=", lanes, lanes.type(0)), likely=False):
+            builder.store(DOUBLE(0), agree)
 
 
 def emit_product(
-    builder: ir.IRBuilder, matrix: Matrix, values: ir.Value, constants: ir.Value, rows: dict[Node, int], out: ir.Value
+    builder: ir.IRBuilder, product: Product, arrays: Mapping[str, ir.Value], rows: Any, packs: Mapping[bytes, Packed]
 ) -> None:
-    """`values` has a row for each column, and `out` gets the sums, padded to whole tiles.
+    """`rows` has the true row of each of the code's constants."""
+    constants, width = arrays["constants"], arrays["constants"].type.pointee.count
 
-    A weight is a number, or else `rows` says which of the constants it is.
-    """
-    width = values.type.pointee.count
-    weights = [*matrix.rows.values(), *[{}] * (padded(len(matrix.rows)) - len(matrix.rows))]
-    tiles = [weights[first : first + TILE] for first in range(0, len(weights), TILE)]
-    cells = [row.get(column, ZERO) for tile in tiles for column in matrix.columns for row in tile]
-    numeric = all(cell.op == "number" for cell in cells)
-    kind = ir.ArrayType(DOUBLE if numeric else INT32, len(cells))
-    table = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("weights"))
-    table.global_constant = True
-    table.initializer = kind([cell.value if numeric else rows[cell] for cell in cells])
+    def shared(numbers: ir.Value) -> None:
+        _multiply(builder, product, arrays, lambda i: broadcast(builder, builder.load(_at(builder, numbers, i)), width))
+
+    if product.weights.array == "numbers":
+        return shared(constant_array(builder, _tiled(product.weights.index)))
+    packed = packs[_tiled(rows[product.weights.index]).tobytes()]
+    agree = builder.fcmp_ordered("!=", builder.load(_doubles(builder, constants, packed.row)), DOUBLE(0))
+    with builder.if_else(agree) as (alike, apart):
+        with alike:
+            shared(_doubles(builder, constants, packed.row + 1))
+        with apart:
+            _multiply(builder, product, arrays, _indexed(builder, constants, packed.weights))
+    return None
+
+
+def _multiply(
+    builder: ir.IRBuilder, product: Product, arrays: Mapping[str, ir.Value], weight: Callable[[ir.Value], ir.Value]
+) -> None:
+    (turns, padded), (rows, columns) = product.sums.index.shape, product.weights.index.shape
+    height, lanes = tile(rows), arrays["work"].type.pointee
+    value = _indexed(builder, arrays[product.values.array], product.values.index)
+
+    def place(outer: ir.Value, stride: int, inner: ir.Value | int) -> ir.Value:
+        return builder.add(builder.mul(outer, INT64(stride)), INT64(inner) if isinstance(inner, int) else inner)
+
     with builder.goto_entry_block():
-        sums = [builder.alloca(vector(width)) for _ in range(TILE)]
-    with counted_loop(builder, len(tiles)) as tile:
+        sums = [builder.alloca(lanes) for _ in range(height)]
+    with counted_loop(builder, turns) as turn, counted_loop(builder, padded // height) as part:
         for total in sums:
-            builder.store(vector(width)(None), total)
-        with counted_loop(builder, len(matrix.columns)) as column:
-            value = builder.load(builder.gep(values, [column]))
-            first = builder.mul(builder.add(builder.mul(tile, tile.type(len(matrix.columns))), column), tile.type(TILE))
+            builder.store(lanes(None), total)
+        with counted_loop(builder, columns) as column:
+            x, cell = value(place(turn, columns, column)), place(part, columns, column)
             for i, total in enumerate(sums):
-                cell = builder.load(builder.gep(table, [INT32(0), builder.add(first, first.type(i))], inbounds=True))
-                weight = broadcast(builder, cell, width) if numeric else builder.load(builder.gep(constants, [cell]))
-                builder.store(
-                    builder.fadd(builder.load(total), builder.fmul(weight, value, flags=FUSE), flags=FUSE), total
-                )
+                term = builder.fmul(weight(place(cell, height, i)), x, flags=FUSE)
+                builder.store(builder.fadd(builder.load(total), term, flags=FUSE), total)
+        first = place(turn, padded, place(part, height, int(product.sums.index[0, 0])))
         for i, total in enumerate(sums):
-            row = builder.add(builder.mul(tile, tile.type(TILE)), tile.type(i))
-            pin(builder.store(builder.load(total), builder.gep(out, [row])))
+            builder.store(builder.load(total), _at(builder, arrays["work"], builder.add(first, INT64(i))))

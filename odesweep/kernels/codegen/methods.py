@@ -21,6 +21,8 @@ class Traits(NamedTuple):
     stability: float  # the longest stable step, times the rate of decay
 
 
+# A longer step is made from loops, if the model has any.
+LONGEST_UNROLLED_TAYLOR_STEP = 2500
 # Beyond this many operations the recurrences are slow to compile, and outgrow the instruction cache.
 LARGEST_TAYLOR_STEP = 6000
 # The most that is compiled when the user insists on the Taylor method.

@@ -1,13 +1,15 @@
 """Turns a problem into the routines that the solver calls: the only code generated for a model."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
-from odesweep.kernels.codegen.matrices import Matrix, find_matrices, listed_numbers
-from odesweep.kernels.codegen.methods import Method, Traits, taylor_order
+from odesweep.kernels.codegen.matrices import Packed, pack
+from odesweep.kernels.codegen.methods import LONGEST_UNROLLED_TAYLOR_STEP, Method, Traits, taylor_order
+from odesweep.kernels.codegen.rolling import coded, rolled
+from odesweep.kernels.codegen.routines import Code, Loop, Routine
+from odesweep.kernels.codegen.taylor_loops import taylor_loops
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.jit import block_layout, cpu
 from odesweep.kernels.symbolic import domain, features, taylor_recurrences
@@ -19,13 +21,15 @@ from odesweep.kernels.symbolic.graph import (
     TIME,
     ZERO,
     Node,
+    changing,
     needed,
     parameter,
+    reading,
     state,
     substitute,
     walk,
 )
-from odesweep.kernels.symbolic.hoisting import constants, regroup, reorder_sums
+from odesweep.kernels.symbolic.hoisting import exact_nodes, regroup, reorder_sums
 from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
 from odesweep.kernels.symbolic.problem import Problem, is_rough
@@ -39,24 +43,14 @@ _FUNCTION_COST = 20  # operations
 _RATIONAL = {"add", "sub", "mul", "div", "neg", "state"}
 
 
-class Routine(NamedTuple):
-    """Computes `results` from the time, the draw's constants, and an array that holds `reads`."""
-
-    reads: tuple[Node, ...]
-    results: tuple[Node, ...]
-    order: tuple[Node, ...] = ()  # nodes to compute in this order, where that matters for speed
-
-
 @dataclass(frozen=True, eq=False)
 class Program:
     method: Method
-    routines: Mapping[str, Routine]
-    matrices: Mapping[str, Mapping[Node, Matrix]]  # for each routine, the sums to be written as loops
+    codes: Mapping[str, Code]
+    inputs: list[str]
+    constants: Mapping[Node, int]  # the row of each
+    packed: Mapping[bytes, Packed]  # by the rows of the weights
     facts: Mapping[str, int]  # sizes and flags, which the solver reads as attributes of a block
-
-    @cached_property
-    def inputs(self) -> list[str]:
-        return [leaf.name for leaf in self.routines["constants"].reads]
 
     @cached_property
     def offsets(self) -> dict[str, int]:
@@ -65,18 +59,10 @@ class Program:
     @cached_property
     def digest(self) -> str:
         """Differs whenever the generated code would. Names and parameter values play no part."""
-        order = walk(node for routine in self.routines.values() for nodes in routine for node in nodes)
-        index = {node: i for i, node in enumerate(order)}
-        text = [
-            self.method.name,
-            sorted(self.facts.items()),
-            [
-                (node.op, node.name if node.op == "table" else node.value.hex(), [index[arg] for arg in node.args])
-                for node in order
-            ],
-            [(name, [[index[n] for n in nodes] for nodes in each]) for name, each in self.routines.items()],
-        ]
-        return hashlib.sha256(repr(text).encode()).hexdigest()
+        digest = hashlib.sha256(repr((self.method.name, sorted(self.facts.items()))).encode())
+        for name, code in self.codes.items():
+            digest.update(repr((name, code.fingerprint(), code.constant_rows(self.constants).tobytes())).encode())
+        return digest.hexdigest()
 
 
 class Equations:
@@ -98,7 +84,7 @@ class Equations:
         timed = [*self.written, *self.jumps.timed]
         self.switches, self.knots = switch_tests(timed), next_knot(timed)
         self.features = Routine(*features.excess(self.written, self.states))
-        moving = [node for node in walk(self.rates) if node.args and not node.static]
+        moving = changing(self.rates)
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = taylor_recurrences.sums(moving)
         self.rational = all(
@@ -107,10 +93,31 @@ class Equations:
 
     def step_cost(self, method: Method, rtol: float) -> int:
         """Roughly the operations in a step."""
-        n, rates, order = len(self.states), self.operations + 1, taylor_order(rtol)
+        n, rates = len(self.states), self.operations + 1
         if method is Method.TAYLOR:
-            return (order + 2 * (not self.rational)) * (rates + 2 * n) + self.sums * order**2 // 2
+            return self._taylor_cost(taylor_order(rtol))
         return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
+
+    def _taylor_cost(self, order: int) -> int:
+        linear = self.operations + 1 + 2 * len(self.states)
+        return (order + 2 * (not self.rational)) * linear + self.sums * order**2 // 2
+
+    def taylor_size(self, rtol: float) -> int:
+        """Roughly the operations in the code of a Taylor step."""
+        order, rates = taylor_order(rtol), self.rolled_rates(taylor_order(rtol))
+        if not rates:
+            return self.step_cost(Method.TAYLOR, rtol)
+        loops = [step.operations() for step in rates.steps if isinstance(step, Loop)]
+        return order * rates.size() + sum(map(taylor_recurrences.sums, loops)) * order**2 // 2
+
+    def rolled_rates(self, order: int, exact: frozenset[Node] | None = None) -> Code | None:
+        """For the Taylor series, if that is better made from loops."""
+        if self._taylor_cost(order) <= LONGEST_UNROLLED_TAYLOR_STEP:
+            return None
+        rates = tuple(taylor_recurrences.separable(self.rates))
+        own = exact_nodes(rates) | (exact or set())
+        code = rolled(Routine(self.states, rates), frozenset(own and own.intersection(changing(rates))), True, True)
+        return code if 2 * code.size() < self.operations + 2 * len(rates) else None
 
 
 def _with_discrete_inputs(problem: Problem) -> tuple[Problem, dict[Node, Node]]:
@@ -164,27 +171,29 @@ def assemble(
         **more,
     }
     count = len(states)
-    if method is Method.TAYLOR:
-        routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
     if method is Method.ROSENBROCK:
         routines["jacobian"] = _jacobian(states, rates)
-    for_kept = constants(problem.kept)  # these come first, since they are copied
-    hoisted = (*for_kept, *constants([node for routine in routines.values() for node in routine.results]))
-    matrices = {
-        name: find_matrices(routine.results)
-        for name, routine in routines.items()
-        if name in ("rates", "jacobian", "taylor", "pullback")
-    }
-    hoisted = tuple(
-        dict.fromkeys((*hoisted, *listed_numbers(each for sums in matrices.values() for each in sums.values())))
-    )
+    rolled_rates = method is Method.TAYLOR and equations.rolled_rates(traits.degree)
+    if method is Method.TAYLOR and not rolled_rates:
+        routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
+    exact = frozenset(exact_nodes(node for routine in routines.values() for node in routine.results))
+    # What is kept has only a copy of its own constants.
+    codes = {name: coded(routine, exact, matrices=name != "kept") for name, routine in routines.items()}
+    if rolled_rates:
+        codes["taylor"] = taylor_loops(
+            equations.rolled_rates(traits.degree, exact) or rolled_rates, count, traits.degree
+        )
+    for_kept = codes["kept"].constants  # these come first, since they are copied
+    hoisted = tuple(dict.fromkeys([*for_kept, *(node for code in codes.values() for node in code.constants)]))
     # Those that a jump can change come last, so that they can be computed again by themselves.
-    changing = _reading(hoisted, set(discrete.values()))
-    hoisted = (*for_kept, *sorted(hoisted[len(for_kept) :], key=changing.__contains__))
-    steady = next((row for row, node in enumerate(hoisted) if node in changing), len(hoisted))
-    inputs = dict.fromkeys((*discrete.values(), *(node for node in walk(hoisted) if node.op == "parameter")))
-    routines["constants"] = Routine(tuple(inputs), hoisted)
-    routines["changed constants"] = Routine(tuple(inputs), hoisted[steady:])
+    jumping = reading(hoisted, discrete.values())
+    hoisted = (*for_kept, *sorted(hoisted[len(for_kept) :], key=jumping.__contains__))
+    steady = next((row for row, node in enumerate(hoisted) if node in jumping), len(hoisted))
+    inputs = tuple(dict.fromkeys((*discrete.values(), *(node for node in walk(hoisted) if node.op == "parameter"))))
+    codes["constants"] = coded(Routine(inputs, hoisted), exact, hoisting=False)
+    codes["changed constants"] = coded(Routine(inputs, hoisted[steady:]), exact, hoisting=False)
+    rows = {node: i for i, node in enumerate(hoisted)}
+    packed, constant_count = pack(codes.values(), rows, cpu.register_width())
     facts = {
         "steady_constants": steady,
         "width": cpu.register_width(),
@@ -209,8 +218,8 @@ def assemble(
         "matrix_rows": count * (count + 1) if method is Method.ROSENBROCK else 0,
         "whole_jacobian": count <= LARGEST_WHOLE_JACOBIAN,
         "tangent_reads": 2 * count + 1,
-        "input_count": len(routines["constants"].reads),
-        "constant_count": len(hoisted),
+        "input_count": len(inputs),
+        "constant_count": constant_count,
         "winding": features.degree([x for x, _ in watches]) > 2 or jumps.winding,
         "peak_rows": 2 * len(problem.peaks),
         "watch_rows": 2 * len(watches),
@@ -233,14 +242,7 @@ def assemble(
         "adjoint_rows": 0,
         **more_facts,
     }
-    return Program(method, routines, matrices, facts)
-
-
-def _reading(roots: Sequence[Node], leaves: set[Node]) -> set[Node]:
-    for node in walk(roots) if leaves else ():
-        if not leaves.isdisjoint(node.args):
-            leaves.add(node)
-    return leaves
+    return Program(method, codes, [leaf.name for leaf in inputs], rows, packed, facts)
 
 
 def _jacobian(states: tuple[Node, ...], rates: list[Node]) -> Routine:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
-from odesweep.kernels.codegen.program import Program, Routine, assemble
+from odesweep.kernels.codegen.program import Program, assemble
+from odesweep.kernels.codegen.routines import Routine
 from odesweep.kernels.sensitivities.adjoint_pass import adjoint_parts
 from odesweep.kernels.symbolic.derivatives import cotangents, tangents
 from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, state

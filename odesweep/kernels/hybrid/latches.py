@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import NEVER, ROUNDING, just_after, reached
-from odesweep.kernels.symbolic.graph import COMPARISONS, ONE, TIME, ZERO, Node, apply, discrete, substitute, walk
+from odesweep.kernels.symbolic.graph import COMPARISONS, ONE, TIME, ZERO, Node, apply, discrete, find, substitute, walk
 
 # The values of a surface's latch, beside 0 for a tie. They are apart, so that a nudge to a state changes no test.
 # SLIDING has the sign of the side that the solution was heading for, and a condition takes it to be there.
@@ -66,7 +66,7 @@ class Latches:
 
     def latched(self, roots: Sequence[Node], wanted: Collection[Node] = ()) -> list[Node]:
         """The roots with a latch for each jump in the wanted nodes, and for each that already has one."""
-        series = {node: node for node in walk(roots) if node.op in _SERIES}
+        series = {node: node for node in find(roots, _SERIES)}
         new, wanted = series | self._latched, set(walk(wanted, series))
         for node in walk(roots, set(new)):
             args = [new[arg] for arg in node.args]
@@ -164,7 +164,7 @@ def switches_in(rates: Mapping[Node, Node]) -> list[Node]:
 
     A test that keeps a root or a logarithm in its domain is left out, since a step must not run on past it.
     """
-    nodes = walk(rates.values(), {node for node in walk(rates.values()) if node.op in _SERIES})
+    nodes = find(rates.values(), {*COMPARISONS, "floor", "where"}, set(find(rates.values(), _SERIES)))
     jumps = [node for node in nodes if is_jump(node) and node.op not in ("eq", "ne")]
     if not any(node.stateful for node in jumps):
         return []

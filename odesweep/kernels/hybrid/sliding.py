@@ -11,7 +11,7 @@ from odesweep.kernels.hybrid.latches import ABOVE, BELOW, SLIDING, Latch
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import SLACK
 from odesweep.kernels.symbolic.features import NO_POLE
-from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, discrete, number, substitute, walk
+from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, discrete, number, reading, substitute, walk
 
 # Surfaces that steer each other double the rates each. Past this growth, the rest are only crossed.
 MOST_GROWTH, SMALL = 8, 2000
@@ -105,10 +105,7 @@ def is_near(latch: Latch, speed: Node) -> Node:
 
 def _mixed(roots: Sequence[Node], side: Node, share: Node) -> list[Node]:
     """The mixture is taken as far inside as the roots are linear, which spares computing them twice."""
-    order, reads = walk(roots), {side: None}
-    for node in order:
-        if any(arg in reads for arg in node.args):
-            reads[node] = None
+    reads = reading(roots, [side])
     nodes = list(reads)[1:]
     above, below = (substitute(nodes, {side: number(each)}) for each in (ABOVE, BELOW))
     new: dict[Node, Node] = {}

@@ -6,8 +6,12 @@ needs only LLVM, and a known one needs neither.
 """
 
 import ctypes
+import math
 import re
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,11 @@ from odesweep.kernels.jit import cpu
 # An argument's kind: int, float, or the dtype of an array.
 Kind = type[int] | type[float] | np.dtype[Any]
 
+# Bytes that a kernel may take of its caller's stack.
+SHARED_STACK = 2**20
+
 _ENTRY = "odesweep_entry"
+_stack_lock = threading.Lock()
 
 
 def template(function: Any, kinds: Sequence[Kind], *first: Any) -> bytes:
@@ -52,7 +60,10 @@ def released(text: str) -> str:
 
 
 def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> bytes:
-    """LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already."""
+    """The size of its stack in 8 bytes, and then the code.
+
+    LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already.
+    """
     machine, context = _machine(), binding.create_context()
     module, model = binding.parse_bitcode(bitcode, context), binding.parse_assembly(routines, context)
     model.triple, model.data_layout = module.triple, module.data_layout
@@ -66,7 +77,15 @@ def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> byt
     options.loop_vectorization, options.slp_vectorization = scalar, False
     passes = binding.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
-    return machine.emit_object(module)
+    return _stack_bytes(module).to_bytes(8, "little") + machine.emit_object(module)
+
+
+def _stack_bytes(module: binding.ModuleRef) -> int:
+    """What all functions keep on the stack in arrays of lanes. None of them is recursive."""
+    arrays = re.findall(
+        r"alloca (?:\[(\d+) x )?<(\d+) x double>\]?(?:, i\d+ (\d+))?", "".join(map(str, module.functions))
+    )
+    return sum(8 * math.prod(int(count or 1) for count in counts) for counts in arrays)
 
 
 def _machine() -> binding.TargetMachine:
@@ -82,7 +101,7 @@ def _machine() -> binding.TargetMachine:
 def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
     """A function that runs the object code with the GIL released."""
     engine = binding.create_mcjit_compiler(binding.parse_assembly("", binding.create_context()), _machine())
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.add_object_file(binding.ObjectFileRef.from_data(code[8:]))
     engine.finalize_object()
     # Numba's calling convention puts pointers for the result and an exception first.
     prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, *map(_c_type, kinds))
@@ -93,7 +112,20 @@ def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
         if function(ctypes.byref(result), ctypes.byref(exception), *args) > 0:
             raise RuntimeError("a compiled kernel raised an exception")
 
-    return run
+    stack = int.from_bytes(code[:8], "little")
+    return run if stack <= SHARED_STACK else partial(_on_own_stack, stack, run)
+
+
+def _on_own_stack(size: int, function: Callable[..., None], *args: Any) -> None:
+    """The temporary arrays of a large model would overflow a usual thread's stack."""
+    with ThreadPoolExecutor(1, "odesweep") as pool:
+        with _stack_lock:  # the size is one setting for the whole process
+            usual = threading.stack_size((size // 2**20 + 9) * 2**20)
+            try:
+                future = pool.submit(function, *args)
+            finally:
+                threading.stack_size(usual)
+        future.result()
 
 
 def _c_type(kind: Kind) -> Any:

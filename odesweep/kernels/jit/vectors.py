@@ -60,5 +60,9 @@ def counted_loop(builder: ir.IRBuilder, count: int) -> Iterator[ir.Value]:
     yield index
     following = builder.add(index, INT64(1))
     index.add_incoming(following, builder.block)
-    builder.cbranch(builder.icmp_unsigned("<", following, INT64(count)), body, after)
+    branch = builder.cbranch(builder.icmp_unsigned("<", following, INT64(count)), body, after)
+    # Copies of the body would take longer to compile and be no faster. LLVM wants the hint to name itself.
+    hint = ir.MDValue(module := builder.module, [], str(len(module.metadata)))
+    hint.operands = hint, module.add_metadata(["llvm.loop.unroll.disable"])
+    branch.set_metadata("llvm.loop", hint)
     builder.position_at_end(after)

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
-from odesweep.kernels.codegen.program import Equations, Program, Routine, assemble
+from odesweep.kernels.codegen.program import Equations, Program, assemble
+from odesweep.kernels.codegen.routines import Routine
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.hybrid.saltation import jump_cotangents, saltation
 from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
 from odesweep.kernels.symbolic.derivatives import cotangents
 from odesweep.kernels.symbolic.events import ACTION
-from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, state, walk
+from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, reading, state, walk
 from odesweep.kernels.symbolic.hoisting import constants, exact_nodes, regroup, reorder_sums
 from odesweep.kernels.symbolic.problem import Problem
 
@@ -41,10 +42,8 @@ def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, 
     jumping = [*equations.jumps.updates.values(), equations.jumps.distance]
     states, initial = equations.states, [problem.initial[leaf] for leaf in equations.states]
     weights = [state(f"adjoint of {leaf.name}") for leaf in states]
-    in_rates, in_jumps = (
-        [node for node in constants(roots) if not set(inputs).isdisjoint(walk([node]))]
-        for roots in (equations.rates, jumping)
-    )
+    live = reading([*equations.rates, *jumping], inputs)
+    in_rates, in_jumps = ([node for node in constants(roots) if node in live] for roots in (equations.rates, jumping))
     hoisted = list(dict.fromkeys([*in_rates, *in_jumps, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
     pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from odesweep.kernels.symbolic.graph import JUMPS, ONE, ZERO, Node, apply, walk
+from odesweep.kernels.symbolic.graph import JUMPS, ONE, ZERO, Node, apply, leading_to, walk
 
 # These can be infinite or undefined at finite arguments, and so can their slopes.
 _RISKY = {"div", "log", "sqrt", "pow", "exp", "expm1", "log1p"}
@@ -27,14 +27,11 @@ def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
 
 def cotangents(roots: Sequence[Node], weights: Sequence[Node], targets: Sequence[Node]) -> list[Node]:
     """Reverse mode: the slope of the weighted sum of the roots by each target, with the other targets held still."""
-    live, risky, optional = set(targets), set[Node](), set[Node]()
+    live, risky, optional = set(targets), set(leading_to(roots, _RISKY)), set[Node]()
     order = walk(roots, set(targets))
     for node in order:
         if node.op not in JUMPS and not live.isdisjoint(node.args):
             live.add(node)
-    for node in walk(roots):
-        if node.op in _RISKY or not risky.isdisjoint(node.args):
-            risky.add(node)
     total: dict[Node, Node] = defaultdict(lambda: ZERO)
     for root, weight in zip(roots, weights, strict=True):
         total[root] += weight
@@ -56,7 +53,7 @@ def cotangents(roots: Sequence[Node], weights: Sequence[Node], targets: Sequence
 def fading_nodes(roots: Sequence[Node]) -> set[Node]:
     """The nodes that can be finite and level where their last argument is infinite, as in a steep logistic."""
     overflowing, risky, found = set[Node](), set[Node](), set[Node]()
-    for node in walk(roots):
+    for node in leading_to(roots, _RISKY) if leading_to(roots, _OVERFLOWING | _LEVELLING) else ():
         last = node.args[-1] if node.args else None
         if (node.op == "div" and last in overflowing) or (node.op in _LEVELLING and last in risky):
             found.add(node)

@@ -4,9 +4,10 @@ A state that rises from zero like t^6 is below zero at some stage of any first s
 power of a negative number counts as 0, and each step is refused if it ends where that is more than the solver's error.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 
-from odesweep.kernels.symbolic.graph import ZERO, Node, apply, walk
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, leading_to
 
 
 def is_root(node: Node) -> bool:
@@ -15,12 +16,12 @@ def is_root(node: Node) -> bool:
 
 def outside(rates: Sequence[Node]) -> tuple[Node, ...]:
     """A node that is not zero where some rate takes a root of a negative number. Nothing if none can."""
-    bad: dict[Node, Node] = {}
+    bad = defaultdict[Node, Node](lambda: ZERO)
 
     def any_of(nodes: Sequence[Node]) -> Node:
         return sum(dict.fromkeys(bad[node] for node in nodes), ZERO)
 
-    for node in walk(rates):
+    for node in leading_to(rates, ("sqrt", "pow")):
         if node.op == "where":
             bad[node] = bad[node.args[0]] + apply("where", node.args[0], *(bad[arg] for arg in node.args[1:]))
         else:

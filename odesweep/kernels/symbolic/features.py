@@ -8,7 +8,20 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, TIME, ZERO, Node, apply, number, state, substitute, walk
+from odesweep.kernels.symbolic.graph import (
+    ELEMENTARY,
+    JUMPS,
+    TIME,
+    ZERO,
+    Node,
+    apply,
+    find,
+    leading_to,
+    number,
+    state,
+    substitute,
+    walk,
+)
 from odesweep.kernels.symbolic.intervals import LATER, Bounds, bounded, hull
 
 # Near zero the argument of exp, tanh or atan may move this far in a step. Further out, by its distance as well.
@@ -29,16 +42,16 @@ _SIGMOIDS = {"tanh", "atan", "softplus"}
 
 def features(roots: Sequence[Node]) -> list[Node]:
     """The nodes that can act briefly while the states and the time move steadily."""
-    nodes = walk(roots, {node for node in walk(roots) if node.op in JUMPS})
-    affine, exponential = _affine(walk(roots)), set[Node]()
-    for node in nodes:
+    jumps = set(find(roots, JUMPS))
+    nodes = find(roots, _EXPONENTIALS | _SIGMOIDS | {"sin", "cos", "pow", "div"}, jumps)
+    affine, exponential = _affine(walk(node.args[1] for node in nodes if node.op == "div")), set[Node]()
+    for node in leading_to(roots, _EXPONENTIALS, jumps):
         if not node.static and (node.op in _EXPONENTIALS or not exponential.isdisjoint(node.args)):
             exponential.add(node)
 
     def acts(node: Node) -> bool:
-        if node.op == "div":  # an affine denominator has long tails, and an exponential is a feature itself
-            return not (node.args[1] in affine or node.args[1] in exponential or NO_POLE in node.args[1].args)
-        return node.op in _EXPONENTIALS | _SIGMOIDS | {"sin", "cos", "pow"}
+        below = node.args[-1]  # an affine denominator has long tails, and an exponential is a feature itself
+        return node.op != "div" or not (below in affine or below in exponential or NO_POLE in below.args)
 
     return [node for node in nodes if not node.static and acts(node)]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import hashlib
 import math
 import threading
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 from weakref import WeakValueDictionary
@@ -72,25 +72,33 @@ ELEMENTARY = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "asinh", "po
 LARGEST_EXPANDED_POWER = 16
 
 
+_BITS = {op: 1 << i for i, op in enumerate(OPERATIONS)}
+
+
 class Node:
     """An operation on other nodes, or a leaf: a number, a table, a parameter, a state or the time."""
 
-    __slots__ = ("__weakref__", "args", "data", "depth", "moving", "name", "op", "stateful", "timed", "value")
+    __slots__ = (
+        *("__weakref__", "op", "args", "name", "value", "data"),
+        *("timed", "stateful", "static", "moving", "depth", "ops"),
+    )
 
-    def __init__(self, op: str, args: tuple[Node, ...], name: str, value: float) -> None:
+    def __init__(self, op: str, args: tuple[Node, ...], name: str = "", value: float = 0.0) -> None:
+        timed, stateful, depth, ops = op == "time", op == "state", 0, _BITS.get(op, 0)
+        moving = timed or (stateful and not value)
+        for arg in args:  # a large model makes a million of these, so nothing here is a call
+            if not arg.static:
+                timed, stateful, moving = timed or arg.timed, stateful or arg.stateful, moving or arg.moving
+                depth = arg.depth if arg.depth > depth else depth
+            ops |= arg.ops
         self.op, self.args, self.name, self.value = op, args, name, value
-        self.data: Any = np.float64(value)  # of a number or a table
-        self.timed: bool = op == "time" or any(arg.timed for arg in args)
-        self.stateful: bool = op == "state" or any(arg.stateful for arg in args)
-        # Whether it can change within a step. A discrete state cannot, and has the value 1 here.
-        self.moving: bool = op == "time" or (op == "state" and not value) or any(arg.moving for arg in args)
-        # The longest chain of operations that must be redone at every stage.
-        self.depth: int = 0 if self.static else 1 + max((arg.depth for arg in args), default=0)
-
-    @property
-    def static(self) -> bool:
-        """Whether the node keeps one value for the whole of a draw."""
-        return not (self.timed or self.stateful)
+        self.data: Any = np.float64(value) if op == "number" else None  # of a number or a table
+        self.timed: bool = timed
+        self.stateful: bool = stateful
+        self.static: bool = not (timed or stateful)  # whether it keeps one value for the whole of a draw
+        self.moving: bool = moving  # whether it can change within a step. A discrete state cannot, and has the value 1.
+        self.depth: int = 0 if self.static else 1 + depth  # the longest chain that must be redone at every stage
+        self.ops: int = ops  # a bit for each kind of operation in it
 
     def __add__(self, other: Node | float) -> Node:
         return apply("add", self, other)
@@ -113,10 +121,22 @@ _lock = threading.Lock()
 
 
 def _intern(op: str, args: tuple[Node, ...] = (), name: str = "", value: float = 0.0) -> Node:
-    # A node keeps its arguments alive, so their ids cannot be reused while its entry exists.
-    key = (op, name, value.hex(), *map(id, args))
+    key = (op, args) if args else (op, name, value.hex())
     with _lock:
-        return _nodes.setdefault(key, Node(op, args, name, value))
+        if (node := _nodes.get(key)) is None:
+            node = _nodes[key] = Node(op, args, name, value)
+    return node
+
+
+def verbatim(op: str, args: tuple[Node, ...]) -> Node:
+    """The node for an operation, with nothing simplified."""
+    return _intern(op, args)
+
+
+def stand_in(node: Node, name: str) -> Node:
+    """A leaf that changes with the same things as the node."""
+    op = "table" if node.op == "table" else "state" if node.stateful else "time" if node.timed else "parameter"
+    return _intern(op, name=name)
 
 
 def number(value: float) -> Node:
@@ -162,11 +182,18 @@ ZERO, ONE = number(0), number(1)
 
 def apply(op: str, *operands: Node | float) -> Node:
     """The node for an operation, with numbers folded and identities removed."""
-    args = tuple(arg if isinstance(arg, Node) else number(arg) for arg in operands)
-    if all(arg.op == "number" for arg in args):
+    args = tuple([arg if isinstance(arg, Node) else number(arg) for arg in operands])
+    if args[0].op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
-    return _simpler(op, args) or _stabler(op, args) or _intern(op, args)
+    plain = op in ("add", "mul") and args[0].op != "number" and args[1].op != "number"
+    return _intern(op, args) if plain else _simpler(op, args) or _stabler(op, args) or _intern(op, args)
+
+
+def with_args(node: Node, new: Mapping[Node, Node]) -> Node:
+    """The same operation on the new form of each argument."""
+    args = tuple([new[arg] for arg in node.args])
+    return node if args == node.args else apply(node.op, *args)
 
 
 def _simpler(op: str, args: tuple[Node, ...]) -> Node | None:
@@ -245,15 +272,45 @@ def walk(
 ) -> list[Node]:
     """Each node under the roots once, arguments first. Known nodes are neither listed nor entered."""
     order: dict[Node, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order[node] = None
-        elif node not in order and node not in known:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(needs(node)))
+    parents, waiting = list[Node](), [iter(roots)]
+    while waiting:
+        for node in waiting[-1]:
+            if node not in order and node not in known:
+                if args := needs(node):
+                    parents.append(node)
+                    waiting.append(iter(args))
+                    break
+                order[node] = None
+        else:
+            waiting.pop()
+            if parents:
+                order[parents.pop()] = None
     return list(order)
+
+
+def leading_to(roots: Iterable[Node], ops: Iterable[str], known: Container[Node] = ()) -> list[Node]:
+    """The part of `walk` that has one of these operations in it. It takes no time over the rest."""
+    bits = sum(_BITS[op] for op in set(ops))
+    return walk([root for root in roots if root.ops & bits], known, lambda x: [arg for arg in x.args if arg.ops & bits])
+
+
+def find(roots: Iterable[Node], ops: Collection[str], known: Container[Node] = ()) -> list[Node]:
+    """The nodes of these operations, in the order of `walk`."""
+    return [node for node in leading_to(roots, ops, known) if node.op in ops]
+
+
+def changing(roots: Iterable[Node]) -> list[Node]:
+    """The operations that are not static, in the order of `walk`."""
+    return [x for x in walk(roots, (), lambda x: () if x.static else x.args) if x.args and not x.static]
+
+
+def reading(roots: Iterable[Node], leaves: Iterable[Node]) -> dict[Node, None]:
+    """The leaves, and then each node under the roots that depends on one, in the order of `walk`."""
+    found = dict.fromkeys(leaves)
+    for node in walk(roots) if found else ():
+        if not found.keys().isdisjoint(node.args):
+            found[node] = None
+    return found
 
 
 def needed(rates: Mapping[Node, Node], roots: Iterable[Node] | None = None) -> dict[Node, Node]:
@@ -268,7 +325,7 @@ def needed(rates: Mapping[Node, Node], roots: Iterable[Node] | None = None) -> d
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     new = dict(replacements)
     for node in walk(roots, replacements):
-        new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+        new[node] = with_args(node, new)
     return [new[root] for root in roots]
 
 

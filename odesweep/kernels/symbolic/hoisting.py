@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from odesweep.kernels.symbolic.graph import JUMPS, LITERALS, ONE, ZERO, Node, apply, walk
+from odesweep.kernels.symbolic.graph import JUMPS, LITERALS, ONE, ZERO, Node, apply, changing, find, walk, with_args
 
 # One ulp in the argument of these can flip a branch or leave the domain: floor(t / 7), sqrt(1 - x / K).
 _TOUCHY = JUMPS | {"sqrt", "log", "log1p", "pow"}
@@ -13,7 +13,7 @@ _TOUCHY = JUMPS | {"sqrt", "log", "log1p", "pow"}
 
 def exact_nodes(roots: Iterable[Node]) -> set[Node]:
     """The nodes that must round as written: no regrouping and no fused multiply-add."""
-    return set(walk(arg for node in walk(roots) if node.op in _TOUCHY for arg in node.args))
+    return set(walk(arg for node in find(roots, _TOUCHY) for arg in node.args))
 
 
 class _Product(NamedTuple):
@@ -40,7 +40,7 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
         if node.static or not node.args or node in exact:
             new[node] = node
             continue
-        new[node] = apply(node.op, *(new[arg] for arg in node.args))
+        new[node] = with_args(node, new)
         if node.op in ("mul", "div"):
             a, b = map(factors, node.args)
             product = products[node] = _Product(
@@ -69,7 +69,7 @@ def reorder_sums(roots: Sequence[Node]) -> list[Node]:
         if node in inner:
             continue
         if node not in sums:
-            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+            new[node] = with_args(node, new)
             continue
         terms, rest = [], node
         while rest is node or rest in inner:
@@ -103,5 +103,5 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
 
 def constants(roots: Sequence[Node]) -> tuple[Node, ...]:
     """The largest parts of the roots that depend on parameters alone."""
-    used = [*roots, *(arg for node in walk(roots) if not node.static for arg in node.args)]
+    used = [*roots, *(arg for node in changing(roots) for arg in node.args)]
     return tuple(node for node in dict.fromkeys(used) if node.static and node.op not in LITERALS)

@@ -7,7 +7,7 @@ that time, and takes the index for a constant until then.
 import numpy as np
 
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.symbolic.graph import CALL_TABLE, TIME, ZERO, Node, apply, table, walk
+from odesweep.kernels.symbolic.graph import CALL_TABLE, TIME, ZERO, Node, apply, find, table
 
 # Knots that a repeating series lends to each side, so that its slopes join up.
 _WRAPPED = 2
@@ -35,7 +35,7 @@ def held(first: Node, start: Node, spacing: Node, count: Node, columns: int) -> 
 
 def next_knot(roots: list[Node]) -> tuple[Node, ...]:
     """For each series in them, the time of its next knot."""
-    return tuple(node.args[1] for node in walk(roots) if node.op == "piece" and node.timed)
+    return tuple(node.args[1] for node in find(roots, ["piece"]) if node.timed)
 
 
 def _at(data: Floats, index: Node) -> Node:

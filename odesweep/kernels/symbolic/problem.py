@@ -6,7 +6,19 @@ from typing import TypeVar
 
 from odesweep.kernels.symbolic.events import Event, Jumps, Rewrite, firings
 from odesweep.kernels.symbolic.features import features
-from odesweep.kernels.symbolic.graph import JUMPS, KINKS, ZERO, Node, apply, needed, state, substitute, walk
+from odesweep.kernels.symbolic.graph import (
+    JUMPS,
+    KINKS,
+    ZERO,
+    Node,
+    apply,
+    find,
+    needed,
+    reading,
+    state,
+    substitute,
+    walk,
+)
 
 T = TypeVar("T")
 
@@ -154,7 +166,8 @@ class Problem:
     def may_be_infinite(self) -> list[bool]:
         """For each output, whether infinity means that something never happened, and is no failure."""
         times = {time for _, time in self.levels.values()}
-        return [not times.isdisjoint(walk([output])) for output in self.outputs]
+        endless = reading(self.outputs, times)
+        return [output in endless for output in self.outputs]
 
     def _peak(self, x: Node) -> tuple[Node, Node]:
         self._resolve(x := self.final(x))
@@ -197,4 +210,4 @@ def _rekeyed(entries: Mapping[Node, T], new: Mapping[Node, Node]) -> dict[Node, 
 
 def is_rough(roots: list[Node]) -> bool:
     """Whether there is a jump or a kink whose time depends on the states."""
-    return any(node.stateful and node.moving and node.op in JUMPS | KINKS for node in walk(roots))
+    return any(node.stateful and node.moving for node in find(roots, JUMPS | KINKS))

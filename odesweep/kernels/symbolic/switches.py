@@ -7,7 +7,7 @@ condition over a whole stretch of time, and the solver halves the stretch until 
 from collections.abc import Mapping, Sequence
 
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import JUMPS, TIME, ZERO, Node, apply, substitute, walk
+from odesweep.kernels.symbolic.graph import JUMPS, KINKS, TIME, ZERO, Node, apply, find, substitute, walk
 from odesweep.kernels.symbolic.intervals import LATER, bounded
 
 
@@ -50,7 +50,7 @@ def is_forced(roots: Sequence[Node]) -> bool:
 
 def branches_of(roots: Sequence[Node], knots: bool = False) -> list[Node]:
     """A node for each jump or kink that can come during a draw, the inner ones first."""
-    nodes = walk(roots, () if knots else {node for node in walk(roots) if node.op == "entry"})
+    nodes = find(roots, JUMPS | KINKS, () if knots else set(find(roots, ["entry"])))
     return list(dict.fromkeys(branch for node in nodes if (branch := _branch(node)) and branch.moving))
 
 

@@ -4,10 +4,10 @@ Coefficient k of each node follows from the lower ones of its arguments and of i
 coefficient k + 1 of the states. Only products, quotients and functions of changing values cost a sum.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from odesweep.kernels.symbolic.derivatives import fading_nodes, tangents
-from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, ONE, TIME, ZERO, Node, apply, walk
+from odesweep.kernels.symbolic.graph import ELEMENTARY, JUMPS, ONE, TIME, ZERO, Node, apply, changing, find, leading_to
 
 Terms = list[Node]
 # The series of a value this large may overflow. What levels off with it has none.
@@ -29,28 +29,47 @@ def coefficients(
     states: Sequence[Node], rates: Sequence[Node], order: int
 ) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
     """Coefficients 1 to `order` of every state, by order and then by state, and a good order to compute in."""
-    rates = _separable(rates)
-    # The derivative of an inverse function is a formula of its argument, and has a series like any other.
-    inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in walk(rates) if x.op in ("atan", "asinh", "softplus")}
-    nodes = walk([*rates, *inverses.values()])
-    terms: dict[Node, Terms] = {node: [node] + [ZERO] * order for node in (*nodes, *states)}
-    terms[TIME] = [TIME, ONE] + [ZERO] * order
-    moving = [node for node in nodes if node.args and not node.static and node.op not in JUMPS]
-    partners = {node: [_partner(node)] for node in moving if node.op in ("sin", "cos", "tanh")}
-    partners |= {node: terms[slope] for node, slope in inverses.items()}
-    schedule: list[Node] = []
-    fading = {node for node in fading_nodes(nodes) if node.op != "softplus"}
-    products = {node: _Products(schedule) for node in moving}
+    rates = separable(rates)
+    series = Series(rates, order, fading_nodes(rates))
+    terms = series.terms
     for k in range(order):
-        for node in moving if k else ():
-            args = [terms[arg] for arg in node.args]
-            terms[node][k] = _next(node, k, terms[node], args, partners.get(node, []), products[node])
-            if node in fading:
-                terms[node][k] = apply("where", apply("lt", HUGE, apply("abs", node.args[-1])), 0, terms[node][k])
+        series.advance(k)
         for state, rate in zip(states, rates, strict=True):
             terms[state][k + 1] = terms[rate][k] * (1 / (k + 1))
-            schedule.append(terms[state][k + 1])
-    return tuple(terms[state][k] for k in range(1, order + 1) for state in states), tuple(schedule)
+            series.schedule.append(terms[state][k + 1])
+    return tuple(terms[state][k] for k in range(1, order + 1) for state in states), tuple(series.schedule)
+
+
+class Series:
+    """The `terms` of each node under roots that are `separable`. The caller fills in those of the leaves."""
+
+    def __init__(self, roots: Sequence[Node], order: int, fading: Container[Node]) -> None:
+        # The derivative of an inverse function is a formula of its argument, and has a series like any other.
+        inverses = {x: tangents([x], {x.args[0]: ONE})[0] for x in find(roots, ("atan", "asinh", "softplus"))}
+        self.terms, self.schedule = _AllTerms(order), list[Node]()
+        self.terms[TIME][1] = ONE
+        self._moving = [node for node in changing([*roots, *inverses.values()]) if node.op not in JUMPS]
+        self._partners = {node: [_partner(node)] for node in self._moving if node.op in ("sin", "cos", "tanh")}
+        self._partners |= {node: self.terms[slope] for node, slope in inverses.items()}
+        own = fading_nodes(list(inverses.values()))
+        self._fading = {node for node in self._moving if (node in fading or node in own) and node.op != "softplus"}
+        self._products = {node: _Products(self.schedule) for node in self._moving}
+
+    def advance(self, k: int) -> None:
+        """Derive coefficient k, once the leaves have theirs."""
+        for node in self._moving if k else ():
+            own, args = self.terms[node], [self.terms[arg] for arg in node.args]
+            own[k] = _next(node, k, own, args, self._partners.get(node, []), self._products[node])
+            if node in self._fading:
+                own[k] = apply("where", apply("lt", HUGE, apply("abs", node.args[-1])), 0, own[k])
+
+
+class _AllTerms(dict[Node, Terms]):
+    def __init__(self, order: int) -> None:
+        self._order = order
+
+    def __missing__(self, node: Node) -> Terms:
+        return self.setdefault(node, [node] + [ZERO] * self._order)
 
 
 class _Products:
@@ -120,7 +139,7 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
         case "log" | "log1p":
             whole = a[0] + float(node.op == "log1p")
             return (a[k] - _dot((own[j] * j, a[k - j]) for j in range(1, k)) * (1 / k)) * (ONE / whole)
-        case "pow":  # `_separable` has left only exponents that do not change
+        case "pow":  # `separable` has left only exponents that do not change
             weighted = _dot((a[j] * j, own[k - j]) for j in range(1, k + 1)) * b[0]
             return (weighted - _dot((own[j] * j, a[k - j]) for j in range(1, k))) * (1 / k) * _reciprocal(a[0])
         case "sin" | "cos" | "tanh":
@@ -141,13 +160,11 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
     raise ValueError(f"no series for {node.op}")
 
 
-def _separable(roots: Sequence[Node]) -> list[Node]:
+def separable(roots: Sequence[Node]) -> list[Node]:
     """The same expressions, with each power of a changing exponent written through exp and log."""
     new: dict[Node, Node] = {}
-    for node in walk(roots):
-        args = [new[arg] for arg in node.args]
-        if node.op == "pow" and not args[1].static:
-            new[node] = apply("exp", args[1] * apply("log", args[0]))
-        else:
-            new[node] = apply(node.op, *args) if args else node
-    return [new[root] for root in roots]
+    for node in leading_to(roots, ["pow"]):
+        args = [new.get(arg, arg) for arg in node.args]
+        changes = node.op == "pow" and not args[1].static
+        new[node] = apply("exp", args[1] * apply("log", args[0])) if changes else apply(node.op, *args)
+    return [new.get(root, root) for root in roots]
