@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import signal
 import sys
@@ -119,10 +120,15 @@ def progress() -> Iterator[Progress]:
 class _Log:
     def __init__(self) -> None:
         self.began = self.last = time.monotonic()
-        self.stage = ""
+        self.stage, self.arrays = "", set[str]()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
+        if "[" in stage:  # the elements of an array get one line, not thousands
+            whole = re.sub(r"\[.*\]", "", stage)
+            if whole in self.arrays and now - self.last < LOG_SECONDS:
+                return
+            self.arrays.add(whole)
         if stage != self.stage or 0 < done == total or now - self.last >= LOG_SECONDS:
             count = f": {done:,} of {total:,}" if total else ""
             _write(sys.stderr, (f"[{now - self.began:6.1f} s] {stage}{count}",))

@@ -1,6 +1,7 @@
 """The arguments that the functions of the public API share."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.solver_settings import SolverSettings
+from odesweep.engine.design.by_element import by_draw
 from odesweep.engine.machine.resources import available_memory, size_text, thread_count
 from odesweep.engine.model.model import Model
 from odesweep.engine.reading.arrays import check_same_order, real_numbers
@@ -90,13 +92,22 @@ class Call:
         given: dict[str, float | Floats] = {}
         lengths: dict[int, str] = {}
         items = [] if parameters is None else list(parameters.items())
-        check_same_order((value for _, value in items), self.place / "parameters")
-        for key, value in items:
-            place = self.place / "parameters" / str(key)
-            name, array = self.system.settable(str(key), place), _numbers(value, place)
-            if name in given:
-                raise place.error(f"{name} is given twice", "Remove one.")
-            if name in self.system.file.controls:
+        check_same_order(
+            (value for key, value in items if str(key) not in self.system.names.arrays), self.place / "parameters"
+        )
+        if len(written := {str(key): value for key, value in items}) < len(items):
+            twice = Counter(str(key) for key, _ in items).most_common(1)[0][0]
+            raise (self.place / "parameters" / twice).error(f"{twice} is given twice", "Remove one.")
+        covered = self.system.covered(written, self.place / "parameters", "is given twice")
+        # A DataFrame's columns are draws, whatever they are for.
+        arrays = {key.text: key for key, _ in covered.values() if key.indices and not hasattr(parameters, "columns")}
+        found = {x: by_draw(written[x], key, self.system, self.place / "parameters" / x) for x, key in arrays.items()}
+        for name, (key, at) in covered.items():
+            place, value = self.place / "parameters" / key.text, found.get(key.text, written[key.text])
+            if key.text in found and isinstance(value, dict):
+                value = value.get(tuple(key.where(at).values()), 0.0)
+            array = _numbers(value, place)
+            if name in self.system.controls:
                 self.system.check_range(name, array.min(), array.max(), place)
             given[name] = array if array.ndim else float(array)
             if array.ndim:

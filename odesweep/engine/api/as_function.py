@@ -34,7 +34,7 @@ class ModelFunction:
             names = names["names"]
         elif is_problem(names):
             names = list(translated(names, Path(), place / "names")[0])
-        self.names = [system.settable(str(name), place / "names") for name in names] if np.iterable(names) else []
+        self.names = system.settables(map(str, names), place / "names") if np.iterable(names) else []
         if not self.names or len({*self.names, *call.given}) < len(self.names) + len(call.given):
             raise (place / "names").error(
                 "each column needs a name of its own", "List them once, and not in parameters."
@@ -57,7 +57,7 @@ class ModelFunction:
             Setup(system, {*call.given, *self.names}, self._fixed, stepping, year), entries, [], place
         )
         interruptibly(lambda: self._solver.kernel)
-        doubts = system.doubts + self._solver.presolved.doubts
+        doubts = system.doubts + self._solver.outputs.doubts + self._solver.presolved.doubts
         if self._solver.solves:
             typical = call.fixed | self._fixed
             doubts += small_values(system, call.given, typical, stepping.atol)

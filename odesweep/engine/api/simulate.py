@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,8 +15,10 @@ from odesweep.engine.machine.chunks import Workers, even_chunks, interruptibly
 from odesweep.engine.model.model import START, Model, System
 from odesweep.engine.model.schedule import scheduled
 from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.keys import Key, covering, selected
 from odesweep.engine.reading.schema import validate
-from odesweep.errors import listing, suggest
+from odesweep.engine.storage.datasets import scale_names
+from odesweep.errors import InputError, listing, suggest
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.hybrid.latches import switches_in
@@ -25,10 +27,14 @@ from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.problem import Problem
 
+if TYPE_CHECKING:
+    import xarray
+
 
 class Simulation:
     """What `simulate` returns. `run[name]` is a (draws, times) array of any name in the model.
 
+    An array's dimensions follow those two axes.
     `times` is as given, `status` has a code for each draw, and `ok` is true where that is 0.
     The states of a failed draw are NaN.
     """
@@ -41,18 +47,51 @@ class Simulation:
         self.ok: NDArray[np.bool_] = status == 0
 
     def __getitem__(self, name: str) -> Floats:
-        names = self._system.names
-        if (found := self._system.meant(str(name))) is None:
-            raise KeyError(f"The model has no {name}. {suggest(str(name), names)}")
-        if (node := names[found]) in self._kept:
-            return self._kept[node]
+        system, key = self._system, self._key(str(name))
+        covered = covering([key], system.names, Place("the run"), "")
+        rows = self._rows([system.names[element] for element in covered])
+        if not key.indices:
+            return rows[0]
+        shape = [len(each) for each in key.indices.values()]
+        values = np.zeros((*shape, len(self.ok), len(self.times)))
+        for (_, at), row in zip(covered.values(), rows, strict=True):
+            values[tuple(key.where(at).values())] = row
+        return np.moveaxis(values, (-2, -1), (0, 1))
+
+    def _key(self, name: str) -> Key:
+        try:
+            if key := selected(self._system.meant(name) or name, self._system.names, Place("the run")):
+                return key
+        except InputError as error:
+            raise KeyError(str(error).replace("\n", " ")) from None
+        raise KeyError(f"The model has no {name}. {suggest(name, self._system.homes)}")
+
+    def _rows(self, nodes: list[graph.Node]) -> list[Floats]:
         leaves: dict[graph.Node, Any] = {graph.TIME: self.times, **self._kept}
-        for leaf in graph.walk([node], self._kept):
+        for leaf in graph.walk(nodes, self._kept):
             if leaf.op == "parameter":
                 leaves[leaf] = np.reshape(self._values[leaf.name], (-1, 1))
-        value, solved = graph.evaluate([node], leaves)[0], not self._kept.keys().isdisjoint(graph.walk([node]))
+        solved, gaps = graph.reading(nodes, self._kept), np.full(len(self.times), np.nan)
         # A comparison of NaN is 0, which would look like a result.
-        return np.where((self.ok | (not solved))[:, None], value, np.full(len(self.times), np.nan))
+        return [
+            value if node in self._kept else np.where((self.ok | (node not in solved))[:, None], value, gaps)
+            for node, value in zip(nodes, graph.evaluate(nodes, leaves), strict=True)
+        ]
+
+    def to_xarray(self, *names: str) -> "xarray.Dataset":
+        """These names of the model, or else its states, with their labels and units. It needs xarray."""
+        import xarray
+
+        system, variables = self._system, dict[str, Any]()
+        coordinates: dict[str, Any] = {"draw": np.arange(len(self.ok)), "status": ("draw", self.status)}
+        coordinates["time"] = "time", self.times, {"units": system.file.time_unit} if system.file.time_unit else {}
+        for name in names or [name for name, section in system.homes.items() if section == "states"]:
+            dimensions, entry = list((key := self._key(name)).indices.values()), system.entries[key.name]
+            axes = scale_names(dimensions, ["draw", "time", "status"])
+            coordinates |= {axis: each.coordinates for axis, each in zip(axes, dimensions, strict=True)}
+            facts = {fact: text for fact, text in (("units", entry.unit), ("long_name", entry.about)) if text}
+            variables[name + "-values" * (name in coordinates)] = ("draw", "time", *axes), self[name], facts
+        return xarray.Dataset(variables, coordinates)
 
     def __repr__(self) -> str:
         return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
@@ -123,7 +162,7 @@ def _mixed(system: System, problem: Problem) -> list[graph.Node]:
     if not equations_of(problem).jumps.sliding:
         return []
     switches = set(switches_in(problem.rates))
-    nodes = dict.fromkeys(system.names[name] for name in system.file.definitions)
+    nodes = dict.fromkeys(system.names[name] for name in system.definitions)
     return [node for node in nodes if not switches.isdisjoint(graph.walk([problem.final(node)]))]
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool
 
 from odesweep.engine.model.model import END, System
+from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import parse, spelled
+from odesweep.engine.reading.formulas import parse
+from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Formula, Invalid, Number, Section, Text, Whole
 from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats, Values, chosen
@@ -97,16 +99,16 @@ class ControlProblem:
         (terminal,) = graph.substitute([terminal], {graph.TIME: END})
         model = system.problem(given)
         read = set(graph.walk([*model.rates.values(), running, *(x for each in model.events for x in each.formulas())]))
-        usable = [name for name in system.file.controls if name not in given and system.names[name] in read]
+        usable = [name for name in system.controls if name not in given and system.names[name] in read]
         self.strategies = self._strategies(usable)
         self.controls = [name for name in usable if any(name in each for each in self.strategies.values())]
         leaves = tuple(system.names[name] for name in self.controls)
         self.control = Control(model, running, terminal, leaves)
         self._check(self.control)
         self.lower, self.upper = (
-            np.array([getattr(system.file.controls[name], end) for name in self.controls]) for end in ("min", "max")
+            np.array([getattr(system.controls[name], end) for name in self.controls]) for end in ("min", "max")
         )
-        self.resting = {name: each.min for name, each in system.file.controls.items() if name not in given}
+        self.resting = {name: each.min for name, each in system.controls.items() if name not in given}
         idle = map(graph.number, np.clip(0, self.lower, self.upper))
         (disease,) = graph.substitute([running], dict(zip(leaves, idle, strict=True)))
         new = sum(system.new.values(), graph.ZERO) if system.new else disease
@@ -207,21 +209,21 @@ class ControlProblem:
         return graph.ZERO if text is None else parse(str(text), self.system.names, self._place / key)
 
     def _named(self, names: list[str], usable: list[str], place: Place) -> list[str]:
-        controls, found = self.system.file.controls, []
+        controls, found = self.system.controls, []
         for key in names:
-            if (name := spelled(key, controls)) is None:
-                raise place.error(f"the model has no control {key!r}", suggest(key, controls))
-            if name in self._given:
-                raise place.error(f"{name} is also given a value", "Remove it from one of the two places.")
-            if name not in usable:
-                raise place.error(f"neither the equations nor the cost use {name}", "Use it there, or leave it out.")
-            found.append(name)
+            if not (own := [name for name in members(key, self.system.names, place) if name in controls]):
+                raise place.error(f"the model has no control {key!r}", suggest(key, dict.fromkeys(map(stem, controls))))
+            if all(name in self._given for name in own):
+                raise place.error(f"{own[0]} is also given a value", "Remove it from one of the two places.")
+            if set(usable).isdisjoint(own):
+                raise place.error(f"neither the equations nor the cost use {key}", "Use it there, or leave it out.")
+            found += own
         return [name for name in usable if name in found]
 
     def _strategies(self, usable: list[str]) -> dict[str, list[str]]:
         """Doing nothing comes first."""
         settings, place = self.settings, self._place
-        if not self.system.file.controls:
+        if not self.system.controls:
             raise place.error("the model has no controls", "Declare them in its [controls]: u = { min = 0, max = 1 }.")
         active = self._named(settings.controls, usable, place / "controls") if settings.controls else usable
         if not active:
@@ -231,7 +233,9 @@ class ControlProblem:
             if settings.strategies and 2 ** len(active) - 1 > MOST_STRATEGIES:
                 fault = f"{len(active)} controls have more subsets than the limit of {MOST_STRATEGIES}"
                 raise (place / "strategies").error(fault, "Name the strategies, or list fewer controls.")
-            return {NOTHING: []} | {"+".join(each): list(each) for n in sizes for each in combinations(active, n)}
+            return {NOTHING: []} | {
+                "+".join(self.system.names.compact(each)): list(each) for n in sizes for each in combinations(active, n)
+            }
         if settings.controls:
             raise (place / "controls").error("the strategies already name their controls", "Remove this.")
         if not 0 < len(settings.strategies) <= MOST_STRATEGIES:

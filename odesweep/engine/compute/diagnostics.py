@@ -57,7 +57,7 @@ def troubles(
     """A message for each kind of trouble, with the number of draws that had it."""
 
     messages, ok = failures(status, stepping), status == Status.OK
-    states, events = list(system.rates), list(system.file.events)
+    states, events = list(system.rates), list(system.event_numbers)
     for code, what in (Status.ENDLESS_EVENTS, "fired without end"), (Status.BAD_EVENT, "could not be timed"):
         if len(which := negative[(status == code) & (negative >= 0)]):  # for these, the event that acted last
             names = listing(events[index] for index in np.unique(which))

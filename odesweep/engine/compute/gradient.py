@@ -113,10 +113,12 @@ class Differentiator:
         forward: bool = False,
     ) -> Self:
         """One of some outputs, which may use each other."""
-        Outputs(entries, setup.system, problem := setup.problem(nudged=True), setup.fixed, place)
-        output = problem.outputs[list(entries).index(name)]
+        outputs = Outputs(entries, setup.system, problem := setup.problem(nudged=True), setup.fixed, place)
+        output = problem.outputs[list(outputs.names).index(name)]
         problem = narrowed(problem, output) if output.stateful else Problem({}, {}, [output])
-        return cls(setup, names, problem, None, place / name, forward)
+        own = cls(setup, names, problem, None, place / name, forward)
+        own.doubts = own.doubts + outputs.doubts
+        return own
 
     @classmethod
     def of_trajectory(cls, setup: Setup, names: Sequence[str], node: Node, grid: Floats, place: Place) -> Self:

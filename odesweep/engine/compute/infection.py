@@ -36,7 +36,7 @@ def check_infection(system: System, place: Place) -> None:
 
 def typical_values(system: System) -> dict[str, float]:
     """Values at which every flow of the model is at work."""
-    middles = {name: (each.min + each.max) / 2 for name, each in system.file.controls.items()}
+    middles = {name: (each.min + each.max) / 2 for name, each in system.controls.items()}
     values = {name: middles.get(name, value) or TYPICAL for name, value in system.defaults.items()}
     return values | {name: system.defaults.get(name, 0.0) for name in system.rates}
 
@@ -64,7 +64,7 @@ def infection_of(system: System, given: Collection[str], fixed: Mapping[str, flo
 
 def timed_names(system: System, zeros: Mapping[Node, Node]) -> list[str]:
     """The definitions and equations that depend on time even with these inputs at zero."""
-    nodes = {name: system.names[name] for name in system.file.definitions} | system.rates
+    nodes = {name: system.names[name] for name in system.definitions} | system.rates
     return [name for name, node in zip(nodes, folded(list(nodes.values()), zeros), strict=True) if node.timed]
 
 
@@ -148,7 +148,7 @@ class Infection:
 @lru_cache(16)
 def _infection(system: System, given: frozenset[str], silenced: tuple[Node, ...]) -> Infection:
     left_out = (
-        f"R0 and equilibria are those of the model without its events ({listing(system.file.events)}). "
+        f"R0 and equilibria are those of the model without its events ({listing(system.event_numbers)}). "
         "For events that repeat, give their period, and use the periodic R0 and the cycle."
     )
     with np.errstate(all="ignore"):

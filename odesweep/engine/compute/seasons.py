@@ -45,13 +45,13 @@ class Year(NamedTuple):
 def seasons_of(system: System, given: Collection[str], year: Year, place: Place) -> "Seasons":
     """Refuses a model whose forcing cannot have this period."""
     used = set(graph.walk(system.rates.values()))
-    for name, series in system.file.inputs.items():
+    for name, series in system.series.items():
         laps = year.period / series.period if series.period else 0.5
         if system.names[name] in used and abs(laps - round(laps)) > 1e-9 * laps:
             raise place.error(
                 f"the series {name} does not repeat every {year.period:g}", "Give it that period in [inputs]."
             )
-    for name, event in zip(system.file.events, system.events, strict=True):
+    for name, event in zip(system.event_numbers, system.events, strict=True):
         if event.recurs and event.condition and event.delay is not ZERO:
             remedy = "Leave out the period, or put a state that follows the condition with a lag in place of the delay."
             raise place.error(f"the event {name} has a delay, which a cycle cannot carry into the next period", remedy)
@@ -75,7 +75,7 @@ class Seasons:
         read = [x for event in self.model.events for x in (*filter(None, [event.condition]), *event.changes.values())]
         intervals = [event.every or ZERO for event in self._pulses]
         self.forcing = Forcing([*system.rates.values(), *system.new.values(), *read], intervals, self._tighter(FOR_R0))
-        passing = [name for name, event in zip(system.file.events, system.events, strict=True) if not event.recurs]
+        passing = [name for name, event in zip(system.event_numbers, system.events, strict=True) if not event.recurs]
         self.doubts = [
             f"Cycles and the periodic R0 leave out the events that do not go on for ever: {listing(passing)}."
         ] * bool(passing)
@@ -94,7 +94,7 @@ class Seasons:
     def check(self, values: Values, place: Place) -> None:
         """Refuse these values, which are plain numbers, if the forcing does not repeat."""
         with np.errstate(all="ignore"):
-            names = list(self.system.file.events)
+            names = list(self.system.event_numbers)
             for event, (fits,) in zip(self._pulses, self.forcing.in_step(self._complete(values), 1), strict=True):
                 if not fits:
                     fault = f"the event {names[event.index]} does not repeat every {self.period:g}"

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, StrictBool
 
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import spelled
 from odesweep.engine.reading.schema import Invalid, Number, Section, Text, Whole
+from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import counted, listing, suggest
 
 MOST_DRAWS = 2_000_000_000

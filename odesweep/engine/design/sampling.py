@@ -13,7 +13,7 @@ from odesweep.engine.design.design import LARGEST_DESIGN, Design
 from odesweep.engine.design.distributions import Distribution
 from odesweep.engine.design.user_draws import UserDraws
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import spelled
+from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.jit import cache, linker

@@ -1,16 +1,19 @@
 """Named sets of changes, which are run on the same draws as the study itself."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from odesweep.engine.design.by_element import values_of
+from odesweep.engine.model.labelled import Cells
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import parse
+from odesweep.engine.reading.formulas import assignments
+from odesweep.engine.reading.schema import formula
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Values
 from odesweep.kernels.symbolic import graph
-from odesweep.kernels.symbolic.graph import Node
 
 BASELINE = "baseline"  # the study without changes
 AGAINST = "against"
@@ -21,12 +24,12 @@ class Scenario:
     """Each change is a number, or a formula of the draw's own parameters and initial values."""
 
     def __init__(
-        self, name: str, section: Mapping[str, Mapping[str, float | str]], system: System, given: set[str], place: Place
+        self, name: str, section: Mapping[str, Mapping[str, Any]], system: System, given: set[str], place: Place
     ) -> None:
         self.texts, self.against, place = dict(section[name]), BASELINE, place / name
         if name == BASELINE or not name.strip():
             raise place.error("this cannot name a scenario", f"The study itself is the {BASELINE}. Rename it.")
-        if AGAINST in self.texts and AGAINST not in system.inputs:
+        if AGAINST in self.texts and AGAINST not in system.homes:
             self.against, others = str(self.texts.pop(AGAINST)), [BASELINE, *(key for key in section if key != name)]
             if self.against not in others:
                 raise (place / AGAINST).error(
@@ -34,12 +37,14 @@ class Scenario:
                 )
         if not self.texts:
             raise place.error("this scenario changes nothing", 'Give a change, as in beta = "0.5 * beta".')
-        self._system, self._place, self.changes = system, place, dict[str, Node]()
-        for key, text in self.texts.items():
-            node = parse(str(text), system.names, place / key)
-            if node.timed:
-                raise (place / key).error("a change holds from the start", "Put what changes with time in the model.")
-            self.changes[system.settable(key, place / key)] = system.at_start({key: node}, given)[key]
+        self._system, self._place = system, place
+        keys = [system.key(text, place / text) for text in self.texts]
+        found = [values_of(self.texts[key.text], key, system, formula, None, place / key.text) for key in keys]
+        written = [(key, x.values if isinstance(x, Cells) else x) for key, x in zip(keys, found, strict=True)]
+        nodes = assignments(written, system.names, place, "is changed twice")
+        for key in (key for key, node in nodes.items() if node.timed):
+            raise (place / key).error("a change holds from the start", "Put what changes with time in the model.")
+        self.changes = system.at_start({key: node for key, node in nodes.items() if key in system.inputs}, given)
 
     def applied(self, values: Values) -> Values:
         leaves = graph.point(values)

@@ -3,6 +3,7 @@
 import base64
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,7 +62,11 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
         columns = {name: _numbers(given[title], place / title) for name, title in chosen.items()}
     elif isinstance(design.file, str | os.PathLike):
         path = path_from(folder, design.file)
-        table = read_table(path, design.columns or list(system.inputs), design.sheet)
+        table = read_table(
+            path,
+            [*(design.columns or ()), *system.settables(design.columns or (), place)] or list(system.inputs),
+            design.sheet,
+        )
         given = dict.fromkeys(filter(None, table.header))
         chosen = _chosen(list(filter(None, table.header)), design, system, Place(table.origin))
         columns = {name: cells.complete(table, table.header.index(key), design.decimal) for name, key in chosen.items()}
@@ -87,13 +92,13 @@ def _chosen(titles: list[str], design: Design, system: System, place: Place) -> 
     meant = [(system.meant(re.sub(r"\s+[(\[].*[)\]]$", "", title)), title) for title in titles]
     found = [(name, title) for name, title in meant if name and name in system.inputs]
     if design.columns:
-        wanted = [system.settable(key, place) for key in design.columns]
+        wanted = dict.fromkeys(system.settables(design.columns, place))
         if lacking := [name for name in wanted if name not in dict(found)]:
             raise place.error(f"there is no column {lacking[0]!r}", suggest(lacking[0], titles))
         found = [(name, title) for name, title in found if name in wanted]
     if not found:
         raise place.error("no column is named for a parameter", f"Name them as in the model: {listing(system.inputs)}.")
-    if twice := [name for name, title in found if [other for other, _ in found].count(name) > 1]:
+    if twice := [name for name, count in Counter(name for name, _ in found).items() if count > 1]:
         raise place.error(f"two columns are for {twice[0]}", "Remove one.")
     return dict(found)
 

@@ -8,10 +8,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from odesweep.engine.reading.dimensions import Array, Names, size_of
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import parse, spelled
+from odesweep.engine.reading.formulas import assignments, parse
 from odesweep.engine.reading.functions import FUNCTIONS, Function, Misuse
-from odesweep.engine.reading.schema import Formula, Invalid, Name, Section, Text, Whole, formula
+from odesweep.engine.reading.keys import Bound, declared, owners, selected
+from odesweep.engine.reading.schema import Formula, Invalid, Keyed, Section, Text, Whole, formula
 from odesweep.errors import suggest
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.events import Event
@@ -44,7 +46,7 @@ class EventEntry(Section):
     when: Formula | None = None
     after: Formula | None = None
     once: StrictBool = False
-    set: dict[Name, Formula] = Field(default={})
+    set: dict[Keyed, Formula] = Field(default={})
     priority: Formula | None = None
     at_start: StrictBool = True
     persistent: StrictBool = True
@@ -89,31 +91,59 @@ class EventEntry(Section):
 
 
 class EventReader:
-    """`sections` says in which section of the model each name is. `clock` gives the time of a date."""
+    """`sections` says in which section of the model each name is. `clock` gives the time of a date.
+
+    A key with indices makes an event for each position. `numbers` has the place of each event among the `events`.
+    """
 
     def __init__(
         self,
         entries: Mapping[str, EventEntry],
-        names: Mapping[str, Node],
+        names: Names,
         sections: Mapping[str, str],
         clock: Callable[[str, Place], float],
         place: Place,
     ) -> None:
         self._names, self._sections, self._clock = names, sections, clock
         self._remembered: list[dict[Node, Node]] = []
-        changes = {name: self._changes(entry, place / name / "set") for name, entry in entries.items()}
+        self.numbers = Names({}, names.dimensions)
+        each_event = self._each(entries, place)
+        self.numbers.update({name: graph.number(i) for i, name in enumerate(each_event)})
+        changes = {
+            name: self._changes(entries[text], place / text / "set", bound)
+            for name, (text, bound) in each_event.items()
+        }
         self._reset = {leaf for each in changes.values() for leaf in each if leaf.op == "parameter"}
         self.events = tuple(
-            self._event(index, entry, changes[name], place / name)
-            for index, (name, entry) in enumerate(entries.items())
+            self._event(index, entries[text], changes[name], place / text, bound)
+            for index, (name, (text, bound)) in enumerate(each_event.items())
         )
         costly = sum(bool(event.every) or time.op != "number" for event in self.events for time in event.times)
         if costly > MOST_FORMULA_TIMES:
             fault = f"more than the limit of {MOST_FORMULA_TIMES} times are formulas or repeat"
             raise place.error(fault, "Give plain numbers, or one time with every.")
 
-    def _changes(self, entry: EventEntry, place: Place) -> dict[Node, Node]:
-        changes, remembered = dict[Node, Node](), dict[Node, Node]()
+    def _each(self, entries: Mapping[str, EventEntry], place: Place) -> dict[str, tuple[str, Bound]]:
+        """The key of each event, and the position of its indices."""
+        found, keys = dict[str, tuple[str, Bound]](), declared(entries, self._names.dimensions, place)
+        if (count := sum(size_of(group[0].dimensions) for group in keys.values())) > MOST_EVENTS:
+            remedy = 'Let one event set a whole array, as in set = { "I[age]" = "0.5 * I[age]" }.'
+            raise place.error(f"there are {count:,} events, and the limit is {MOST_EVENTS}", remedy)
+        for name, group in keys.items():
+            array = Array.over(name, group[0].dimensions)
+            self.numbers.arrays.update({name: array} if array.dimensions else {})
+            for at, key in owners(((key, key.positions()) for key in group), place, "is given twice").items():
+                # In the key for one element, the indices of the whole array still stand for its position.
+                pairs = [
+                    (index, each, i)
+                    for own in (group[0], key)
+                    for index, each, i in zip(own.subscripts, own.dimensions, at, strict=True)
+                ]
+                found[array.elements[at]] = key.text, {x: (each, i) for x, each, i in pairs if isinstance(x, str)}
+        return found
+
+    def _changes(self, entry: EventEntry, place: Place, bound: Bound) -> dict[Node, Node]:
+        remembered = dict[Node, Node]()
         self._remembered.append(remembered)
 
         def at_trigger(x: Node) -> Node:
@@ -125,24 +155,26 @@ class EventReader:
             return leaf
 
         functions = FUNCTIONS | {"at_trigger": Function("x", at_trigger)}
-        for key, text in entry.set.items():
-            if (name := spelled(key, self._names)) is None:
+        written = []
+        for text, value in entry.set.items():
+            if (key := selected(text, self._names, place / text, bound)) is None:
                 known = [name for name, section in self._sections.items() if section in ("states", "parameters")]
-                raise (place / key).error(f"the model has no state or parameter {key!r}", suggest(key, known))
-            if (section := self._sections[name]) not in ("states", "parameters"):
+                raise (place / text).error(f"the model has no state or parameter {text!r}", suggest(text, known))
+            if (section := self._sections[key.name]) not in ("states", "parameters"):
                 remedy = "Multiply it by a parameter in the formulas, and set that."
-                raise (place / key).error(f"{name} is in [{section}], and an event sets states and parameters", remedy)
-            if self._names[name] in changes:
-                raise (place / key).error(f"{name} is set twice", "Remove one.")
-            changes[self._names[name]] = parse(str(text), self._names, place / key, functions)
-        return changes
+                raise (place / text).error(
+                    f"{key.name} is in [{section}], and an event sets states and parameters", remedy
+                )
+            written.append((key, value))
+        found = assignments(written, self._names, place, "is set twice", functions, bound)
+        return {self._names[name]: node for name, node in found.items()}
 
-    def _event(self, index: int, entry: EventEntry, changes: dict[Node, Node], place: Place) -> Event:
+    def _event(self, index: int, entry: EventEntry, changes: dict[Node, Node], place: Place, bound: Bound) -> Event:
         def read(key: str, steady: bool = False) -> Node | None:
             text = getattr(entry, key)
-            return None if text is None else self._formula(text, place / key, steady)
+            return None if text is None else self._formula(text, place / key, steady, bound)
 
-        times = tuple(self._formula(time, place / "at", True) for time in entry.times)
+        times = tuple(self._formula(time, place / "at", True, bound) for time in entry.times)
         every, until, condition, delay = (
             read("every", True),
             read("until", True),
@@ -181,12 +213,12 @@ class EventReader:
             most_pending=entry.max_pending,
         )
 
-    def _formula(self, text: float | str, place: Place, steady: bool) -> Node:
+    def _formula(self, text: float | str, place: Place, steady: bool, bound: Bound) -> Node:
         if isinstance(text, str) and (found := _DATE.search(text)):  # as a formula it would be a subtraction
             if found.start() or place.keys[-1] not in ("at", "until"):
                 raise place.error("a date stands alone, in at or until", "Give the time as a number here.")
             text = self._clock(text, place)
-        node = parse(text, self._names, place) if isinstance(text, str) else graph.number(text)
+        node = parse(text, self._names, place, bound=bound) if isinstance(text, str) else graph.number(text)
         if steady and (not node.static or not self._reset.isdisjoint(graph.walk([node]))):
             remedy = 'Give a formula of parameters that no event sets, or a condition such as when = "t >= next_dose".'
             raise place.error("this changes during a run", remedy)

@@ -1,7 +1,7 @@
 """A model's [inputs]: series in time, read from tables. Once read they are plain lists, so a model needs no files."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -10,11 +10,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from odesweep.engine.model.array_files import group_columns, group_titles
+from odesweep.engine.model.labelled import is_single, matched
 from odesweep.engine.reading import cells
+from odesweep.engine.reading.dimensions import Dimension, Position
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.schema import Described, Invalid, Number, Text
+from odesweep.engine.reading.keys import Key
+from odesweep.engine.reading.schema import Described, FromFile, Invalid, Number, Section, Text, validate
 from odesweep.engine.reading.tables import MOST_ROWS, DataTable, read_table
-from odesweep.engine.reading.text import path_from
 from odesweep.errors import InputError, ResultWarning
 from odesweep.kernels.arrays import Floats
 
@@ -52,27 +55,29 @@ Moment = Annotated[str, BeforeValidator(_moment)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
 
 
-class Input(Described):
-    file: Annotated[Text, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)] | None = None
-    column: Text | None = None
+class Knots(Section):
+    times: Numbers = Field(max_length=MOST_ROWS)
+    values: Numbers = Field(max_length=MOST_ROWS)
+
+
+class Input(Described, FromFile):
+    """For an array, `values` has a series for each label. It is stored as `groups`, by the name of each element."""
+
     time: Text | None = None
-    sheet: Text | None = None
-    decimal: Literal[".", ","] | None = None
     date_format: Text | None = None
     times: Numbers | None = Field(default=None, max_length=MOST_ROWS)
-    values: Numbers | None = Field(default=None, max_length=MOST_ROWS)
+    values: Any = None
+    groups: dict[str, Knots] | None = None
     interpolation: Literal["step", "linear", "cubic"] = "linear"
     period: Number | None = Field(default=None, gt=0)
     gaps: Literal["refuse", "bridge"] = "refuse"
 
     @model_validator(mode="after")
     def _one_source(self) -> "Input":
-        if self.times is None and self.values is None and self.file is not None:
+        if self.times is None and self.values is None and (self.file is None) != (self.groups is None):
             return self
-        if self.times is None or self.values is None or any(getattr(self, key) for key in _OF_FILES):
+        if self.times is None or self.values is None or self.groups or any(getattr(self, key) for key in _OF_FILES):
             raise Invalid("a series needs one source", 'Give file = "..." with its column, or else times and values.')
-        if len(self.times) != len(self.values):
-            raise Invalid(f"there are {len(self.times)} times and {len(self.values)} values", "Give one value a time.")
         return self
 
     @property
@@ -83,52 +88,117 @@ class Input(Described):
         return (-np.inf, np.inf) if self.period else (self.times[0], last)
 
 
+Blame = Callable[[int, bool, str, str], InputError]  # a row, whether its value or its time, the fault and the remedy
+Members = tuple[Key, dict[str, Position]]  # a key, and the elements that it holds for
+
+
 def resolved(
-    inputs: Mapping[str, Input], origin: str | None, unit: str, folder: Path | None, place: Place
-) -> tuple[dict[str, Input], str | None]:
-    """The inputs with their times and values in order, and the date of time 0 if any has dates."""
-    read = {name: _read(name, entry, folder, place / "inputs" / name) for name, entry in inputs.items()}
-    if firsts := [min(times) for times, _, _ in read.values() if isinstance(times[0], datetime)]:
+    inputs: Mapping[str, Input],
+    members: Mapping[str, Members],
+    origin: str | None,
+    unit: str,
+    folder: Path | None,
+    place: Place,
+) -> tuple[dict[str, Input], dict[str, Input], str | None]:
+    """The series of each element and of each key, in the order of time, and the date of time 0 if any has dates."""
+    read = {text: _read(inputs[text], *each, folder, place / "inputs" / text) for text, each in members.items()}
+    if firsts := [
+        min(times) for each in read.values() for times, _, _ in each.values() if isinstance(times[0], datetime)
+    ]:
         origin = origin or min(firsts).isoformat()
         days = days_in(unit, place)
-    result = {}
-    for name, (times, values, error) in read.items():
-        if isinstance(times[0], datetime):
-            zero = datetime.fromisoformat(str(origin))
-            times = [(moment - zero) / timedelta(days) for moment in times]
-        entry, (x, y) = inputs[name], _tidied(np.array(times), values, inputs[name], error, place / "inputs" / name)
-        source = entry.source or (f"{Path(entry.file).name}, column {entry.column or name}" if entry.file else "")
-        result[name] = entry.model_copy(
-            update=dict.fromkeys(_OF_FILES)
-            | {"times": x.tolist(), "values": y.tolist(), "source": source, "gaps": "refuse"}
+    series, inlined = dict[str, Input](), dict[str, Input]()
+    for text, entry in inputs.items():
+        source = entry.source or (f"{Path(entry.file).name}, column {entry.column or text}" if entry.file else "")
+        bare = entry.model_copy(
+            update=dict.fromkeys((*_OF_FILES, "times", "values", "groups")) | {"source": source, "gaps": "refuse"}
         )
-    return result, origin
+        groups = {}
+        for name, (times, values, error) in read.get(text, {}).items():
+            if isinstance(times[0], datetime):
+                zero = datetime.fromisoformat(str(origin))
+                times = [(moment - zero) / timedelta(days) for moment in times]
+            x, y = _tidied(np.array(times), values, entry, error, place / "inputs" / text)
+            groups[name] = Knots.model_construct(times=x.tolist(), values=y.tolist())
+            series[name] = inlined[text] = bare.model_copy(update=dict(groups[name]))
+        if not groups or members[text][0].indices:
+            inlined[text] = bare.model_copy(update={"groups": groups})
+    return series, inlined, origin
 
 
-Blame = Callable[[int, bool, str, str], InputError]  # a row, whether its value or its time, the fault and the remedy
-
-
-def _read(name: str, entry: Input, folder: Path | None, place: Place) -> tuple[list[Any], Floats, Blame]:
+def _read(
+    entry: Input, key: Key, positions: Mapping[str, Position], folder: Path | None, place: Place
+) -> dict[str, tuple[list[Any], Floats, Blame]]:
+    dimensions, name = list(key.indices.values()), entry.column or key.name
+    opened = {element: tuple(key.where(at).values()) for element, at in positions.items()}
     if entry.file is None:
-        if not entry.times:
-            raise place.error("the series is empty", "Give at least two times.")
-        return (
-            entry.times,
-            np.array(entry.values),
-            lambda row, value, *why: (place / ("values" if value else "times") / row).error(*why),
+        if lacking := [] if entry.groups is None else [element for element in positions if element not in entry.groups]:
+            raise (place / "groups").error(f"there is no series for {lacking[0]}", "Add it.")
+        found = entry.groups or _by_label(entry, dimensions, opened, place)
+        return {element: _listed_series(found[element], place) for element in positions}
+    titles = group_titles(name, dimensions, next(iter(opened.values()))) if dimensions else []
+    table = read_table(entry.path(folder, place), [name, *titles], entry.sheet)
+    columns: dict[Position, tuple[DataTable, int, list[int]]] = (
+        group_columns(table, name, dimensions, list(opened.values()))
+        if dimensions
+        else {(): (table, table.column(name), [table.column(name)])}
+    )
+    clocks = dict[int, tuple[int, list[Any]]]()  # the groups of a wide table share one
+
+    def of(table: DataTable, column: int, taken: list[int]) -> tuple[list[Any], Floats, Blame]:
+        if id(table) not in clocks:
+            clocks[id(table)] = times_of(table, entry.time, taken, entry.date_format, entry.decimal)
+        clock, times = clocks[id(table)]
+        values = cells.numbers(table, column, entry.decimal)
+        return times, values, lambda row, value, *why: table.error(row, column if value else clock, *why)
+
+    return {element: of(*columns[at]) for element, at in opened.items()}
+
+
+def _by_label(
+    entry: Input, dimensions: Sequence[Dimension], opened: Mapping[str, Position], place: Place
+) -> dict[str, Knots]:
+    """One series stands for all groups. An array has a row for each time, or else for each label."""
+
+    def split(values: Any, depth: int) -> dict[Position, Any]:
+        if depth == len(dimensions) or (
+            not hasattr(values, "keys") and not is_single(values) and all(map(is_single, values))
+        ):
+            return {at[depth:]: values for at in opened.values()}
+        dimension, count = dimensions[depth], len(entry.times or ())
+        if hasattr(values, "keys") and getattr(values, "ndim", 2) == 2:
+            order = matched(labels := list(values.keys()), dimension, lambda _, *why: (place / "values").error(*why))
+            parts = dict(zip(order, (values[label] for label in labels), strict=True))
+        elif hasattr(values, "keys"):
+            return split(list(values), depth)
+        elif not is_single(values) and len(values) == len(dimension) != count:
+            parts = dict(enumerate(values))
+        elif (
+            not is_single(values)
+            and len(values) == count != len(dimension)
+            and all(not is_single(x) and len(x) == len(dimension) for x in values)
+        ):
+            parts = {i: [row[i] for row in values] for i in range(len(dimension))}
+        else:
+            remedy = f"Give a series for each {dimension.name}, by label: {{ {dimension.labels[0]} = [...], ... }}."
+            raise (place / "values").error("these cannot be matched to the times and the labels", remedy)
+        return {(i, *at): x for i, part in parts.items() for at, x in split(part, depth + 1).items()}
+
+    found = split(entry.values, 0)
+    return {name: validate(Knots, {"times": entry.times, "values": found[at]}, place) for name, at in opened.items()}
+
+
+def _listed_series(knots: Knots, place: Place) -> tuple[list[Any], Floats, Blame]:
+    if len(knots.times) != len(knots.values):
+        raise place.error(
+            f"there are {len(knots.times)} times and {len(knots.values)} values", "Give one value a time."
         )
-    if folder is None:
-        raise (place / "file").error(
-            "a stored model cannot name a file", "Copy the ensemble again, or run the study again."
-        )
-    path = path_from(folder, entry.file)
-    table = read_table(path, [entry.column or name], entry.sheet)
-    column = table.column(entry.column or name)
-    clock, times = times_of(table, entry.time, [column], entry.date_format, entry.decimal)
+    if not knots.times:
+        raise place.error("the series is empty", "Give at least two times.")
     return (
-        times,
-        cells.numbers(table, column, entry.decimal),
-        lambda row, value, *why: table.error(row, column if value else clock, *why),
+        knots.times,
+        np.array(knots.values),
+        lambda row, value, *why: (place / ("values" if value else "times") / row).error(*why),
     )
 
 

@@ -10,9 +10,9 @@ from odesweep.engine.model.model import Model, model_from
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import spelled
 from odesweep.engine.reading.tables import read_table
 from odesweep.engine.reading.text import path_from
+from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Floats
 
@@ -24,7 +24,7 @@ def time_column(controls: Any) -> str:
 def scheduled(model: Model, schedule: Any, folder: Path, place: Place) -> Model:
     """`schedule` is a table or its file: a column of times, and one for each control that follows it."""
     system, sections = model.system, model.system.sections()
-    controls, clock = system.file.controls, time_column(system.file.controls)
+    controls, clock = system.controls, time_column(system.controls)
     if isinstance(schedule, str | os.PathLike):
         path = path_from(folder, schedule)
         columns, place = _read(path, [clock, *controls]), Place(str(path))
@@ -43,7 +43,7 @@ def scheduled(model: Model, schedule: Any, folder: Path, place: Place) -> Model:
         if (np.diff(times) <= 0).any():
             raise place.error("the times do not increase", "Sort the rows, and keep one for each time.")
         system.check_range(name, values.min(), values.max(), place / key)
-        labels = controls[name].model_dump(include={"unit", "about"}, exclude_defaults=True)
+        labels = system.entries[name].model_dump(include={"unit", "about"}, exclude_defaults=True)
         series = {"times": times.tolist(), "values": values.tolist(), "interpolation": "step", "source": "a schedule"}
         sections.setdefault("inputs", {})[name] = labels | series
         sections["controls"].pop(name, None)

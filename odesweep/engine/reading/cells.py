@@ -36,6 +36,11 @@ def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and cell.translate(_TIDY).casefold() in _MISSING
 
 
+def is_number(cell: Any) -> bool:
+    """In some spelling. A missing one counts."""
+    return any(_number(cell, point) is not None for point in _NUMBERS)
+
+
 def numbers(table: DataTable, column: int, decimal: str | None = None, codes: bool = True) -> Floats:
     """NaN where a cell is empty, says that it is missing, or has one of the `codes` for that, such as -999."""
     cells = table.cells(column)
@@ -93,7 +98,7 @@ def _decimal_elsewhere(table: DataTable) -> str | None:
 
 def holds_dates(table: DataTable, column: int) -> bool:
     cells = [cell for cell in table.cells(column)[:50] if not is_missing(cell)]
-    plain = [cell for cell in cells if any(_number(cell, point) is not None for point in _NUMBERS)]
+    plain = [cell for cell in cells if is_number(cell)]
     compact = all(re.fullmatch(r"(18|19|20|21)\d\d[01]\d[0-3]\d", str(cell)) for cell in cells)
     return compact or 2 * len(plain) < len(cells)
 

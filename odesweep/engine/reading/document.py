@@ -52,16 +52,26 @@ class Place:
 
     def _line(self) -> int:
         """The line that sets this key, or else the nearest key above it in the hierarchy."""
-        best, depth = 0, 0
+        best, depth = 0, (0, False)
         table: tuple[str, ...] = ()
         for number, line in enumerate(self.text.split("\n"), 1):
             if match := _LINE_START.match(line):
                 keys = tuple(key.strip("\"'") for key in re.findall(_KEY, match[2]))
                 table, keys = (keys, keys) if match[1] else (table, table + keys)
                 shared = min(len(keys), len(self.keys))
-                if shared > depth and keys[:shared] == self.keys[:shared]:
-                    best, depth = number, shared
+                # An element is found under the key for its whole array, unless it has one of its own.
+                exact = keys[:shared] == self.keys[:shared]
+                if (
+                    (shared, exact) > depth
+                    and (exact or _stems(keys[:shared]) == _stems(self.keys[:shared]))
+                    and shared
+                ):
+                    best, depth = number, (shared, exact)
         return best
+
+
+def _stems(keys: tuple[str | int, ...]) -> list[str]:
+    return [str(key).partition("[")[0] for key in keys]
 
 
 def _quote(line: str, column: int | None) -> str:
@@ -110,6 +120,8 @@ def _as_toml(token: re.Match[str]) -> str:
 def _remedy(fault: str, line: str) -> str:
     if "overwrite" in fault or "twice" in fault or "Duplicate" in fault:
         return "This key or section is given twice. Remove one."
+    if key := re.match(r"(?:\[events\.)?(\w+\[[^]]*\])\s*[=\]]", line):
+        return f'Put a key with subscripts in quotes: "{key[1]}".'
     if re.search(r"=\s*-?\d+,\d+\s*(#|$)", line):
         return "Write numbers with a decimal point and no commas, as in 0.5 or 1_000_000."
     if re.search(r"[=\[,]\s*-?\.\d|\d\.(?!\d)", line):

@@ -4,12 +4,16 @@ import math
 import numbers
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import NAME, parse
+from odesweep.engine.reading.formulas import parse
+from odesweep.engine.reading.keys import KEY
+from odesweep.engine.reading.text import path_from
+from odesweep.engine.reading.tokens import NAME
 from odesweep.errors import InputError, suggest
 
 LONGEST_NAME = 100
@@ -53,7 +57,7 @@ def finite_number(value: Any) -> float:
     return result
 
 
-def _whole(value: Any) -> int:
+def whole_number(value: Any) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
     if not (result := finite_number(value)).is_integer():
@@ -72,11 +76,18 @@ def formula(value: Any) -> float | str:
 def _name(value: Any) -> str:
     if not isinstance(value, str) or not NAME.fullmatch(value) or len(value) > LONGEST_NAME:
         remedy = f"Use up to {LONGEST_NAME} letters, digits and underscores, starting with a letter."
-        if rate := re.fullmatch(r"d(\w+)\s*/\s*dt|(\w+)'", str(value)):
+        if rate := re.fullmatch(r"d(\w+(?:\[.*\])?)\s*/\s*dt|(\w+)'", str(value)):
             remedy = f'Name an equation for its state: {rate[1] or rate[2]} = "...".'
         raise Invalid(f"{str(value)[:60]!r} cannot be a name", remedy)
     if value == "t":
         raise Invalid("t is the time", "Choose another name.")
+    return value
+
+
+def _keyed(value: Any) -> str:
+    """A name, with any subscripts."""
+    match = KEY.fullmatch(value) if isinstance(value, str) and value.isprintable() else None
+    _name(match[1] if match else value)
     return value
 
 
@@ -88,10 +99,24 @@ def _text(value: Any) -> str:
 
 
 Number = Annotated[float, BeforeValidator(finite_number)]
-Whole = Annotated[int, BeforeValidator(_whole)]
+Whole = Annotated[int, BeforeValidator(whole_number)]
 Formula = Annotated[float | str, BeforeValidator(formula)]
 Name = Annotated[str, BeforeValidator(_name)]
+Keyed = Annotated[str, BeforeValidator(_keyed)]
 Text = Annotated[str, BeforeValidator(_text)]
+
+
+class FromFile(Section):
+    file: Annotated[Text, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)] | None = None
+    column: Text | None = None
+    sheet: Text | None = None
+    decimal: Literal[".", ","] | None = None
+
+    def path(self, folder: Path | None, place: Place) -> Path:
+        if folder is None:
+            remedy = "Copy the ensemble again, or run the study again."
+            raise (place / "file").error("a stored model cannot name a file", remedy)
+        return path_from(folder, self.file or "")
 
 
 class Described(Section):

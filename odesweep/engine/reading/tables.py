@@ -6,7 +6,8 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,11 @@ class DataTable:
     rows: list[Row]
     delimiter: str = ""  # none for a workbook
 
-    def find(self, name: str) -> int | None:
+    def find(self, name: str, units: bool = True) -> int | None:
         """The column of this name: as written, or else in any letter case, or else without a unit in brackets."""
-        for form in str.strip, _plain, lambda text: _plain(_UNIT.sub("", text)):
+        for form in (str.strip, plain, lambda text: plain(_UNIT.sub("", text)))[: 2 + units]:
             if len(found := [j for j, title in enumerate(self.header) if form(title) == form(name) != ""]) > 1:
-                columns = listing(map(_letters, found))
+                columns = listing(map(column_letters, found))
                 raise InputError(f"{self.origin}: columns {columns} are both called {name!r}.\nRename one.")
             if found:
                 return found[0]
@@ -54,14 +55,14 @@ class DataTable:
 
     def place(self, row: int, column: int) -> str:
         line = self.rows[row][0]
-        return f"line {line}, column {self.header[column][:60]!r} (cell {_letters(column)}{line})"
+        return f"line {line}, column {self.header[column][:60]!r} (cell {column_letters(column)}{line})"
 
     def error(self, row: int, column: int, fault: str, remedy: str) -> InputError:
         return InputError(f"{self.origin}, {self.place(row, column)}: {fault}.\n{remedy}")
 
 
-def read_table(path: Path, names: Sequence[str], sheet: str | None = None) -> DataTable:
-    """The header is the first row that has one of the names. A table of one column must have such a header."""
+def _readings(path: Path, sheet: str | None) -> Iterable[tuple[str, list[Row], str]]:
+    """The rows of each sheet, or of the text as each delimiter splits it."""
     try:
         with path.open("rb") as file:
             start = file.read(4)
@@ -73,7 +74,28 @@ def read_table(path: Path, names: Sequence[str], sheet: str | None = None) -> Da
         raise InputError(f"{path}: this is an old or a locked Excel file.\nSave it as xlsx or CSV, with no password.")
     if sheet and start != b"PK\x03\x04":
         raise InputError(f"{path}: this is not a workbook, so it has no sheet {sheet!r}.\nLeave the sheet out.")
-    tables = [_headed(*each, names) for each in (_sheets(path, sheet) if start == b"PK\x03\x04" else _splits(path))]
+    return _sheets(path, sheet) if start == b"PK\x03\x04" else _splits(path)
+
+
+def read_grids(path: Path, sheet: str | None) -> list[DataTable]:
+    """Each reading of a file that may have no header, without its titles and notes. Its columns go by their letters."""
+    grids = []
+    for origin, rows, delimiter in _readings(path, sheet):
+        rows = [(line, cells) for line, cells in rows if _filled(cells) and not _COMMENT.match(str(cells[0]))]
+        widths = Counter(_filled(cells) for _, cells in rows[:1000])
+        if max(widths, key=lambda width: (widths[width], width), default=0) > 1:
+            rows = [(line, cells) for line, cells in rows if _filled(cells) > 1 or cells[0] == "" or _numeric(cells)]
+        if len(rows) > MOST_ROWS + 1:
+            raise InputError(f"{origin}: more than the limit of {MOST_ROWS:,} rows.\nKeep the part that you need.")
+        if rows:
+            width = max(len(cells) for _, cells in rows)
+            grids.append(DataTable(origin, list(map(column_letters, range(width))), rows, delimiter))
+    return grids
+
+
+def read_table(path: Path, names: Sequence[str], sheet: str | None = None) -> DataTable:
+    """The header is the first row that has one of the names. A table of one column must have such a header."""
+    tables = [_headed(*each, names) for each in _readings(path, sheet)]
     if not (tables := [table for table in tables if table]):
         remedy = "It needs a row of column names, and below it rows with at least two cells."
         raise InputError(f"{path}: no table was found in it.\n{remedy}")
@@ -151,7 +173,7 @@ def _sheets(path: Path, wanted: str | None) -> list[tuple[str, list[Row], str]]:
                     f"{path}: larger than the limit of {LARGEST_UNPACKED >> 20} MB unpacked.\nSave the table alone."
                 )
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
-            chosen = [each for each in sheets if wanted is None or _plain(each.title) == _plain(wanted)]
+            chosen = [each for each in sheets if wanted is None or plain(each.title) == plain(wanted)]
             if not chosen:
                 raise InputError(
                     f"{path}: there is no sheet {wanted!r}.\n{suggest(str(wanted), (s.title for s in sheets))}"
@@ -176,9 +198,9 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value.strip().strip("\u200b") if isinstance(value, str) else value
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
-def _letters(column: int) -> str:
-    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+def column_letters(column: int) -> str:
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)

@@ -15,7 +15,8 @@ from odesweep.engine.compute.control import LEAST_COST, ControlProblem
 from odesweep.engine.compute.draw_solver import DrawSolver, fail
 from odesweep.engine.machine.chunks import Workers, window_for
 from odesweep.engine.storage.checkpoints import PackedChunk, checksum
-from odesweep.engine.storage.file_layout import DIAGNOSTICS, FileLayout, dataset_name
+from odesweep.engine.storage.datasets import DIAGNOSTICS, dataset_name
+from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan
 from odesweep.kernels.arrays import Values, chosen
@@ -82,7 +83,7 @@ class ChunkSolver:
 
     def _results(self, solved: Solved, prefix: str) -> dict[str, Any]:
         groups = {
-            "outputs": zip(self.plan.file.outputs, solved.outputs, strict=True),
+            "outputs": zip(self.plan.outputs, solved.outputs, strict=True),
             "trajectories": zip(self.plan.kept, solved.kept, strict=True),
         }
         paths = {
@@ -101,7 +102,10 @@ class ChunkSolver:
             for i, controls in enumerate(control.strategies.values()):
                 part |= {f"control/{i}/{key}": rows[i] for key, rows in solution.measures.items()}
                 part[f"control/{i}/status"] = solution.status[i]
-                part |= {f"control/{i}/schedule-{name}": u[:, control.controls.index(name), i].T for name in controls}
+                part |= {
+                    f"control/{i}/schedule-{dataset_name(name)}": u[:, control.controls.index(name), i].T
+                    for name in controls
+                }
         datasets = {path: np.concatenate([part[path] for part in parts]) for path in parts[0]}
         return datasets, datasets.pop("status")
 

@@ -30,13 +30,13 @@ def compress(
         with h5py.File(unlocked, "r") as old, h5py.File(raw, "w", track_order=True) as new:
             layout.create(new, compressed=True)
             layout.describe(new, attributes)
-            for column in layout.columns:
-                for first in range(0, layout.plan.draws, _ROWS):
-                    new[column.path][first : first + _ROWS] = old[column.path][first : first + _ROWS]
+            for path in dict.fromkeys(column.dataset for column in layout.columns):
+                for first in range(0, layout.plan.draws, rows := max(1, _ROWS // len(layout.datasets[path]))):
+                    new[path][first : first + rows] = old[path][first : first + rows]
             tiles = [
-                (plain.id, packed.id, (rows.start, times.start))
-                for plain, packed in ((old[table.path], new[table.path]) for table in layout.tables)
-                for rows, times in plain.iter_chunks()
+                (plain.id, packed.id, tuple(part.start for part in tile))
+                for plain, packed in ((old[x], new[x]) for x in dict.fromkeys(table.dataset for table in layout.tables))
+                for tile in plain.iter_chunks()
             ]
 
             def deflate(data: bytes) -> bytes:

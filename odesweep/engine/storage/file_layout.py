@@ -1,34 +1,25 @@
-"""What an ensemble file holds, and where each draw's bytes lie in it. docs/ensemble.md describes the result.
+"""Where each draw's bytes lie in an ensemble file.
 
 Every dataset has its whole space from the start. So draws are written in any order with plain writes, and
 HDF5's own structures are added last: a kill cannot spoil them, and an unfinished file is not HDF5 at all.
 """
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from enum import IntEnum
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.engine.compute.control import LEAST_COST, MEASURES
 from odesweep.engine.machine.chunks import largest_chunk
 from odesweep.engine.machine.safe_writes import SparseFile
+from odesweep.engine.reading.dimensions import Position
+from odesweep.engine.storage.datasets import GROUPS, Column, columns_of, dataset_name, described, scale_names, tables_of
 from odesweep.engine.study.plan import Plan
-from odesweep.kernels.codegen.methods import Method
-from odesweep.kernels.status import Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "ensemble.h5"
-GROUPS = "parameters", "outputs", "trajectories", "diagnostics"
-DIAGNOSTICS = {
-    "method": "the method that solved the draw, or the last to fail",
-    "steps": "steps taken",
-    "retries": "steps that failed the error test and were taken again, shorter",
-    "negative": "index of the first compartment that went clearly negative, or -1; with status 17 or 18, of the event",
-}
 
 # Analyses read trajectories for all draws and as many times as fit in this. So tiles are tall, and no wider.
 SLAB_BYTES = 2**27
@@ -38,24 +29,14 @@ Bytes = NDArray[np.uint8]
 Extents = list[tuple[int, int]]  # offsets and lengths in a file
 
 
-class Column(NamedTuple):
-    """A dataset with a row for each draw."""
-
-    path: str
-    dtype: np.dtype[Any]
-    attributes: Mapping[str, Any]
-
-
-def dataset_name(name: str) -> str:
-    """netCDF readers take a dataset that is named like a dimension for its coordinate."""
-    return f"{name}-values" if name in ("draw", "time") else name
-
-
 class FileLayout:
     """A chunk of draws is packed as the tiles of its `tables`, and then its `columns`, with the status last."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.tables, self.columns = plan, _tables(plan), _columns(plan)
+        self.plan, self.tables, self.columns = plan, tables_of(plan), columns_of(plan)
+        self.datasets, self._timed = dict[str, list[Column]](), {each.dataset for each in self.tables}
+        for each in self.columns + self.tables:
+            self.datasets.setdefault(each.dataset, []).append(each)
         times = len(plan.grid)
         self.values_a_draw = len(self.columns) + len(self.tables) * times
         wanted = max(_TILE_TIMES, _SMALLEST_WRITE // largest_chunk(self.values_a_draw, 1))
@@ -84,37 +65,52 @@ class FileLayout:
         """Create the datasets. Nothing here may depend on a label, or a resumed run could not keep their places."""
         for name in GROUPS:
             file.create_group(name, track_order=True)
-        for each in self.columns + self.tables:
-            options: dict[str, Any] = {"shape": (self.plan.draws,), "fill_time": "never"}
-            if each in self.tables:
-                options |= {"shape": (self.plan.draws, len(self.plan.grid)), "chunks": self.tile}
-            if each in self.tables and compressed:
+        for path, (each, *_) in self.datasets.items():
+            timed, sizes = path in self._timed, tuple(map(len, each.dimensions))
+            options: dict[str, Any] = {"shape": (self.plan.draws, *[len(self.plan.grid)] * timed, *sizes)}
+            # Each element has tiles of its own, so it is written and read as if it were a dataset.
+            if timed or sizes:
+                options["chunks"] = (*self.tile[: 1 + timed], *[1] * len(sizes))
+            if timed and compressed:
                 options |= {"compression": "gzip", "shuffle": True}
             else:
                 options["dcpl"] = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 options["dcpl"].set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            file.create_dataset(each.path, dtype=each.dtype, **options)
+            # Tracking the order also lifts the limit of 64 kB on an attribute.
+            file.create_dataset(path, dtype=each.dtype, fill_time="never", track_order=True, **options)
 
     def describe(self, file: h5py.File, attributes: Mapping[str, Any]) -> None:
         file.attrs.update({"format_version": FORMAT_VERSION, **attributes})
-        scales = file["draw"], file.create_dataset("time", data=self.plan.grid)
-        for scale in scales:
-            scale.make_scale(scale.name[1:])
-        if unit := self.plan.model.system.file.time_unit:
-            file["time"].attrs["units"] = unit
-        for name, series in self.plan.model.system.file.inputs.items():
-            group = file.require_group("inputs").create_group(name)
+        system = self.plan.model.system
+        file["draw"].make_scale("draw")
+
+        def scale(name: str, values: Any) -> h5py.Dataset:
+            if name not in file:
+                dtype = h5py.string_dtype() if isinstance(values[0], str) else None
+                file.create_dataset(name, data=values, dtype=dtype, track_order=True).make_scale(name)
+            return file[name]
+
+        time = scale("time", self.plan.grid)
+        if unit := system.file.time_unit:
+            time.attrs["units"] = unit
+        for name, series in system.series.items():
+            group = file.require_group("inputs").create_group(dataset_name(name) if "[" in name else name)
             knots = group.create_dataset("knot", data=series.times)
             values = group.create_dataset("value", data=series.values)
             knots.make_scale("knot")
             values.dims[0].attach_scale(knots)
-            facts = _described(self.plan, name) | {"interpolation": series.interpolation, "period": series.period}
+            facts = described(self.plan, name) | {"interpolation": series.interpolation, "period": series.period}
             values.attrs.update({key: value for key, value in facts.items() if value})
-        for each in self.columns[1:] + self.tables:
-            dataset = file[each.path]
-            for dimension, scale in zip(dataset.dims, scales, strict=False):
-                dimension.attach_scale(scale)
-            dataset.attrs.update({key: value for key, value in each.attributes.items() if str(value)})
+        for path, elements in list(self.datasets.items())[1:]:
+            dataset, own = file[path], elements[0].dimensions
+            labels = [scale(name, each.coordinates) for name, each in zip(scale_names(own), own, strict=True)]
+            for axis, found in zip(dataset.dims, [file["draw"], *[time] * (path in self._timed), *labels], strict=True):
+                axis.attach_scale(found)
+            for key, value in elements[0].attributes.items():
+                if len(set(map(str, each := [element.attributes[key] for element in elements]))) > 1:
+                    dataset.attrs[key] = each
+                elif str(value):
+                    dataset.attrs[key] = value
 
     def sketch(self, attributes: Mapping[str, Any] | None = None) -> tuple[SparseFile, "FileOffsets"]:
         """The whole file but for the draws, in memory."""
@@ -132,16 +128,28 @@ class FileOffsets:
 
     def __init__(self, layout: FileLayout, file: h5py.File) -> None:
         self._height, width = layout.tile
-        self._columns = [(file[each.path].id.get_offset(), each.dtype.itemsize) for each in layout.columns]
-        self._tables: list[tuple[Sequence[int], int]] = []
-        for table in layout.tables:
+        strips = dict[tuple[str, Position], dict[Position, list[int]]]()  # by element, and then by its first time
+        for path, (each, *_) in layout.datasets.items():
             tiles: list[Any] = []
-            file[table.path].id.chunk_iter(tiles.append)
-            strips: dict[int, list[int]] = {}
-            for tile in sorted(tiles, key=lambda tile: tile.chunk_offset[::-1]):
-                strips.setdefault(tile.chunk_offset[1], []).append(tile.byte_offset)
-            self._tables += [(offsets, width * table.dtype.itemsize) for offsets in strips.values()]
-        self.digest = hashlib.sha256(repr((self._columns, self._tables)).encode()).hexdigest()
+            if file[path].chunks:
+                file[path].id.chunk_iter(tiles.append)
+            for corner, offset in sorted((tile.chunk_offset, tile.byte_offset) for tile in tiles):
+                axis = len(corner) - len(each.position)
+                strips.setdefault((path, corner[axis:]), {}).setdefault(corner[1:axis], []).append(offset)
+        # The offsets of a strip's tiles, or the one offset of a whole column, and the bytes of a row.
+        self._strips: list[tuple[list[int] | int, int]] = [
+            (offsets, width * each.dtype.itemsize)
+            for each in layout.tables
+            for offsets in strips[each.dataset, each.position].values()
+        ]
+        self._strips += [
+            (
+                strips[each.dataset, each.position][()] if each.position else file[each.path].id.get_offset(),
+                each.dtype.itemsize,
+            )
+            for each in layout.columns
+        ]
+        self.digest = hashlib.sha256(repr(self._strips).encode()).hexdigest()
 
     def __call__(self, chunk: range) -> Extents:
         cuts, first = [], chunk.start
@@ -149,63 +157,16 @@ class FileOffsets:
             tile, row = divmod(first, self._height)
             cuts.append((tile, row, min(self._height - row, chunk.stop - first)))
             first += cuts[-1][2]
-        extents = [(at[tile] + row * size, rows * size) for at, size in self._tables for tile, row, rows in cuts]
-        return extents + [(offset + chunk.start * size, len(chunk) * size) for offset, size in self._columns]
+        extents = []
+        for at, size in self._strips:
+            if isinstance(at, int):
+                extents.append((at + chunk.start * size, len(chunk) * size))
+            else:
+                extents += [(at[tile] + row * size, rows * size) for tile, row, rows in cuts]
+        return extents
 
 
 def _even(length: int, most: int) -> tuple[int, int]:
     """The number and size of equal pieces that cover the length with the least waste."""
     count = -(-length // max(most, 1))
     return count, -(-length // count)
-
-
-def _described(plan: Plan, name: str) -> dict[str, str]:
-    entry = plan.model.system.entries[name]
-    return {"units": entry.unit, "long_name": entry.about}
-
-
-def _prefixes(plan: Plan) -> list[str]:
-    """Of the study's own results, and of each scenario's."""
-    return ["", *(f"scenarios/{i}/" for i in range(len(plan.scenarios)))]
-
-
-def _tables(plan: Plan) -> list[Column]:
-    dtype = np.dtype(plan.file.keep.precision).newbyteorder("<")
-    tables = [
-        Column(f"{prefix}trajectories/{dataset_name(name)}", dtype, _described(plan, name))
-        for prefix in _prefixes(plan)
-        for name in plan.kept
-    ]
-    for i, controls in enumerate(plan.control_of_each.strategies.values() if plan.control_of_each else ()):
-        tables += [Column(f"control/{i}/schedule-{name}", dtype, _described(plan, name)) for name in controls]
-    return tables
-
-
-def _columns(plan: Plan) -> list[Column]:
-    columns = [Column("draw", np.dtype("<i8"), {})]
-    for name, distribution in plan.varied.items():
-        attributes = _described(plan, name) | {"distribution": str(distribution)}
-        columns.append(Column(f"parameters/{dataset_name(name)}", np.dtype("<f8"), attributes))
-    for name, entry in plan.file.outputs.items():
-        facts = {"formula": str(entry.value), "solved": np.uint8(name in plan.draw_solver.outputs.solved)}
-        labels = {"units": plan.draw_solver.outputs.units[name], "long_name": entry.about}
-        columns += [
-            Column(f"{x}outputs/{dataset_name(name)}", np.dtype("<f8"), labels | facts) for x in _prefixes(plan)
-        ]
-    for prefix, name in zip(_prefixes(plan)[1:], plan.scenarios, strict=True):
-        columns.append(Column(f"{prefix}status", np.dtype("u1"), {"scenario": name, **_flags(Status)}))
-    if plan.control_of_each:
-        facts = {"formula": "the least cost of any strategy", "solved": np.uint8(1)}
-        columns.append(Column(f"outputs/{LEAST_COST}", np.dtype("<f8"), facts))
-        for i, strategy in enumerate(plan.control_of_each.strategies):
-            columns += [Column(f"control/{i}/{key}", np.dtype("<f8"), {"long_name": MEASURES[key]}) for key in MEASURES]
-            columns.append(Column(f"control/{i}/status", np.dtype("u1"), {"strategy": strategy, **_flags(Status)}))
-    for name, about in DIAGNOSTICS.items():
-        dtype, codes = ("u1", _flags(Method)) if name == "method" else ("<i4", {})
-        columns.append(Column(f"diagnostics/{name}", np.dtype(dtype), {"long_name": about, **codes}))
-    return [*columns, Column("status", np.dtype("u1"), _flags(Status))]
-
-
-def _flags(codes: type[IntEnum]) -> dict[str, Any]:
-    """Names for codes, by the CF convention."""
-    return {"flag_values": np.array(list(codes), np.uint8), "flag_meanings": " ".join(c.name.lower() for c in codes)}

@@ -14,26 +14,72 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.model.model import Model, model_from
+from odesweep.engine.reading.dimensions import Array, Dimension, Position, condensed
 from odesweep.engine.reading.document import parse_document
+from odesweep.engine.reading.tokens import spelled
 from odesweep.engine.storage.checkpoints import checkpoints_in
-from odesweep.engine.storage.file_layout import DIAGNOSTICS, FILE_NAME, FORMAT_VERSION, GROUPS, dataset_name
+from odesweep.engine.storage.datasets import DIAGNOSTICS, GROUPS, dataset_name, own_name
+from odesweep.engine.storage.file_layout import FILE_NAME, FORMAT_VERSION
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.errors import InputError, suggest
 from odesweep.kernels.arrays import Floats
 
+_TIMED = re.compile(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-")
 _AGAIN = "Copy it again, or run the study again with --overwrite."
 
 
-class Datasets(Mapping[str, h5py.Dataset]):
-    """Datasets by name. Slicing one, as in `[:]` or `[10:20, -1]`, reads just that part."""
+class Element:
+    """One element of an array's dataset. It is sliced as a dataset of its own would be."""
+
+    def __init__(self, dataset: h5py.Dataset, position: Position, attrs: dict[str, Any]) -> None:
+        self._dataset, self._position, self.attrs = dataset, position, attrs
+        self.ndim = dataset.ndim - len(position)
+        self.name, self.dtype, self.shape = dataset.name, dataset.dtype, dataset.shape[: self.ndim]
+        self.chunks = dataset.chunks and dataset.chunks[: self.ndim]
+
+    def __getitem__(self, key: Any) -> Any:
+        key = key if isinstance(key, tuple) else (key,)
+        return self._dataset[(*key, *[...] * (not any(each is ... for each in key)), *self._position)]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.asarray(self[:], dtype)
+
+    def __repr__(self) -> str:
+        return f"<Element {list(self._position)} of {self.name}: shape {self.shape}>"
+
+
+class Datasets(Mapping[str, Any]):
+    """Datasets by name. Slicing one, as in `[:]` or `[10:20, -1]`, reads just that part.
+
+    Each element of an array is listed, as N[child]. The array's own name gives the whole, with its dimensions last.
+    """
 
     def __init__(self, group: h5py.Group) -> None:
-        self._datasets = {key.removesuffix("-values"): group[key] for key in group}
+        self._datasets, self._arrays = dict[str, Any](), dict[str, h5py.Dataset]()
+        for key in group:
+            name, dataset = own_name(key), group[key]
+            if dataset.ndim <= (leading := 1 + bool(_TIMED.match(dataset.name))):
+                self._datasets[name] = dataset
+                continue
+            scales = [dataset.dims[axis][0] for axis in range(leading, dataset.ndim)]
+            labels = [each.asstr()[:] if each.dtype.kind == "O" else map(str, each[:]) for each in scales]
+            array = Array.over(name, [Dimension("", tuple(each)) for each in labels])
+            if array.shape != dataset.shape[leading:]:
+                raise TypeError(f"{dataset.name} has the wrong shape")
+            self._arrays[name], facts = dataset, {x: dataset.attrs[x] for x in dataset.attrs if x.islower()}
+            for i, (position, element) in enumerate(array.elements.items()):
+                own = {fact: value[i] if np.ndim(value) else value for fact, value in facts.items()}
+                self._datasets[element] = Element(dataset, position, own)
 
-    def __getitem__(self, name: str) -> h5py.Dataset:
-        if name not in self._datasets:
+    def __getitem__(self, name: str) -> Any:
+        if name in self._arrays:
+            return self._arrays[name]
+        if (found := spelled(name, self._datasets) if "[" in str(name) else name) not in self._datasets:
             raise KeyError(f"{name} is not stored here. {suggest(str(name), self) if self else 'Nothing is.'}")
-        return self._datasets[name]
+        return self._datasets[str(found)]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._datasets)
@@ -42,7 +88,7 @@ class Datasets(Mapping[str, h5py.Dataset]):
         return len(self._datasets)
 
     def __repr__(self) -> str:
-        return f"<Datasets: {', '.join(self)}>"
+        return f"<Datasets: {', '.join(condensed(self))}>"
 
 
 class Variant(NamedTuple):
@@ -163,7 +209,5 @@ def _check_whole(ensemble: Ensemble, file: h5py.File) -> None:
     groups = ensemble.parameters, ensemble.outputs, ensemble.diagnostics, ensemble.trajectories
     for group in (*groups, *ensemble.control.values(), *(x for each in ensemble.scenarios.values() for x in each[:2])):
         for dataset in (file["status"], *group.values()):
-            if dataset.shape != (
-                table if re.match(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-", dataset.name) else column
-            ):
+            if dataset.shape != (table if _TIMED.match(dataset.name) else column):
                 raise TypeError(f"{dataset.name} has the wrong shape")

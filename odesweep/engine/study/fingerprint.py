@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import tomli_w
 from pydantic import BaseModel
 
-from odesweep.engine.model.model import ModelFile, model_from
+from odesweep.engine.model.model import model_from
+from odesweep.engine.model.schema import ModelFile
 from odesweep.engine.reading.document import Place, parse_document
 from odesweep.engine.reading.schema import validate
 from odesweep.engine.study.plan import Plan, StudyFile

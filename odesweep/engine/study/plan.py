@@ -16,14 +16,17 @@ from odesweep.engine.compute.draw_solver import DrawSolver, Setup
 from odesweep.engine.compute.infection import Infection, infection_of
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.solver_settings import SolverSettings
+from odesweep.engine.design.by_element import fixed_values
 from odesweep.engine.design.design import Design
 from odesweep.engine.design.distributions import Range, distribution
 from odesweep.engine.design.sampling import Sampler
 from odesweep.engine.design.scenarios import MOST_SCENARIOS, Scenario
 from odesweep.engine.design.user_draws import user_columns
-from odesweep.engine.model.model import END, START, Model, value_of
+from odesweep.engine.model.model import END, START, Model
+from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.schema import Formula, Invalid, Name, Number, Quantity, Section, Text
+from odesweep.engine.reading.keys import members
+from odesweep.engine.reading.schema import Invalid, Keyed, Number, Quantity, Section, Text
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.solve.launch import Stepping
@@ -75,15 +78,15 @@ class StudyFile(Section):
     model: Any
     schedule: Any = None  # it becomes a part of the model when the study is read
     period: Number | None = Field(default=None, gt=0)
-    set: dict[Text, Number] = {}
+    set: dict[Text, Any] = {}  # this and `vary` have a key for each element once the study is read
     time: Time | None = None
     vary: dict[Text, Range] = {}
     design: Design = Field(default_factory=Design)
-    outputs: dict[Name, Quantity] = {}
+    outputs: dict[Keyed, Quantity] = {}
     keep: Keep = Field(default_factory=Keep)
     solver: SolverSettings = Field(default_factory=SolverSettings)
     control: ControlSettings | None = None
-    scenarios: dict[Text, dict[Text, Formula]] | None = Field(default=None, min_length=1, max_length=MOST_SCENARIOS)
+    scenarios: dict[Text, dict[Text, Any]] | None = Field(default=None, min_length=1, max_length=MOST_SCENARIOS)
 
     @property
     def varied(self) -> list[str]:
@@ -122,15 +125,18 @@ class Plan:
         self.kept = self._kept()
         self.setup = Setup(system, given, self.fixed, self.stepping, self.year, bool(file.time and file.time.cycle))
         self.draw_solver = self.draw_solver_for((), self.fixed)
+        self.outputs = self.draw_solver.outputs.entries  # by the name of each element
         self.control = self._control(file.control) if file.control else None
         self.control_of_each = self.control if file.controls_each_draw else None
-        self.output_names = [*file.outputs, *[LEAST_COST] * file.controls_each_draw]
+        self.output_names = [*self.outputs, *[LEAST_COST] * file.controls_each_draw]
         gridded = file.time and (self.kept or file.time.every or self.control_of_each)
         self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
 
         if self.year:
             self.seasons("period").check(self.baseline, place / "period")
-        self.warnings = system.doubts + self.draw_solver.presolved.doubts + self._doubts(baseline)
+        self.warnings = (
+            system.doubts + self.draw_solver.outputs.doubts + self.draw_solver.presolved.doubts + self._doubts(baseline)
+        )
         random = np.random.default_rng(0)
         trial = {
             **self.fixed,
@@ -172,8 +178,8 @@ class Plan:
     def formula_values(self, names: Collection[str], values: Values, changed: Collection[str]) -> dict[str, Any]:
         """Those of the names that are initial values with a formula, unless [set] or a change gives them a value."""
         system, given = self.model.system, {*self.changes, *changed}
-        initial = system.initial(given)
-        return {name: value_of(initial[name], values) for name in names if name not in given | system.defaults.keys()}
+        initial, found = system.initial(given), [x for x in names if x not in given and x not in system.defaults]
+        return dict(zip(found, graph.evaluate([initial[name] for name in found], graph.point(values)), strict=True))
 
     def infection(self, section: str) -> Infection:
         return infection_of(self.model.system, self.given, self.fixed, self.place / section)
@@ -202,7 +208,7 @@ class Plan:
 
     def _changes(self) -> dict[str, float]:
         changes = {}
-        for key, value in self.file.set.items():
+        for key, value in fixed_values(self.file.set, self.model.system, None, self.place / "set").items():
             place = self.place / "set" / key
             name = self.model.system.settable(key, place)
             self.model.system.check_range(name, value, value, place)
@@ -211,7 +217,10 @@ class Plan:
 
     def _distributions(self, baseline: Mapping[str, float]) -> dict[str, Any]:
         system, varied = self.model.system, dict[str, Any]()
-        initial = system.initial(self.changes)
+        formulas = [
+            name for key in self.file.vary if (name := system.settable(key, self.place / "vary" / key)) not in baseline
+        ]
+        baseline = {**baseline, **self.formula_values(formulas, baseline, ())}
         for key, entry in self.file.vary.items():
             place = self.place / "vary" / key
             name = system.settable(key, place)
@@ -220,8 +229,7 @@ class Plan:
             if name in self.changes and entry.spread is None:
                 raise place.error(f"{name} is also in [set]", "Remove one. Only a spread can vary around a set value.")
             try:
-                centre = baseline[name] if name in baseline else float(value_of(initial[name], baseline))
-                varied[name] = distribution(entry, centre)
+                varied[name] = distribution(entry, float(baseline[name]))
             except Invalid as invalid:
                 raise place.error(invalid.fault, invalid.remedy) from None
             system.check_range(name, varied[name].low, varied[name].high, place)
@@ -237,10 +245,12 @@ class Plan:
         place, names = self.place / "keep" / "trajectories", self.model.system.names
         kept = []
         for key in self.file.keep.trajectories:
-            if (name := self.model.system.meant(key)) is None:
-                remedy = f"{suggest(key, names)} To keep a formula, name it in the model's [definitions]."
+            if not (found := members(self.model.system.meant(key) or key, names, place)):
+                remedy = (
+                    f"{suggest(key, self.model.system.homes)} To keep a formula, name it in the model's [definitions]."
+                )
                 raise place.error(f"the model has no state or definition {key!r}", remedy)
-            kept.append(name)
+            kept += found
         if kept and self.file.keep.precision == "float32" and 0 < self.stepping.atol < np.finfo(np.float32).tiny:
             fault = f"float32 cannot hold values as small as atol, {self.stepping.atol:g}"
             raise (self.place / "keep" / "precision").error(fault, 'Use "float64".')
@@ -272,6 +282,5 @@ class Plan:
         )
         roots += [node for scenario, _ in self.scenarios.values() for node in scenario.changes.values()]
         used = {leaf.name for leaf in graph.walk(roots) if leaf.op == "parameter"}
-        return [
-            f"{name} is varied, but nothing in this study depends on it." for name in self.varied if name not in used
-        ]
+        idle = condensed(name for name in self.varied if name not in used)
+        return [f"{name} is varied, but nothing in this study depends on it." for name in idle]

@@ -57,7 +57,7 @@ def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, 
     progress("Analysing", 0, 0)
     # pandas and Matplotlib take a second to import, which bad input should not have to wait for.
     from odesweep.studies.analyses.accuracy import analysis as accuracy
-    from odesweep.studies.reporting import overview, spreads
+    from odesweep.studies.reporting import groups, overview, spreads
     from odesweep.studies.reporting.report import write_results
 
     with open_ensemble(path) as ensemble:
@@ -72,8 +72,10 @@ def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, 
         findings.append(overview.what_was_run(subject))
         if only_chapters(subject.study):
             findings = [section for section in findings if section.chapters]
+        arrays = subject.plan.model.system.names.arrays | subject.plan.draw_solver.outputs.names.arrays
+        findings = [groups.gather(section, arrays) for section in findings]
         messages = ensemble.attrs["warnings"].splitlines()
         messages += [message for section in findings for message in section.warnings]
-        messages = list(dict.fromkeys(messages))
+        messages = groups.sentences(messages)
         directory.clear_derived()
         return write_results(subject, findings, messages, directory)

@@ -10,6 +10,7 @@ from odesweep.engine.compute.solver_settings import describe
 from odesweep.engine.machine.resources import size_text
 from odesweep.engine.model.inputs import series_text
 from odesweep.engine.model.model import START, Model, System
+from odesweep.engine.reading.dimensions import condensed, stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.study.plan import Plan
@@ -33,15 +34,16 @@ def check(reference: str) -> tuple[list[str], list[str]]:
 
 
 def _model_lines(model: Model) -> list[str]:
-    file = model.system.file
+    system, file = model.system, model.system.file
     groups: dict[str, Collection[str]] = {
-        "states": file.states,
-        "parameters": file.parameters,
-        "controls": file.controls,
-        "inputs": [f"{name} ({series_text(series)})" for name, series in file.inputs.items()],
+        "dimensions": [f"{name} ({listing(labels, 4)})" for name, labels in model.dimensions.items()],
+        "states": condensed(system.states),
+        "parameters": condensed(system.parameters),
+        "controls": condensed(system.controls),
+        "inputs": [f"{name} ({series_text(series)})" for name, series in system.series.items()],
     }
     groups["events"] = file.events
-    groups["assumed"] = {name: entry for name, entry in model.system.entries.items() if entry.source == "assumed"}
+    groups["assumed"] = [name for name in system.homes if system.entries[name].source == "assumed"]
     lines = [f"  model: {file.name}" + (f" ({file.about})" if file.about else "")]
     lines += [f"  time 0: {file.origin}"] * bool(file.origin)
     return lines + [f"  {key}: {listing(names, 40)}" for key, names in groups.items() if names]
@@ -51,10 +53,10 @@ def _study_lines(plan: Plan) -> list[str]:
     stepping, size = plan.stepping, size_text(plan.draws * FileLayout(plan).bytes_a_draw)
     lines = {
         "design": f"{plan.file.design.text(plan.file.varied)}, about {size} on disk",
-        **{f"vary {name}": str(distribution) for name, distribution in plan.varied.items()},
+        **{f"vary {name}": str(plan.varied.get(name, "each apart")) for name in condensed(plan.varied)},
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
-        "outputs": listing(plan.output_names, 40),
-        "kept": f"{listing(plan.kept, 40)} at {len(plan.grid):,} times" if plan.kept else "",
+        "outputs": listing(condensed(plan.output_names), 40),
+        "kept": f"{listing(condensed(plan.kept), 40)} at {len(plan.grid):,} times" if plan.kept else "",
         "scenarios": f"{listing(plan.scenarios)}, each of which runs every draw again" * bool(plan.scenarios),
         "analyses": listing(wanted_analyses(plan.file)) or "none",
     }
@@ -66,11 +68,9 @@ def _study_lines(plan: Plan) -> list[str]:
 
 
 def _unused(system: System) -> list[str]:
-    definitions = [system.names[name] for name in system.file.definitions]
+    definitions = [system.names[name] for name in system.definitions]
     used = set(graph.walk([*system.formulas(), *system.initial(()).values(), *definitions]))
-    idle = [
-        name
-        for name in (*system.file.parameters, *system.file.controls, *system.file.inputs)
-        if system.names[name] not in used
-    ]
+    inputs = [*system.parameters, *system.controls, *system.series]
+    needed = {stem(name) for name in inputs if system.names[name] in used}
+    idle = [name for name in dict.fromkeys(map(stem, inputs)) if name not in needed]
     return [f"No formula uses {listing(idle)}."] if idle else []

@@ -10,11 +10,12 @@ from typing import Any
 
 from pydantic import create_model
 
+from odesweep.engine.design import by_element
 from odesweep.engine.design.design import Design, sized
 from odesweep.engine.design.salib_problem import is_problem, translated
 from odesweep.engine.design.user_draws import with_values
 from odesweep.engine.machine.resources import available_memory, size_text
-from odesweep.engine.model.model import Model, model_from
+from odesweep.engine.model.model import Model, System, model_from
 from odesweep.engine.model.schedule import scheduled
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
@@ -98,6 +99,7 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     model, notes = _model(file.model, place / "model", folder), list[str]()
     if file.schedule is not None:
         model = scheduled(model, file.schedule, folder, place / "schedule")
+    file = _by_element(file, model.system, folder, place)
     design = file.design
     design.check_keys(place / "design")
     if draws is not None:
@@ -125,6 +127,18 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     if not (file.outputs or plan.kept or wanted_analyses(file)):
         raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
     return plan
+
+
+def _by_element(file: StudyFile, system: System, folder: Path, place: Place) -> StudyFile:
+    changes = by_element.fixed_values(file.set, system, folder, place / "set")
+    vary = by_element.varied(file.vary, changes, file.time.start if file.time else 0.0, system, place / "vary")
+    scenarios = {
+        x: by_element.inlined(each, system, folder, place / "scenarios" / x)
+        for x, each in (file.scenarios or {}).items()
+    }
+    groups = file.design.groups and by_element.grouped(file.design.groups, list(vary), system)
+    design = file.design.model_copy(update={"groups": groups}) if groups else file.design
+    return file.model_copy(update={"set": changes, "vary": vary, "scenarios": scenarios or None, "design": design})
 
 
 def _completed(sections: dict[str, Any], folder: Path, place: Place) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A study's output directory: nothing of the user's is lost, and no file is ever half there."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -49,7 +50,7 @@ class Directory:
         return [name for name in names if name == Path(name).name and name.endswith((".csv", ".png", ".pdf", ".html"))]
 
     def write(self, stem: str, suffix: str, data: bytes) -> Path:
-        stem = stem.encode()[:200].decode(errors="ignore")
+        stem = re.sub(r'[/\\:*?"<>|]', "_", stem).encode()[:200].decode(errors="ignore")
         # Outputs I and i must not share a file where the file system ignores case.
         while (stem + suffix).casefold() in map(str.casefold, self._written):
             stem += "_"

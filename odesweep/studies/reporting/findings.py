@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -21,6 +21,7 @@ from odesweep.kernels.solve.launch import Stepping
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
@@ -75,6 +76,11 @@ class Subject:
     def stepping(self) -> Stepping:
         return self.plan.stepping
 
+    @property
+    def time_label(self) -> str:
+        unit = self.plan.model.system.file.time_unit
+        return f"Time ({unit})" if unit else "Time"
+
     def values(self, settings: OverDraws) -> tuple[Values, int]:
         """Every input for the draws that an analysis takes, failed or not, and their number."""
         draws = settings.count(self.study)
@@ -117,6 +123,32 @@ class Table:
     rows: Sequence[Sequence[str]]
     numeric: Sequence[int] = ()  # columns to align right
     headline: bool = False  # whether its first rows are also printed at the end of a run
+    of: str = ""  # the output or trajectory that it is about
+
+
+class Lines(NamedTuple):
+    """What a figure of one element gives to the figure of its whole array. NAME in the caption is the array."""
+
+    caption: str
+    x: Floats
+    x_label: str
+    y_label: str
+    lines: Mapping[str, Any]
+    band: tuple[str, Any, Any] | None = None  # its label and its ends
+    signed: bool = False  # whether the lines are effects, which are ranked by size
+
+
+class Bars(NamedTuple):
+    caption: str
+    label: str
+    labels: Sequence[str]
+    values: Any
+    ends: tuple[Any, Any] | None = None
+
+
+class Surface(NamedTuple):
+    caption: str
+    draw: Callable[[Axes], Any]  # gives what the colour bar is for
 
 
 @dataclass(frozen=True)
@@ -124,6 +156,8 @@ class Plot:
     name: str  # of its files, without the suffix
     caption: str
     draw: Callable[[Figure], None]
+    of: str = ""
+    summary: Lines | Bars | Surface | None = None
 
 
 @dataclass

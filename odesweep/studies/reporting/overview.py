@@ -8,11 +8,14 @@ import pandas as pd
 from odesweep.engine.compute.diagnostics import troubles, unresolved
 from odesweep.engine.compute.solver_settings import describe
 from odesweep.engine.model.inputs import series_text
+from odesweep.engine.reading.dimensions import condensed
 from odesweep.errors import counted, listing
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
+from odesweep.studies.reporting.figures import shortened
 from odesweep.studies.reporting.findings import Findings, Subject, Table
-from odesweep.studies.reporting.spreads import spread
+from odesweep.studies.reporting.group_figures import by_group
+from odesweep.studies.reporting.spreads import MOST_FIGURES, spread
 
 MOST_LISTED_FAILURES = 10_000
 # Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
@@ -34,8 +37,11 @@ def what_was_run(subject: Subject) -> Findings:
         else "",
         "Time 0": model.origin or "",
         "Solver": describe(subject.stepping) if study.time else "",
-        "Set": ", ".join(f"{name} = {value:.10g}" for name, value in study.set.items()),
-        "Kept": f"{', '.join(ensemble.trajectories)} at {len(ensemble.time):,} times" if ensemble.trajectories else "",
+        "Dimensions": "; ".join(f"{name}: {listing(x, 24)}" for name, x in ensemble.model.dimensions.items()),
+        "Set": listing((f"{name} = {value:.10g}" for name, value in study.set.items()), 100),
+        "Kept": f"{', '.join(condensed(ensemble.trajectories))} at {len(ensemble.time):,} times"
+        if ensemble.trajectories
+        else "",
         "Run": f"{ensemble.attrs['created']} on {ensemble.attrs['cpu']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
     }
@@ -46,14 +52,14 @@ def what_was_run(subject: Subject) -> Findings:
     ]
     fixed = [
         (name, _shown(value), entries[name].unit, entries[name].about, source)
-        for name, entry in ensemble.model.system.inputs.items()
+        for name, own in ensemble.model.system.inputs.items()
         for value, source in [
-            (study.set[name], "set by the study") if name in study.set else (entry.value, entry.source)
+            (study.set[name], "set by the study") if name in study.set else (own, entries[name].source)
         ]
-        if name not in ensemble.parameters
+        if name not in subject.plan.varied
     ]
-    equations = [(name, f"{series_text(each)}. {each.source}") for name, each in model.inputs.items()]
-    equations += [(name, str(entry.value)) for name, entry in model.definitions.items()]
+    equations = [(name, f"{series_text(each)}. {each.source}") for name, each in ensemble.model.system.series.items()]
+    equations += [(name, shortened(str(entry.value), 2000)) for name, entry in model.definitions.items()]
     equations += [(f"d{name}/dt", str(formula)) for name, formula in model.equations.items()]
     tables = [
         Table("", (), [(key, value) for key, value in facts.items() if value]),
@@ -124,10 +130,15 @@ def outputs(subject: Subject) -> Findings:
             )
         findings.warnings += unresolved(name, values, subject.stepping) if subject.solved(name) else []
         records.append({"output": name, "draws": len(values), **spread(values)})
-        numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.study.outputs.get(name)
+        numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.plan.outputs.get(name)
         labels = dataset.attrs.get("units", ""), entry.about if entry else ""
         rows.append((name, dataset.attrs["formula"], *numbers, *labels))
     findings.csv["outputs"] = pd.DataFrame(records)
     header = ("output", "formula", *shown.values(), "unit", "")
     findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(shown))))
+    by_name = findings.csv["outputs"].set_index("output")
+    for array in list(subject.plan.draw_solver.outputs.names.arrays.values())[:MOST_FIGURES]:
+        if names := list(array.elements.values()):
+            unit = ensemble.outputs[names[0]].attrs.get("units", "")
+            findings.items.append(by_group(f"outputs-{array.name}", array, by_name.loc[names], unit))
     return findings

@@ -8,13 +8,21 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from odesweep.engine.compute.diagnostics import unresolved
+from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.columns.sorting import ascending
 from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Lines, Plot, Subject, Table
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
 MOST_FIGURES = 12
+
+
+def drawn(names: Iterable[str]) -> set[str]:
+    """Those that get a figure. An array counts once."""
+    names = list(names)
+    first = list(dict.fromkeys(map(stem, names)))[:MOST_FIGURES]
+    return {name for name in names if stem(name) in first}
 
 
 def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
@@ -40,12 +48,12 @@ def spread_around(times: Floats, start: float, period: float) -> dict[str, float
     return {key: value if key == "sd" else start + (value - start) % period for key, value in unwrapped.items()}
 
 
-def summary(title: str, table: pd.DataFrame, names: str) -> Table:
+def summary(title: str, table: pd.DataFrame, names: str, of: str = "") -> Table:
     """The baseline of each row, which the column of `names` labels, beside its spread if there is one."""
     titles = {"baseline": "baseline", "median": "median of draws", "q025": "2.5 %", "q975": "97.5 %"}
     keys = [key for key in titles if key in table]
     rows = [(row[names], *(shown(row[key]) for key in keys)) for _, row in table.iterrows()]
-    return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), headline=True)
+    return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), True, of)
 
 
 def shown(value: float, digits: int = 6) -> str:
@@ -57,17 +65,18 @@ def shown(value: float, digits: int = 6) -> str:
 
 def trajectories(subject: Subject, pool: Executor) -> Findings:
     ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
+    wanted = drawn(ensemble.trajectories)
     for name in ensemble.trajectories if ensemble.ok.any() else ():
         table = pd.DataFrame(subject.spreads.pop(name, None) or subject.over_time(name, "Spread", spread, pool))
         if subject.plan.model.system.names[name].stateful:
             findings.warnings += unresolved(name, table[["min", "max"]].to_numpy(), subject.stepping)
         tables.append(pd.DataFrame({"trajectory": name, "time": ensemble.time, **table}))
-        if len(tables) <= MOST_FIGURES:
+        if name in wanted:
             findings.items.append(_fan(subject, name, tables[-1]))
     if tables:
         findings.csv["trajectories"] = pd.concat(tables)
-    if len(tables) > MOST_FIGURES:
-        findings.text.append(f"The first {MOST_FIGURES} of {len(tables)} are drawn.")
+    if len(tables) > len(wanted):
+        findings.text.append(f"The first {MOST_FIGURES} of {len(set(map(stem, ensemble.trajectories)))} are drawn.")
     return findings
 
 
@@ -89,4 +98,10 @@ def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
             axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
 
     caption = "over the draws, at each time. No single draw need follow a line." if several else "over time."
-    return Plot(f"trajectories-{name}", f"{name} {caption}", draw)
+    label = labelled(stem(name), subject.ensemble.trajectories[name].attrs.get("units", ""), 26)
+    lines, band = (
+        {"median" * several: table["median"]},
+        ("middle 95 %", table["q025"], table["q975"]) if several else None,
+    )
+    summary = Lines(f"NAME {caption}", subject.ensemble.time, subject.time_label, label, lines, band)
+    return Plot(f"trajectories-{name}", f"{name} {caption}", draw, name, summary)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from odesweep import InputError
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import parse
+from odesweep.engine.reading.formulas import parse
 from odesweep.kernels.symbolic.graph import Node, number
 
 NAMES = {"a": number(2), "b": number(3), "lambda": number(5), "μ": number(7), "β₁": number(11), "exp": number(13)}

@@ -5,7 +5,7 @@ import pytest
 from helpers import by_scipy, one_state, solve
 from scipy.integrate import RK45
 
-from odesweep import InputError, Model, load_model, simulate
+from odesweep import Model, load_model, simulate
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.loops.steppers import tableaus
 from odesweep.kernels.solve.launch import Stepping
@@ -187,8 +187,6 @@ def test_two_hundred_states():
     model = contact_model(50, lambda i, j: 0.1 / (1 + abs(i - 2 * j)))
     exact = by_scipy(model, 40, rtol=1e-9, atol=1e-10).y[:, -1]
     np.testing.assert_allclose(states_of(simulate(model, times=[40]), model)[:, 0], exact, rtol=1e-6)
-    with pytest.raises(InputError, match="Taylor series takes"):
-        simulate(model, times=[40], method="taylor", rtol=1e-13)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from typing import Any
 from odesweep.engine.model.sbml.document import Document
 from odesweep.engine.model.sbml.formulas import ONE, ZERO, Term, at_trigger, joined, literal
 from odesweep.engine.model.sbml.symbols import Symbol, Symbols, Trigger
-from odesweep.engine.reading.expressions import words
+from odesweep.engine.reading.formulas import words
 from odesweep.engine.reading.schema import Invalid, finite_number
 from odesweep.errors import ResultWarning
 

@@ -74,7 +74,7 @@ def _sample(subject: Subject, count: int) -> Rows:
     picks = [turn + (turn * RUNS // count) * (len(good) - count) // (RUNS - 1)]
     every: list[Any] = [ensemble, *ensemble.scenarios.values()]
     for stored in every:
-        for name in subject.study.outputs:
+        for name in subject.plan.outputs:
             values = subject.good(stored.outputs[name])
             finite = np.isfinite(values)
             picks += [np.array([values.argmin(), values.argmax(), np.where(finite, values, -np.inf).argmax()])]
@@ -101,7 +101,7 @@ def _compared(
     subject: Subject, scenario: str, stored: Any, rows: Rows, outputs: Floats, kept: Floats
 ) -> Iterator[Measured]:
     pairs = [
-        ("output", name, stored.outputs[name], true) for name, true in zip(subject.study.outputs, outputs, strict=True)
+        ("output", name, stored.outputs[name], true) for name, true in zip(subject.plan.outputs, outputs, strict=True)
     ]
     pairs += [
         ("trajectory", name, stored.trajectories[name], true.T)

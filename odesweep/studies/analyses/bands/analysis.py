@@ -13,7 +13,7 @@ from odesweep.studies.analyses.bands.estimate import Statistic, statistics
 from odesweep.studies.analyses.bands.settings import Settings, thresholds
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.reporting.findings import Findings, Subject, Table
-from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+from odesweep.studies.reporting.spreads import drawn, shown, spread
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -45,14 +45,14 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if tables:
         findings.csv["bands"] = pd.concat(tables).reset_index()
         findings.items.append(Table("Bands", ("output", "", "value", "Monte Carlo interval"), lines, (2, 3), True))
-    courses = []
+    courses, wanted = [], drawn(ensemble.trajectories)
     for name in ensemble.trajectories:
         results, spreads = zip(*subject.over_time(name, "Bands", partial(compute, name), pool, rows=rows), strict=True)
         subject.spreads[name] = list(spreads) if design.method != "sobol" else []
         table = pd.DataFrame([each for found in results for each in found])
         table = table.assign(trajectory=name, time=np.repeat(ensemble.time, len(results[0])))
         courses.append(table.set_index(["trajectory", "time"]).reset_index())
-        findings.items += [figures.fan(subject, name, table)] * (len(courses) <= MOST_FIGURES)
+        findings.items += [figures.fan(subject, name, table)] if name in wanted else []
     if courses:
         findings.csv["bands-time"] = pd.concat(courses)
     return findings

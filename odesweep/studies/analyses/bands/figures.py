@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.reading.dimensions import stem
 from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled, line_style, shortened
-from odesweep.studies.reporting.findings import Plot, Subject
+from odesweep.studies.reporting.findings import Lines, Plot, Subject
 
 
 def fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
@@ -45,4 +46,19 @@ def fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
         last.set_xlabel(labelled("Time", unit))
 
     caption = f"Quantiles of {shortened(name)}, and its mean with the Monte Carlo error."
-    return Plot(f"bands-{name}", caption + " Below, the chance that it is above each threshold." * bool(chances), draw)
+    caption += " Below, the chance that it is above each threshold." * bool(chances)
+    ends, label = (
+        sorted(quantiles)[:: max(1, len(quantiles) - 1)],
+        labelled(stem(name), subject.ensemble.trajectories[name].attrs.get("units", ""), 26),
+    )
+    band: Any = (
+        (f"{100 * ends[0]:g} to {100 * ends[1]:g} %", *(quantiles[p]["value"] for p in ends)) if len(ends) > 1 else None
+    )
+    lines = {"mean": table[table["statistic"] == "mean"]["value"]}
+    return Plot(
+        f"bands-{name}",
+        caption,
+        draw,
+        name,
+        Lines("The mean of NAME over the draws.", time, subject.time_label, label, lines, band),
+    )

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from odesweep.engine.reading.expressions import spelled
+from odesweep.engine.reading.dimensions import stem
+from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Number, Section, Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import suggest
@@ -22,11 +23,17 @@ class Settings(Section):
 
 
 def thresholds(plan: Plan, settings: Settings) -> dict[str, list[float]]:
-    known = dict.fromkeys([*plan.output_names, *plan.kept])
-    for key in (key for key in settings.exceed if not spelled(key, known)):
-        remedy = f"{suggest(key, known)} Name it in [outputs] or [keep] first."
-        raise (plan.place / "bands" / "exceed").error(f"there is no output or trajectory {key!r}", remedy)
-    return {str(spelled(key, known)): sorted(set(levels)) for key, levels in settings.exceed.items()}
+    known, place, found = {*plan.output_names, *plan.kept}, plan.place / "bands" / "exceed", dict[str, list[float]]()
+    # A key for some elements holds over one for the whole array.
+    for key, levels in sorted(settings.exceed.items(), key=lambda pair: pair[0] in known):
+        scopes = plan.draw_solver.outputs.names, plan.model.system.names
+        names = [key] if key in known else [x for scope in scopes for x in members(key, scope, place) if x in known]
+        if not names:
+            stems = dict.fromkeys(map(stem, [*plan.output_names, *plan.kept]))
+            remedy = f"{suggest(key, stems)} Name it in [outputs] or [keep] first."
+            raise place.error(f"there is no output or trajectory {key!r}", remedy)
+        found |= {name: sorted(set(levels)) for name in names}
+    return found
 
 
 def check(plan: Plan, settings: Settings) -> None:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 from pydantic import Field
 
 from odesweep.engine.compute.seasons import Seasons, seasons_of
+from odesweep.engine.design.by_element import for_each
 from odesweep.engine.model.model import System
+from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.schema import Number, Text, Whole
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
@@ -36,9 +38,10 @@ def prepare(plan: Plan, settings: Settings) -> Campaign:
             "the campaign lasts the whole period, so it has no best start", "Shorten it, or use [set]."
         )
     on, during = apply("lt", TIME - BEGIN - apply("floor", (TIME - BEGIN) / period) * period, LENGTH), {}
-    for key, value in settings.set.items():
+    used = {stem(leaf.name) for leaf in graph.walk(system.formulas()) if leaf.op == "parameter"}
+    for key, value in for_each(settings.set, system, place / "set", "is set twice").items():
         name = system.settable(key, place / "set" / key)
-        if name in system.rates or system.names[name] not in graph.walk(system.formulas()):
+        if stem(name) not in used:
             raise (place / "set" / key).error(
                 f"{name} is not a parameter of the equations", "Name a parameter or a control that they use."
             )
@@ -49,8 +52,8 @@ def prepare(plan: Plan, settings: Settings) -> Campaign:
     changed: System = system.substituted(during, {BEGIN.name: 0.0, LENGTH.name: settings.length})
     assert plan.year
     seasons = seasons_of(changed, plan.given, plan.year, place)
-    text = settings.minimize or " + ".join(system.infected) or next(iter(system.rates))
-    if text.strip() == "R0" and "R0" not in system.names:
+    text = settings.minimize or system.burden
+    if text.strip() == "R0" and not system.names.has("R0"):
         seasons.infection(place / "minimize")
         return Campaign(seasons, "R0", None)
     return Campaign(seasons, f"the burden of {text}", quantity(text, seasons, place / "minimize"))

@@ -65,7 +65,12 @@ def _posed(posed: ControlProblem, settings: Settings) -> list[str]:
 
 def _compared(posed: ControlProblem, solution: Solution) -> pd.DataFrame:
     names, good = list(posed.strategies), solution.status[:, 0] == 0
-    table = pd.DataFrame({"strategy": names, "controls": ["+".join(each) for each in posed.strategies.values()]})
+    table = pd.DataFrame(
+        {
+            "strategy": names,
+            "controls": ["+".join(posed.system.names.compact(each)) for each in posed.strategies.values()],
+        }
+    )
     table = table.assign(**{key: rows[:, 0] for key, rows in solution.measures.items()}, converged=good)
     table = table.assign(averted=np.nan, acer=np.nan, icer=np.nan, verdict="", against="")
     if good[0]:  # a strategy that is not at its optimum is not judged

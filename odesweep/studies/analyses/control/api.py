@@ -89,7 +89,7 @@ def optimal_control(
     system.check_span(start, end, place)
     posed, values = ControlProblem(system, settings, call.given, stepping, place), call.values | {START.name: start}
     check_start(system, call.given, values)
-    call.check_memory((settings.intervals + 1) * (4 * len(system.rates) + 2 * len(system.file.controls)))
+    call.check_memory((settings.intervals + 1) * (4 * len(system.rates) + 2 * len(system.controls)))
     interruptibly(lambda: posed.optimizer)
 
     u, scalars, history, status = (_shared if shared else _each)(posed, values, call)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from odesweep.engine.compute.control import ControlProblem, Course
+from odesweep.engine.reading import dimensions
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.reporting.figures import (
     GREY,
@@ -26,8 +27,9 @@ from odesweep.studies.reporting.figures import (
     tick_label,
 )
 from odesweep.studies.reporting.findings import Plot
+from odesweep.studies.reporting.group_figures import heat_map
 
-MOST_STATES, MOST_LINES = 12, 12
+MOST_STATES, MOST_LINES, MOST_ADJOINTS = 12, 12, 30
 
 
 def stem(strategy: str) -> str:
@@ -44,29 +46,46 @@ def _control(posed: ControlProblem, name: str) -> str:
     return shortened(f"{name}: {about}" if about else name, 34)
 
 
+def _rows(posed: ControlProblem, names: list[str]) -> dict[str, list[int]]:
+    """The places of these states. The elements of an array are drawn as their sum."""
+    places, groups = {name: j for j, name in enumerate(posed.system.rates)}, dict[str, list[str]]()
+    for name in names:
+        groups.setdefault(dimensions.stem(name), []).append(name)
+    return {
+        group[0] if len(group) == 1 else f"total {key}": [places[x] for x in group] for key, group in groups.items()
+    }
+
+
 def strategy(posed: ControlProblem, row: Any, schedule: Mapping[str, Floats], course: Course, lane: int) -> Plot:
-    states = list(posed.system.rates)
-    costly = [leaf.name for leaf in posed.costly]
-    shown = (costly or posed.system.infected or states)[:3]
+    costly = [leaf.name for leaf in posed.costly if leaf.name in posed.system.rates]
+    shown = dict(list(_rows(posed, costly or posed.system.infected or list(posed.system.rates)).items())[:3])
+    many = len(schedule) > MOST_LINES and any("[" in name for name in schedule)
 
     def draw(figure: Figure) -> None:
-        legend = 0.16 * min(len(schedule), MOST_LINES) + 0.1
+        legend = 0.5 if many else 0.16 * min(len(schedule), MOST_LINES) + 0.1
         figure.set_size_inches(6.9, 2.5 + max(legend, 0.16 * len(shown) + 0.26))
-        left, right = add_axes(figure, 0.6, 0.45, 2.65, 1.95), add_axes(figure, 4.1, 0.45, 2.65, 1.95)
-        for name, values in list(schedule.items())[:MOST_LINES]:
+        left, right = (
+            add_axes(figure, 0.6 + 0.4 * many, 0.45, 2.65 - 0.4 * many, 1.95),
+            add_axes(figure, 4.1, 0.45, 2.65, 1.95),
+        )
+        if many:
+            cells = heat_map(left, posed.times, list(schedule), list(schedule.values()))
+            figure.colorbar(cells, add_axes(figure, 1.0, 2.5, 2.25, 0.08), location="top")
+        for name, values in list(schedule.items())[: 0 if many else MOST_LINES]:
             k = posed.controls.index(name)
             style = line_style(k, len(schedule) - 1 - list(schedule).index(name))
             left.plot(posed.times, values, drawstyle="steps-post", label=_control(posed, name), **style)
-        for k, name in enumerate(shown):
-            with_it, without = course.states[states.index(name), [lane, 0]]
+        for k, (name, rows) in enumerate(shown.items()):
+            with_it, without = course.states[rows].sum(0)[[lane, 0]]
             right.plot(posed.times, with_it, color=PALETTE[k], linewidth=1.2, label=shortened(name))
             right.plot(posed.times, without, ":", color=PALETTE[k], linewidth=1)
         right.plot([], [], ":", color="black", linewidth=1, label="without control")
-        units = {posed.system.entries[name].unit for name in shown}
+        units = {posed.system.entries[list(posed.system.rates)[rows[0]]].unit for rows in shown.values()}
         left.set_ylabel(shortened(f"Strategy {row['strategy']}", 30))
         right.set_ylabel(labelled("States", units.pop() if len(units) == 1 else ""))
         for axes in left, right:
             _time(posed, axes)
+        for axes in [left, right][many:]:
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), labelspacing=0.3, borderaxespad=0.2)
 
     verdict = "" if row["converged"] else " The search did NOT converge."
@@ -75,17 +94,19 @@ def strategy(posed: ControlProblem, row: Any, schedule: Mapping[str, Floats], co
 
 
 def states(posed: ControlProblem, name: str, course: Course, lane: int) -> Plot:
-    names = list(posed.system.rates)[:MOST_STATES]
+    groups = _rows(posed, list(posed.system.rates))
+    names = list(groups)[:MOST_STATES]
 
     def draw(figure: Figure) -> None:
         grid = panels(figure, 2 * len(names), columns=4, width=1.3, height=0.95)
         for j, state in enumerate(names):
             own, adjoint = grid[2 * j : 2 * j + 2]
-            own.plot(posed.times, course.states[j, 0], ":", color="black", linewidth=0.9)
-            own.plot(posed.times, course.states[j, lane], color=PALETTE[0], linewidth=1.1)
-            adjoint.plot(posed.times, course.adjoints[j, lane], color=PALETTE[1], linewidth=1.1)
+            own.plot(posed.times, course.states[groups[state], 0].sum(0), ":", color="black", linewidth=0.9)
+            own.plot(posed.times, course.states[groups[state], lane].sum(0), color=PALETTE[0], linewidth=1.1)
+            rows = groups[state][:: -(-len(groups[state]) // MOST_ADJOINTS)]
+            adjoint.plot(posed.times, course.adjoints[rows, lane].T, color=PALETTE[1], linewidth=1.1 / len(rows) ** 0.3)
             own.set(title=shortened(state, 16), xlim=posed.times[[0, -1]])
-            adjoint.set(title=f"adjoint of {shortened(state, 10)}", xlim=posed.times[[0, -1]])
+            adjoint.set(title=f"adjoint of {shortened(state.removeprefix('total '), 10)}", xlim=posed.times[[0, -1]])
         for axes in grid:  # a common factor would be written where the title is
             if (largest := max(map(abs, axes.get_ylim()))) < 1e-3 or largest >= 1e6:
                 axes.yaxis.set_major_formatter(lambda y, _: tick_label(y, 7))
@@ -93,7 +114,8 @@ def states(posed: ControlProblem, name: str, course: Course, lane: int) -> Plot:
             _time(posed, axes)
 
     caption = f"The states under strategy {name} and without control (dotted), and the adjoints: what one more unit "
-    cut = f" Only the first {MOST_STATES} are drawn." * (len(posed.system.rates) > MOST_STATES)
+    cut = f" Only the first {MOST_STATES} are drawn." * (len(groups) > MOST_STATES)
+    cut += " An array has an adjoint for each group." * (len(groups) < len(posed.system.rates))
     return Plot("control-states", f"{caption}of a state at that time would add to the cost.{cut}", draw)
 
 

@@ -1,5 +1,6 @@
 """The cycles of a study's draws: how long they are, and what they are like."""
 
+import re
 from concurrent.futures import Executor
 
 import numpy as np
@@ -8,12 +9,13 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.compute.diagnostics import failures, reason
 from odesweep.engine.compute.seasons import STATISTICS, Seasons
+from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.cycle.api import cycles
 from odesweep.studies.analyses.cycle.settings import Settings, prepare
 from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Lines, Plot, Subject, Table, per_draw
 from odesweep.studies.reporting.spreads import spread, spread_around, summary
 
 TIMES = 366
@@ -71,7 +73,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
                     spread_around(column, circular[key], seasons.period) if key in circular else spread(column)
                 )
         summaries.append(table := pd.DataFrame(records))
-        findings.items.append(summary(f"{shortened(name)} on the cycle", table, "statistic"))
+        findings.items.append(summary(f"{shortened(name)} on the cycle", table, "statistic", _element(name)))
     findings.csv = {"cycle": pd.concat(summaries), **findings.csv}
     findings.complete = bool(own or counts.index.max())
     if own:
@@ -107,4 +109,10 @@ def _figure(number: int, name: str, times: Floats, values: Floats, lead: tuple[s
             other.set_ylabel(f"{shortened(lead[0], 28)} (dashed)")
             other.spines["right"].set_visible(True)
 
-    return Plot(f"cycle-{name if name.isidentifier() else number + 1}", f"{name} through the baseline's cycle.", draw)
+    summary = Lines("NAME through the baseline's cycle.", times, labelled("Time", unit), stem(name), {"": values})
+    file = name if name.isidentifier() or _element(name) else number + 1
+    return Plot(f"cycle-{file}", f"{name} through the baseline's cycle.", draw, _element(name), summary)
+
+
+def _element(text: str) -> str:
+    return text if re.fullmatch(r"\w+\[[^][]*\]", text) else ""

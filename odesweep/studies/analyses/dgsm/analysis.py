@@ -61,7 +61,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return not lost
 
     estimator = Estimator("dgsm", names, {"bound": "bound on ST"}, 1, estimate, least=0)
-    for name, node in zip(plan.file.outputs, plan.draw_solver.problem.outputs, strict=True):
+    for name, node in zip(plan.outputs, plan.draw_solver.problem.outputs, strict=True):
         subject.progress(f"Gradient of {name}", 0, 0)
         derivative = Differentiator.of_output(plan.setup, names, plan.file.outputs, name, plan.place / "outputs")
         found = derivative.solve(values, draws, subject.threads)

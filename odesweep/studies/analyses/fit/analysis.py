@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from odesweep.engine.machine.chunks import interruptibly
+from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.fit import estimates, figures, trend
 from odesweep.studies.analyses.fit.data import Observations
@@ -15,7 +16,7 @@ from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.results import Origins, Predictions, last_value
 from odesweep.studies.analyses.fit.settings import Settings
 from odesweep.studies.reporting.findings import Findings, Subject, Table
-from odesweep.studies.reporting.spreads import MOST_FIGURES, shown
+from odesweep.studies.reporting.spreads import drawn, shown
 
 NO_LSTM = "The LSTM is left out, since it needs an extra. Install it with: pip install 'odesweep[lstm]'"
 
@@ -30,7 +31,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     seen = (f"{name} as {'the incidence of ' * each.incidence}{each.value}" for name, each in settings.observe.items())
     findings.text.append(
         f"The data are {np.count_nonzero(data.weights):,} values at times {data.times[0]:g} to "
-        f"{data.times[data.rows - 1]:g}: {', '.join(seen)}. "
+        f"{data.times[data.rows - 1]:g}: {listing(seen, 12)}. "
         + f"Time 0 is {settings.origin}. " * bool(settings.origin)
         + f"Source: {settings.source}" * bool(settings.source)
     )
@@ -49,7 +50,12 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     _compare(data, origins, found, findings)
     _list(data, found, settings, findings)
     unit = subject.plan.model.system.file.time_unit
-    findings.items += [figures.series(data, i, found, unit) for i in range(min(len(data.names), MOST_FIGURES))]
+    wanted = drawn(data.names)
+    findings.items += [
+        figures.series(data, i, found, unit, bool(each.indices))
+        for i, (x, each) in enumerate(settings.observe.items())
+        if x in wanted
+    ]
     return findings
 
 
@@ -111,7 +117,7 @@ def _compare(data: Observations, origins: Origins, found: Mapping[str, Predictio
             for method, rows in own.groupby("method", sort=False)
         ]
         header = "method", "MSE", "MAE", "R2", *("forecast MSE", "MAE", "R2") * bool(origins.known)
-        findings.items.append(Table(f"Errors for {name}", header, lines, range(1, len(header)), headline=True))
+        findings.items.append(Table(f"Errors for {name}", header, lines, range(1, len(header)), headline=True, of=name))
     findings.text.append(
         "The first three errors are in the sample, where a filter has already seen the value that it is scored on. "
         + (

@@ -17,6 +17,7 @@ from odesweep.engine.reading.tables import MOST_ROWS, read_table
 from odesweep.engine.reading.text import path_from
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.fit import by_group
 from odesweep.studies.analyses.fit.schema import Settings
 
 FEWEST_ROWS = 3
@@ -26,13 +27,13 @@ EVEN = 0.15
 
 def inlined(settings: Settings, system: System, start: float, folder: Path, place: Place) -> Settings:
     """With the data as plain lists, in the order of time. What is missing is NaN."""
-    names = list(
-        dict.fromkeys(
-            [*settings.observe, *(each.weight_column for each in settings.observe.values() if each.weight_column)]
-        )
-    )
-    read = _from_file if isinstance(settings.data, str | os.PathLike) else _from_columns
-    clock, times, columns, blame = read(settings, names, folder, place / "data")
+    weights = [each.weight_column for each in settings.observe.values() if each.weight_column]
+    filed = isinstance(settings.data, str | os.PathLike)
+    if keys := by_group.keys(settings, system, place / "observe"):
+        settings, (clock, times, columns, blame) = by_group.read(settings, keys, folder, place)
+    else:
+        names = list(dict.fromkeys([*settings.observe, *weights]))
+        clock, times, columns, blame = (_from_file if filed else _from_columns)(settings, names, folder, place / "data")
     origin = settings.origin or system.file.origin
     if len(times) < FEWEST_ROWS or len(times) > MOST_ROWS:
         raise (place / "data").error(f"{FEWEST_ROWS} to {MOST_ROWS:,} rows are needed", "Give that many.")
@@ -64,7 +65,7 @@ def inlined(settings: Settings, system: System, start: float, folder: Path, plac
                 bad.argmax(), series.weight_column, "a weight of 0 or more is needed", "Give one for each value."
             )
     data = {key: np.take(column, order).astype(float).tolist() for key, column in {clock: times, **columns}.items()}
-    source = settings.source or (Path(settings.data).name if read is _from_file else "")
+    source = settings.source or (Path(settings.data).name if filed else "")
     changes = {"data": data, "time": clock, "origin": origin, "source": source}
     return settings.model_copy(update=changes | dict.fromkeys(("sheet", "decimal", "date_format")))
 

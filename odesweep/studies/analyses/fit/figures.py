@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.reading.dimensions import stem
 from odesweep.studies.analyses.fit.data import Observations
 from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.results import Predictions
@@ -21,13 +22,13 @@ from odesweep.studies.reporting.figures import (
     panels,
     shortened,
 )
-from odesweep.studies.reporting.findings import Plot
+from odesweep.studies.reporting.findings import Lines, Plot
 
 MOST_PANELS = 24
 _LABELS = {"least_squares": "best fit", "ekf": "extended Kalman filter", "trend": "trend filter", "lstm": "LSTM"}
 
 
-def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: str) -> Plot:
+def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: str, in_array: bool) -> Plot:
     name, times, future = data.names[i], data.times, slice(data.rows, None)
 
     def draw(figure: Figure) -> None:
@@ -58,7 +59,13 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
     caption = f"{name}, the fits, and their residuals."
     caption += " The shading is the best fit's interval for an observation." * ("least_squares" in found)
     caption += " Forecasts follow the dotted line, with the filters' intervals as bars." * (data.rows < len(times))
-    return Plot(f"fit-data-{name}", caption, draw)
+    lines = {label: found[method].values[i] for method, label in _LABELS.items() if method in found}
+    best = found.get("least_squares")
+    band = ("interval for an observation", best.low[i], best.high[i]) if best else None
+    summary = Lines(
+        "NAME, and the fits.", times, labelled("Time", unit), stem(name), lines | {"data": data.values[i]}, band
+    )
+    return Plot(f"fit-data-{name}", caption, draw, name * in_array, summary)
 
 
 def profiles(fitting: Fitting, estimates: pd.DataFrame, table: pd.DataFrame, threshold: float) -> Plot:

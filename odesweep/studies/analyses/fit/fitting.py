@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from odesweep.engine.reading.expressions import parse
+from odesweep.engine.reading.formulas import parse
 from odesweep.engine.study.plan import Plan
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
+from odesweep.studies.analyses.fit.by_group import bound_indices
 from odesweep.studies.analyses.fit.data import observations
 from odesweep.studies.analyses.fit.schema import Bounds, Settings
 
@@ -44,7 +45,8 @@ class Fitting:
         self.model = system.problem({*plan.changes, *self.names})
         self.seen = []
         for name, series in settings.observe.items():
-            self.seen.append(self.model.final(parse(str(series.value), system.names, self.place / "observe" / name)))
+            bound = bound_indices(series, system, place := self.place / "observe" / name)
+            self.seen.append(self.model.final(parse(str(series.value), system.names, place, bound=bound)))
             if series.incidence:
                 total = graph.state(f"total of {name}")
                 self.model.initial[total], self.model.rates[total], self.seen[-1] = graph.ZERO, self.seen[-1], total

@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool, model_validator
 from odesweep.engine.model.inputs import Moment
 from odesweep.engine.reading.schema import Formula, Invalid, Number, Section, Text, Whole
 
-MOST_PARAMETERS, MOST_SERIES = 100, 50
+MOST_PARAMETERS, MOST_SERIES = 100, 1000
 
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
@@ -22,6 +22,7 @@ class Observed(Section):
     weight_column: Text | None = None
     noise: Positive | None = None
     dispersion: Positive | None = None
+    indices: dict[Text, tuple[Text, Text]] | None = None  # for one group of an array: each index's dimension and label
 
     @model_validator(mode="before")
     @classmethod

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from odesweep.engine.design.by_element import for_each, grouped
 from odesweep.engine.model.model import Model
 from odesweep.engine.reading.document import Place
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import listing, suggest
 from odesweep.studies.analyses.fit.data import inlined
 from odesweep.studies.analyses.fit.fitting import Fitting
-from odesweep.studies.analyses.fit.schema import Settings
+from odesweep.studies.analyses.fit.schema import MOST_PARAMETERS, Settings
 
 __all__ = ["Settings", "check", "describe", "loaded", "memory"]
 
@@ -27,6 +28,14 @@ _UNITS = {
 
 
 def loaded(settings: Settings, file: StudyFile, model: Model, folder: Path, place: Place) -> Settings:
+    parameters = for_each(settings.parameters, model.system, place / "parameters", "is listed twice")
+    if len(parameters) > MOST_PARAMETERS:
+        fault = f"this makes {len(parameters):,} parameters, and the limit is {MOST_PARAMETERS}"
+        raise (place / "parameters").error(fault, "Free fewer, or one factor that multiplies a whole array.")
+    ekf = settings.ekf
+    if ekf and ekf.parameters:
+        ekf = ekf.model_copy(update=grouped({"parameters": ekf.parameters}, list(parameters), model.system))
+    settings = settings.model_copy(update={"parameters": parameters, "ekf": ekf})
     return inlined(settings, model.system, file.time.start if file.time else 0.0, folder, place)
 
 

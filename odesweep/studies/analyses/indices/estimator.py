@@ -155,7 +155,9 @@ def add_output(
         (row["parameter"], *(_shown(row, each, estimator.shares) for each in measures)) for _, row in ranked.iterrows()
     ]
     title = f"{findings.title}: {name}, with {100 * settings.confidence:g} % intervals"
-    findings.items.append(Table(title, ("parameter", *measures), rows, range(1, 1 + len(measures)), headline=True))
+    findings.items.append(
+        Table(title, ("parameter", *measures), rows, range(1, 1 + len(measures)), headline=True, of=name)
+    )
     findings.items.append(figures.bars(key, name, ranked, estimator.drawn))
     if len(sizes) > 1:
         findings.items.append(

@@ -1,6 +1,7 @@
 """Indices as bars, against the size of the sample, and over time."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from odesweep.studies.reporting.figures import (
     shortened,
     text_width,
 )
-from odesweep.studies.reporting.findings import Plot
+from odesweep.studies.reporting.findings import Bars, Lines, Plot
 
 MOST_BARS, MOST_LINES = 30, 8
 
@@ -43,7 +44,10 @@ def bars(key: str, name: str, ranked: pd.DataFrame, measures: Mapping[str, str])
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
 
     cut = f" Only the strongest {MOST_BARS} are shown." * (len(ranked) > MOST_BARS)
-    return Plot(f"{key}-bars-{name}", f"The indices of {name}, with their intervals.{cut}", draw)
+    main, label = next(iter(measures.items()))
+    ends = (ranked[f"{main}_low"], ranked[f"{main}_high"]) if f"{main}_low" in ranked else None
+    summary = Bars("The indices of NAME.", label, list(ranked["parameter"]), ranked[main], ends)
+    return Plot(f"{key}-bars-{name}", f"The indices of {name}, with their intervals.{cut}", draw, name, summary)
 
 
 def _lines(figure: Figure, table: pd.DataFrame, x: str, measure: str, ranked: Sequence[str]) -> Axes:
@@ -77,7 +81,7 @@ def convergence(key: str, name: str, table: pd.DataFrame, ranked: Sequence[str],
         axes.set(xlim=(table["runs"].min(), runs[0]), xlabel="Model runs", ylabel=label, title=shortened(name))
 
     caption = f"The indices of {name} from the first part of the sample. It was large enough if the lines have settled."
-    return Plot(f"{key}-convergence-{name}", caption + _grey(len(ranked)), draw)
+    return Plot(f"{key}-convergence-{name}", caption + _grey(len(ranked)), draw, name)
 
 
 def over_time(key: str, name: str, table: pd.DataFrame, times: Floats, measure: str, label: str, unit: str) -> Plot:
@@ -90,6 +94,7 @@ def over_time(key: str, name: str, table: pd.DataFrame, times: Floats, measure: 
         )
         axes.set(xlim=times[[0, -1]], xlabel=labelled("Time", unit), ylabel=label, title=shortened(name))
 
-    return Plot(
-        f"{key}-time-{name}", f"The indices of {name} over time, with their intervals.{_grey(len(ranked))}", draw
-    )
+    wide: Any = table.pivot(index="time", columns="parameter", values=measure).reindex(times)
+    summary = Lines("The indices of NAME over time.", times, labelled("Time", unit), label, dict(wide), signed=True)
+    caption = f"The indices of {name} over time, with their intervals.{_grey(len(ranked))}"
+    return Plot(f"{key}-time-{name}", caption, draw, name, summary)

@@ -5,6 +5,8 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
@@ -14,7 +16,7 @@ from odesweep.kernels.arrays import Floats
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.map.settings import Settings, mapped
 from odesweep.studies.reporting.figures import add_axes, labelled, shortened
-from odesweep.studies.reporting.findings import Findings, OverDraws, Plot, Subject, Table
+from odesweep.studies.reporting.findings import Findings, OverDraws, Plot, Subject, Surface, Table
 
 LEVEL = 0.1
 _LINES = {R0: ("R0 = 1", "-"), AVERAGED_R0: ("averaged R0 = 1", "--")}
@@ -50,7 +52,7 @@ def _thresholds(subject: Subject) -> dict[Node, Floats]:
     plan, ensemble = subject.plan, subject.ensemble
     stored = {
         leaf: ensemble.outputs[name][:]
-        for name, leaf in zip(plan.file.outputs, plan.draw_solver.problem.outputs, strict=True)
+        for name, leaf in zip(plan.outputs, plan.draw_solver.problem.outputs, strict=True)
         if leaf in _LINES
     }
     if R0 in stored and ensemble.ok.all():
@@ -64,9 +66,8 @@ def _thresholds(subject: Subject) -> dict[Node, Floats]:
 
 
 def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, contours: dict[Node, Floats]) -> Plot:
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(4.9, 3.7)
-        axes, colours = add_axes(figure, 0.7, 0.45, 3.1, 2.9), colormaps["viridis"].with_extremes(bad="#CCCCCC")
+    def surface(axes: Axes) -> QuadMesh:
+        colours = colormaps["viridis"].with_extremes(bad="#CCCCCC")
         for letter, (key, dataset) in zip("xy", subject.ensemble.parameters.items(), strict=True):
             scale = "log" if dataset.attrs["distribution"].startswith("log") else "linear"
             axes.set(**{f"{letter}scale": scale, f"{letter}label": labelled(key, dataset.attrs.get("units", ""))})
@@ -87,6 +88,11 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
                 line = axes.contour(x, y, r0.T, [1], colors="white", linewidths=1.2, linestyles=_LINES[leaf][1])
                 line.set_path_effects([withStroke(linewidth=2.4, foreground="black")])
                 axes.plot([], [], _LINES[leaf][1], color="black", linewidth=1.2, label=_LINES[leaf][0])
+        return cells
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(4.9, 3.7)
+        cells = surface(axes := add_axes(figure, 0.7, 0.45, 3.1, 2.9))
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
         bar = figure.colorbar(cells, add_axes(figure, 3.9, 0.45, 0.12, 2.9))
@@ -96,6 +102,8 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
         f"map-{name}",
         f"{shortened(name)} over the grid." + " Grey cells have no finite value." * (not np.isfinite(values).all()),
         draw,
+        name,
+        Surface("NAME over the grid. Any white line is where R0 is 1.", surface),
     )
 
 

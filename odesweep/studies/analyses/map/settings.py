@@ -1,6 +1,6 @@
 """The [map] section of a study file."""
 
-from odesweep.engine.reading.expressions import spelled
+from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Section, Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import suggest
@@ -11,13 +11,12 @@ class Settings(Section):
 
 
 def mapped(plan: Plan, settings: Settings) -> list[str]:
-    names = list(plan.file.outputs) if settings.outputs is None else settings.outputs
-    for name in names:
-        if spelled(name, plan.file.outputs) is None:
-            raise (plan.place / "map" / "outputs").error(
-                f"there is no output {name!r}", suggest(name, plan.file.outputs)
-            )
-    return list(dict.fromkeys(spelled(name, plan.file.outputs) or name for name in names))
+    names, place = list[str](), plan.place / "map" / "outputs"
+    for text in plan.outputs if settings.outputs is None else settings.outputs:
+        if not (found := members(text, plan.draw_solver.outputs.names, place)):
+            raise place.error(f"there is no output {text!r}", suggest(text, plan.file.outputs))
+        names += found
+    return list(dict.fromkeys(names))
 
 
 def check(plan: Plan, settings: Settings) -> None:

@@ -91,9 +91,9 @@ def _present(
         for _, row in ranked.iterrows()
     ]
     header = ("parameter", "PRCC", f"{100 * settings.confidence:g} % interval", "p-value", "")
-    findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True))
+    findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True, of=name))
     findings.items.append(figures.tornado(name, ranked, estimate.not_monotonic, settings.confidence))
-    stored = [parameter for parameter in ranked["parameter"] if parameter in subject.ensemble.parameters]
+    stored = [parameter for parameter in ranked["parameter"] if parameter in subject.plan.varied]
     finite = values[np.isfinite(values)]
     if stored and len(finite) and not is_constant(finite):
         findings.items.append(figures.scatter(subject, name, values, stored, ranked, estimate.not_monotonic))

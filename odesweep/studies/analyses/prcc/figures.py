@@ -12,7 +12,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width, tick_label
-from odesweep.studies.reporting.findings import Plot, Subject
+from odesweep.studies.reporting.findings import Bars, Lines, Plot, Subject
 
 MOST_BARS, MOST_LINES, MOST_PANELS, PANELS_A_ROW = 40, 12, 8, 4
 # Beyond this many points dots cover each other, so their density is drawn.
@@ -56,7 +56,9 @@ def tornado(name: str, ranked: pd.DataFrame, turning: Sequence[str], confidence:
     caption = f"PRCC of {name}. Lines are {100 * confidence:g} % confidence intervals; grey bars have 0 in theirs."
     caption += f" Only the strongest {MOST_BARS} are shown." if len(ranked) > MOST_BARS else ""
     caption += " † The output is not monotonic in this parameter." if turning else ""
-    return Plot(f"prcc-tornado-{name}", caption, draw)
+    about = f"PRCC of NAME, for the strongest parameters. Any lines are {100 * confidence:g} % confidence intervals."
+    summary = Bars(about, "PRCC", list(ranked["parameter"]), ranked["prcc"], (ranked["low"], ranked["high"]))
+    return Plot(f"prcc-tornado-{name}", caption, draw, name, summary)
 
 
 class _Scale:
@@ -147,13 +149,13 @@ def scatter(
     which = "each parameter" if len(shown) == len(parameters) else f"{len(shown)} of the {len(parameters)} parameters"
     caption = f"{name} against {which}, for {len(values):,} draws. "
     if two_valued:
-        return Plot(f"prcc-scatter-{name}", f"{caption}It takes two values, and the line is its mean.", draw)
+        return Plot(f"prcc-scatter-{name}", f"{caption}It takes two values, and the line is its mean.", draw, name)
     caption += "The line is the median."
     caption += (
         f" Darker cells hold more draws; the outer {100 * OUTLYING:g} % of {name} may be cut off." if crowded else ""
     )
     caption += " Infinite values count in the median, and are not drawn." if np.isinf(values).any() else ""
-    return Plot(f"prcc-scatter-{name}", caption, draw)
+    return Plot(f"prcc-scatter-{name}", caption, draw, name)
 
 
 def _dots(axes: Axes, x: _Scale, y: _Scale) -> None:
@@ -211,4 +213,6 @@ def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, 
             text.set_text(label)  # given directly, a name that starts with _ would be dropped
 
     caption = f"PRCC of {name} over time. Within the grey band a coefficient cannot be told from 0."
-    return Plot(f"prcc-time-{name}", caption, draw)
+    about, lines = "PRCC of NAME over time, for the strongest parameters.", dict(zip(parameters, prcc.T, strict=True))
+    summary = Lines(about, ensemble.time, subject.time_label, "PRCC", lines, signed=True)
+    return Plot(f"prcc-time-{name}", caption, draw, name, summary)

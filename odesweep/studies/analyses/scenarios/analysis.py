@@ -13,8 +13,9 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.bands.estimate import mean
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.scenarios import figures
+from odesweep.studies.reporting.figures import shortened
 from odesweep.studies.reporting.findings import Findings, Subject, Table
-from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+from odesweep.studies.reporting.spreads import drawn, shown, spread
 
 CONFIDENCE = 0.95
 
@@ -33,12 +34,13 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
         "less its own, in each draw."
     )
     changes = [
-        (name, ", ".join(f"{key} = {x}" for key, x in each.texts.items()), each.against)
+        (name, ", ".join(f"{key} = {shortened(str(x), 200)}" for key, x in each.texts.items()), each.against)
         for name, each in scenarios.items()
     ]
     findings.items.append(Table("", ("scenario", "changes", "against"), changes))
     independent, records, courses = subject.study.design.method not in (*STRUCTURED, "grid"), [], []
-    for output in subject.study.outputs:
+    wanted = drawn(subject.plan.outputs), drawn(ensemble.trajectories)
+    for output in subject.plan.outputs:
         own = []
         for name, scenario in scenarios.items():
             value, other = (subject.good(stored[key].outputs[output]) for key in (name, scenario.against))
@@ -48,7 +50,7 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
                 findings.warnings.append(few_warning(f"the {output} that {name} averts", "the interval of its mean"))
         records += own
         findings.items.append(_table(output, own))
-        if ensemble.draws > 1 and len(records) <= MOST_FIGURES * len(scenarios):
+        if ensemble.draws > 1 and output in wanted[0]:
             findings.items.append(
                 figures.intervals(output, pd.DataFrame(own), ensemble.outputs[output].attrs.get("units", ""))
             )
@@ -60,7 +62,7 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
         courses += [
             pd.DataFrame({"trajectory": key, "scenario": name, "time": ensemble.time, **x}) for name, x in lines.items()
         ]
-        findings.items += [figures.courses(subject, key, lines)] * (len(courses) <= MOST_FIGURES * len(lines))
+        findings.items += [figures.courses(subject, key, lines)] * (key in wanted[1])
     findings.csv = {"scenarios": pd.DataFrame(records)} if records else {}
     findings.csv |= {"scenarios-time": pd.concat(courses)} if courses else {}
     return findings
@@ -108,4 +110,4 @@ def _table(output: str, records: list[dict[str, Any]]) -> Table:
         "share",
         *("middle 95 % of draws", "lower in") * several,
     )
-    return Table(f"Scenarios: {output}", header, rows, range(1, len(header)), headline=True)
+    return Table(f"Scenarios: {output}", header, rows, range(1, len(header)), headline=True, of=output)

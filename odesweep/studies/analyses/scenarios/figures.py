@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.reading.dimensions import stem
 from odesweep.studies.reporting.figures import LIGHT, PALETTE, add_axes, labelled, scenario_style, shortened, text_width
-from odesweep.studies.reporting.findings import Plot, Subject
+from odesweep.studies.reporting.findings import Bars, Lines, Plot, Subject
 
 MOST_LINES = 11
 
@@ -30,7 +31,15 @@ def intervals(output: str, table: pd.DataFrame, unit: str) -> Plot:
         axes.spines["left"].set_visible(False)
 
     caption = f"What each scenario averts of {output}: the median, the middle 50 % and the middle 95 % of the draws."
-    return Plot(f"scenarios-averted-{output}", caption, draw)
+    about = "What each scenario averts of NAME: the median, with the middle 95 % of the draws where there are bars."
+    ends, label = (table["averted_q025"], table["averted_q975"]), labelled(f"{stem(output)} averted", unit, 60)
+    return Plot(
+        f"scenarios-averted-{output}",
+        caption,
+        draw,
+        output,
+        Bars(about, label, list(table["scenario"]), table["averted_median"], ends),
+    )
 
 
 def courses(subject: Subject, key: str, lines: dict[str, pd.DataFrame]) -> Plot:
@@ -54,4 +63,7 @@ def courses(subject: Subject, key: str, lines: dict[str, pd.DataFrame]) -> Plot:
 
     how = " Lines are medians, and shading is the middle 95 % of the draws." * (subject.ensemble.draws > 1)
     cut = f" Only the first {MOST_LINES} are drawn." * (len(lines) > 1 + MOST_LINES)
-    return Plot(f"scenarios-time-{key}", f"{key} in each scenario, and what each averts.{how}{cut}", draw)
+    label = labelled(stem(key), subject.ensemble.trajectories[key].attrs.get("units", ""), 26)
+    medians = {name: table["median"] for name, table in lines.items()}
+    summary = Lines("The median of NAME in each scenario.", subject.ensemble.time, subject.time_label, label, medians)
+    return Plot(f"scenarios-time-{key}", f"{key} in each scenario, and what each averts.{how}{cut}", draw, key, summary)

@@ -93,7 +93,7 @@ def _output(
     title = f"Sensitivity of {name}" + (
         f", which is {base.value[0]:.6g} at the baseline" * bool(np.isfinite(base.value[0]))
     )
-    findings.items.append(Table(title, header, rows, numeric=range(1, len(header)), headline=True))
+    findings.items.append(Table(title, header, rows, numeric=range(1, len(header)), headline=True, of=name))
     findings.items += [figures.bars(name, ranked)] * bool(np.isfinite(index).any())
     findings.items += [figures.boxes(name, ranked)] if across else []
 
@@ -110,4 +110,8 @@ def _signs(indices: Floats) -> Floats:
 def _ranks(indices: Floats) -> Floats:
     """How many are clearly larger."""
     sizes = abs(indices)
-    return np.array([(sizes > size * (1 + TIE) + ZERO).sum(0) for size in sizes])
+    if len(sizes) < sizes.shape[1] and len(sizes) < 64:
+        return np.array([(sizes > size * (1 + TIE) + ZERO).sum(0) for size in sizes])
+    known = (~np.isnan(sizes)).sum(0)
+    found = [np.searchsorted(np.sort(column), column * (1 + TIE) + ZERO, "right") for column in sizes.T]
+    return np.maximum(known - np.transpose(found), 0)

@@ -13,7 +13,7 @@ from odesweep.engine.compute.draw_solver import Setup
 from odesweep.engine.compute.gradient import Derivatives, Differentiator
 from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.model.model import END, START, Model
-from odesweep.engine.reading.expressions import parse
+from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Quantity, validate
 from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.solve.launch import Stepping

@@ -18,7 +18,7 @@ from odesweep.studies.reporting.figures import (
     shortened,
     text_width,
 )
-from odesweep.studies.reporting.findings import Plot
+from odesweep.studies.reporting.findings import Bars, Lines, Plot
 
 MOST_BARS, MOST_LINES = 40, 12
 _AXIS = "Normalized sensitivity index"
@@ -56,7 +56,10 @@ def bars(name: str, ranked: pd.DataFrame) -> Plot:
             axes.text(x, row, signed(index, 3).replace("-", "−"), ha=side, va="center_baseline", size=7)
         axes.set_xlim(-1.35 * reach, 1.35 * reach)
 
-    return Plot(f"sensitivity-bars-{name}", f"Sensitivity of {name} at the baseline.{_cut(ranked)}", draw)
+    summary = Bars("Sensitivity of NAME at the baseline.", _AXIS, list(ranked["parameter"]), ranked["index"])
+    return Plot(
+        f"sensitivity-bars-{name}", f"Sensitivity of {name} at the baseline.{_cut(ranked)}", draw, name, summary
+    )
 
 
 def boxes(name: str, ranked: pd.DataFrame) -> Plot:
@@ -69,7 +72,9 @@ def boxes(name: str, ranked: pd.DataFrame) -> Plot:
         axes.plot(shown["index"], rows, "D", color=PALETTE[1], markersize=2.5, zorder=4)
 
     caption = f"Sensitivity of {name} across the draws: the median, the middle 50 % and the middle 95 %."
-    return Plot(f"sensitivity-draws-{name}", f"{caption} Diamonds are the baseline.{_cut(ranked)}", draw)
+    about = "Sensitivity of NAME across the draws: the median, with the middle 95 % where there are bars."
+    summary = Bars(about, _AXIS, list(ranked["parameter"]), ranked["median"], (ranked["q025"], ranked["q975"]))
+    return Plot(f"sensitivity-draws-{name}", f"{caption} Diamonds are the baseline.{_cut(ranked)}", draw, name, summary)
 
 
 def _twins(lines: Floats) -> int:
@@ -93,6 +98,7 @@ def over_time(name: str, inputs: Sequence[str], times: Floats, indices: Floats, 
         axes.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5))
 
     caption = f"Sensitivity of {name} over time, at the baseline."
-    return Plot(
-        f"sensitivity-time-{name}", caption + " The weaker parameters are grey." * (len(inputs) > MOST_LINES), draw
-    )
+    caption += " The weaker parameters are grey." * (len(inputs) > MOST_LINES)
+    about, lines = "Sensitivity of NAME over time, at the baseline.", dict(zip(inputs, indices, strict=True))
+    summary = Lines(about, times, labelled("Time", unit), "Sensitivity index", lines, signed=True)
+    return Plot(f"sensitivity-time-{name}", caption, draw, name, summary)

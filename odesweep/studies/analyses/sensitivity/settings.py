@@ -1,6 +1,7 @@
 """The [sensitivity] section of a study file."""
 
-from odesweep.engine.reading.expressions import spelled
+from odesweep.engine.reading.dimensions import stem
+from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import suggest
@@ -20,18 +21,24 @@ def subjects(plan: Plan, settings: Settings) -> tuple[list[str], list[str], list
     """The outputs, the trajectories and the inputs, as the study and the model spell them."""
     system, place = plan.model.system, plan.place / "sensitivity"
     chosen = []
-    for key, known, default, remedy in (
-        ("outputs", plan.file.outputs, list(plan.file.outputs), "Name it in [outputs] first."),
-        ("trajectories", system.names, plan.kept, "Name a state or a definition."),
-        ("parameters", system.inputs, [*system.file.parameters, *plan.varied], "Name a parameter, control or state."),
+    for key, scope, known, default, remedy in (
+        ("outputs", plan.draw_solver.outputs.names, plan.outputs, plan.outputs, "Name it in [outputs] first."),
+        ("trajectories", system.names, system.names, plan.kept, "Name a state or a definition."),
+        (
+            "parameters",
+            system.names,
+            system.inputs,
+            [*system.parameters, *plan.varied],
+            "Name a parameter, control or state.",
+        ),
     ):
-        names = default if getattr(settings, key) is None else getattr(settings, key)
-        for name in names:
-            if spelled(name, known) is None:
-                raise (place / key).error(
-                    f"unknown name {name!r}", f"{suggest(name, known) if known else ''} {remedy}".strip()
-                )
-        chosen.append(list(dict.fromkeys(spelled(name, known) or name for name in names)))
+        names = list[str]()
+        for text in default if getattr(settings, key) is None else getattr(settings, key):
+            if not (found := [name for name in members(text, scope, place / key) if name in known]):
+                hint = suggest(text, dict.fromkeys(map(stem, known))) if known else ""
+                raise (place / key).error(f"unknown name {text!r}", f"{hint} {remedy}".strip())
+            names += found
+        chosen.append(list(dict.fromkeys(names)))
     return chosen[0], chosen[1], chosen[2]
 
 

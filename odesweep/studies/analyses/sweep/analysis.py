@@ -10,7 +10,7 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.sweep import figures
 from odesweep.studies.analyses.sweep.settings import Settings, cases
 from odesweep.studies.reporting.findings import Findings, Subject, Table
-from odesweep.studies.reporting.spreads import MOST_FIGURES, shown
+from odesweep.studies.reporting.spreads import drawn, shown
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -23,7 +23,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         messages = troubles(solved.status, solved.retries, solved.negative, plan.model.system, plan.stepping)
         findings.warnings += [f"Sweeping {name}{f' in {scenario}' * bool(plan.scenarios)}: {text}" for text in messages]
         findings.complete &= not solved.status.all()
-        for key, row in zip(plan.file.outputs, solved.outputs, strict=True):
+        for key, row in zip(plan.outputs, solved.outputs, strict=True):
             outputs.append(
                 pd.DataFrame({"output": key, **labels, "value": swept, "result": row, "status": solved.status})
             )
@@ -41,11 +41,12 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             for labels, part in table.groupby(["output", "parameter", "scenario"], sort=False)
         ]
         findings.items.append(Table("Sweeps", ("output", "input", "scenario", "swept", "result"), ends, (3, 4), True))
+        wanted = drawn(plan.outputs)
         findings.items += [
-            figures.output(subject, key, table[table["output"] == key])
-            for key in list(plan.file.outputs)[:MOST_FIGURES]
+            figures.output(subject, str(x), part) for x, part in table.groupby("output", sort=False) if x in wanted
         ]
     if courses:
         findings.csv["sweep-time"] = pd.concat(courses)
-        findings.items += [figures.courses(subject, key, each) for key, each in list(lines.items())[:MOST_FIGURES]]
+        wanted = drawn(lines)
+        findings.items += [figures.courses(subject, key, each) for key, each in lines.items() if key in wanted]
     return findings

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.reporting.figures import GREY, labelled, log_scale, panels, scenario_style, shortened
-from odesweep.studies.reporting.findings import Plot, Subject
+from odesweep.studies.reporting.findings import Lines, Plot, Subject
 
 MOST_PANELS, MOST_LINES = 12, 8
+_OTHERS = " The CSV file has the other sweeps."
 
 
 def output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
@@ -34,13 +36,23 @@ def output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
                 and rows["value"].max() > 10 * rows["value"].median() > 100 * rows["value"].min()
             ):
                 log_scale(axes, "x")
-            axes.set_xlabel(labelled(str(name), plan.model.system.entries[str(name)].unit, 30))
+            axes.set_xlabel(labelled(str(name), plan.model.system.entries[stem(str(name))].unit, 30))
         for axes in grid[::3]:
             axes.set_ylabel(labelled(key, plan.draw_solver.outputs.units[key], 28))
         if above:
             figure.legend(legend.values(), legend, loc="upper center", ncols=2)
 
-    return Plot(f"sweep-{key}", f"{key} as one input moves. A dotted line is at its baseline value.", draw)
+    name, rows = swept[0]
+    lines = {
+        str(scenario) * bool(plan.scenarios): own["result"] for scenario, own in rows.groupby("scenario", sort=False)
+    }
+    label = labelled(stem(key), plan.draw_solver.outputs.units[key], 26)
+    summary = Lines(
+        f"NAME as {name} moves.{_OTHERS * (len(swept) > 1)}", np.unique(rows["value"]), str(name), label, lines
+    )
+    return Plot(
+        f"sweep-{key}", f"{key} as one input moves. A dotted line is at its baseline value.", draw, key, summary
+    )
 
 
 def courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Floats]]) -> Plot:
@@ -60,4 +72,14 @@ def courses(subject: Subject, key: str, sweeps: list[tuple[str, str, Floats, Flo
             axes.set_position(axes.get_position().shrunk(0.8, 1))
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=6.5, handlelength=1.2)
 
-    return Plot(f"sweep-time-{key}", f"{key} over time, for up to {MOST_LINES} values of each swept input.", draw)
+    name, _, swept, rows = sweeps[0]
+    lines = {
+        f"{name} = {swept[i]:g}": rows[i] for i in np.unique(np.linspace(0, len(swept) - 1, 4).round().astype(int))
+    }
+    label = labelled(stem(key), plan.model.system.entries[key].unit, 26)
+    summary = Lines(
+        f"NAME over time as {name} moves.{_OTHERS * (len(sweeps) > 1)}", plan.grid, subject.time_label, label, lines
+    )
+    return Plot(
+        f"sweep-time-{key}", f"{key} over time, for up to {MOST_LINES} values of each swept input.", draw, key, summary
+    )

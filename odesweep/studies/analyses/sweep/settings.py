@@ -39,14 +39,18 @@ def cases(plan: Plan, settings: Settings) -> list[tuple[str, Floats, str, DrawSo
     system, results = plan.model.system, []
     for key, points in settings.items():
         place = plan.place / "sweep" / key
-        name, swept = system.settable(key, place), np.unique(points)
-        system.check_range(name, swept[0], swept[-1], place)
-        values = _following(plan, {**plan.baseline, name: swept}, [name])
-        results.append((name, swept, BASELINE, plan.draw_solver_for([name], values), values))
+        names, swept = system.settables([key], place), np.unique(points)  # the elements of an array move together
+        for name in names:
+            system.check_range(name, swept[0], swept[-1], place)
+        title = names[0] if len(names) == 1 else key
+        values = _following(plan, {**plan.baseline, **dict.fromkeys(names, swept)}, names)
+        results.append((title, swept, BASELINE, plan.draw_solver_for(names, values), values))
         for label, (scenario, _) in plan.scenarios.items():
-            if name not in scenario.changes:
-                changed = _following(plan, scenario.applied(values), [name, *scenario.changes])
-                results.append((name, swept, label, plan.draw_solver_for([name, *scenario.changes], changed), changed))
+            if scenario.changes.keys().isdisjoint(names):
+                changed = _following(plan, scenario.applied(values), [*names, *scenario.changes])
+                results.append(
+                    (title, swept, label, plan.draw_solver_for([*names, *scenario.changes], changed), changed)
+                )
     return results
 
 

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from odesweep.engine.compute.infection import Infection, infection_of
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.expressions import parse
+from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Invalid, Number, Text, validate
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
@@ -41,7 +41,7 @@ def search_bounds(
     if settings.range:
         system.check_range(name, settings.range[0], settings.range[1], place / "range")
         return name, (settings.range[0], settings.range[1])
-    control = system.file.controls.get(name)
+    control = system.controls.get(name)
     return name, (control.min, control.max) if control else (-math.inf, math.inf)
 
 
@@ -52,7 +52,7 @@ def prepare(plan: Plan, settings: Settings) -> tuple[str, tuple[float, float], I
     infection = infection_of(
         system, plan.given, {key: value for key, value in plan.fixed.items() if key != name}, place
     )
-    shown = parse(settings.show or " + ".join(system.infected), system.names, place / "show")
+    shown = parse(settings.show or system.burden, system.names, place / "show")
     rates = infection.equilibria.rates
     if shown.timed or graph.needed(rates, [shown]).keys() - graph.needed(rates):
         remedy = "Give a formula without t, and without the states that no rate depends on."

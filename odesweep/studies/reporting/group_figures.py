@@ -1,0 +1,195 @@
+"""One figure for all the groups of an array: a panel for each of a few, or a heat map of many."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from odesweep.engine.reading.dimensions import MOST_ELEMENTS, Array, size_of
+from odesweep.kernels.arrays import Floats
+from odesweep.studies.reporting.figures import (
+    GREY,
+    LIGHT,
+    PALE,
+    PALETTE,
+    add_axes,
+    labelled,
+    line_style,
+    panels,
+    shortened,
+    text_width,
+)
+from odesweep.studies.reporting.findings import Bars, Lines, Plot, Surface
+
+MOST_PANELS, MOST_BAR_PANELS, MOST_MAPS, MOST_LINES, MOST_BARS, MOST_TICKS = 12, 6, 6, 8, 25, 25
+
+
+def _strongest(sizes: Mapping[str, Sequence[Any]], most: int) -> list[str]:
+    peaks = {label: max(np.nan_to_num(np.abs(x), posinf=0).max() for x in values) for label, values in sizes.items()}
+    return sorted(peaks, key=lambda label: -peaks[label])[:most]
+
+
+def heat_map(axes: Axes, x: Floats, labels: Sequence[str], values: Any, signed: bool = False) -> Any:
+    """A row for each label. With `signed`, zero is white."""
+    values = np.ma.masked_invalid(np.array(values, float))
+    reach = float(abs(values).max()) if values.count() else 0.0
+    colours: Any = {"cmap": "RdBu_r", "vmin": -(reach or 1), "vmax": reach or 1} if signed else {"cmap": "viridis"}
+    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) if len(x) > 1 else x[0] + np.array([-0.5, 0.5])
+    cells = axes.pcolormesh(edges, np.arange(len(labels) + 1) - 0.5, values, rasterized=True, **colours)
+    rows = _ticks(len(labels))
+    axes.set_yticks(rows, [shortened(labels[i], 20) for i in rows], size=7)
+    axes.set(ylim=(len(labels) - 0.5, -0.5), facecolor="#CCCCCC")
+    return cells
+
+
+def _ticks(count: int) -> range:
+    return range(0, count, -(-count // MOST_TICKS))
+
+
+def _margin(labels: Sequence[str]) -> float:
+    return max(text_width(shortened(labels[i], 20)) for i in _ticks(len(labels)))
+
+
+def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]) -> None:
+    first, by_label = next(iter(groups.values())), dict[str, list[Floats]]()
+    for each in groups.values():
+        for label, y in each.lines.items():
+            by_label.setdefault(label, []).append(y)
+    shown = _strongest(by_label, MOST_LINES) if first.signed else list(by_label)[:MOST_LINES]
+    if len(groups) > MOST_PANELS:
+        shown, left = shown[:MOST_MAPS], _margin(list(groups)) + 0.45
+        columns, height = min(len(shown), 2), float(np.clip(0.12 * len(groups), 1.8, 3.2))
+        rows, width = -(-len(shown) // columns), 4.2 if columns == 1 else 2.3
+        figure.set_size_inches(columns * (across := left + width + 1.05), rows * (height + 0.75))
+        for k, label in enumerate(shown):
+            x, y = k % columns * across + left, (rows - 1 - k // columns) * (height + 0.75) + 0.45
+            axes, gap = add_axes(figure, x, y, width, height), np.full(len(first.x), np.nan)
+            values = [each.lines.get(label, gap) for each in groups.values()]
+            cells = heat_map(axes, first.x, list(groups), values, first.signed)
+            axes.set(
+                xlabel=first.x_label, ylabel=shortened(axis), title=shortened(f"{name}: {label}" if label else name)
+            )
+            figure.colorbar(cells, add_axes(figure, x + width + 0.08, y, 0.1, height), label=first.y_label)
+        return
+    legend, columns = dict[str, Any](), 3 if len(groups) in (3, 5, 6, 9) else 4 if len(groups) > 4 else 2
+    above = 0.2 * -(-(len(shown) + 1) // 4) + 0.05
+    grid = panels(figure, len(groups), columns, 1.9 - 0.3 * (columns - 2), 1.3, above, 4.5)
+    for axes, (group, each) in zip(grid, groups.items(), strict=True):
+        if each.band:
+            legend[each.band[0]] = axes.fill_between(each.x, *each.band[1:], color=PALE, linewidth=0)
+        for k, label in ((k, label) for k, label in enumerate(shown) if label in each.lines):
+            style = (
+                {"marker": "o", "markersize": 2, "linestyle": "", "color": "black"}
+                if label == "data"
+                else line_style(k)
+            )
+            (legend[label],) = axes.plot(each.x, each.lines[label], **style)
+        if each.signed:
+            axes.axhline(0, color="black", linewidth=0.5)
+        axes.set_title(shortened(f"{name}[{group}]", 26))
+        axes.margins(x=0.02 * ("data" in shown))
+    for axes in grid[::columns]:
+        axes.set_ylabel(first.y_label)
+    for axes in grid[-columns:]:
+        axes.set_xlabel(first.x_label)
+    if legend := {f" {shortened(label, 22)}": line for label, line in legend.items() if label}:
+        figure.legend(legend.values(), legend, loc="upper center", ncols=4, columnspacing=1.2)
+
+
+def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) -> None:
+    first, by_label = next(iter(groups.values())), dict[str, list[float]]()
+    for each in groups.values():
+        for label, value in zip(each.labels, each.values, strict=True):
+            by_label.setdefault(label, []).append(value)
+    shown = _strongest(by_label, MOST_BARS)
+
+    def picked(each: Bars, values: Any) -> Floats:
+        found = dict(zip(each.labels, values, strict=True))
+        return np.array([x if np.isfinite(x := found.get(label, np.nan)) else np.nan for label in shown])
+
+    labels, rows = [shortened(label, 28) for label in shown], np.arange(len(shown))
+    left, height = max(map(text_width, labels)) + 0.25, 0.19 * len(shown) + 0.1
+    if len(groups) > MOST_BAR_PANELS:
+        below, width, height = (
+            _margin(list(groups)) + 0.45,
+            float(np.clip(0.25 * len(groups), 2.5, 4.6)),
+            max(height, 1.3),
+        )
+        figure.set_size_inches(left + width + 1.05, below + height + 0.3)
+        axes, ticks = add_axes(figure, left, below, width, height), _ticks(len(groups))
+        values = np.transpose([picked(each, each.values) for each in groups.values()])
+        cells = heat_map(axes, np.arange(-1.0, len(groups) + 1), labels, np.pad(values, ((0, 0), (1, 1))), signed=True)
+        axes.set_xticks(ticks, [shortened(list(groups)[i], 20) for i in ticks], size=7, rotation=90)
+        axes.set(xlim=(-0.5, len(groups) - 0.5), xlabel=shortened(axis), title=shortened(name))
+        figure.colorbar(cells, add_axes(figure, left + width + 0.1, below, 0.1, height), label=first.label)
+        return
+    width = min(2.4, 5.8 / len(groups))
+    figure.set_size_inches(left + len(groups) * width + 0.1, height + 0.95)
+    grid = [add_axes(figure, left + k * width, 0.5, width - 0.2, height) for k in range(len(groups))]
+    for axes, (group, each) in zip(grid, groups.items(), strict=True):
+        values = picked(each, each.values)
+        low, high = (picked(each, end) for end in each.ends or (each.values, each.values))
+        axes.barh(
+            rows, np.nan_to_num(values), 0.7, color=np.where(low > 0, PALETTE[1], np.where(high < 0, PALETTE[0], GREY))
+        )
+        axes.hlines(rows, low, high, "black", linewidth=0.7)
+        axes.axvline(0, color="black", linewidth=0.6)
+        axes.set(
+            ylim=(len(shown) - 0.4, -0.6),
+            title=f"{shortened(name, int(12 * width))}\n{shortened(group, int(12 * width))}",
+        )
+        axes.set_yticks(rows, labels if axes is grid[0] else [""] * len(rows))
+        axes.tick_params(axis="y", length=0)
+        axes.locator_params(axis="x", nbins=3)
+        axes.spines["left"].set_visible(False)
+    limits = [axes.get_xlim() for axes in grid]
+    for axes in grid:
+        axes.set_xlim(np.min(limits), np.max(limits))
+    figure.text(
+        (left + len(groups) * width / 2) / figure.get_figwidth(), 0.06 / (height + 0.95), first.label, ha="center"
+    )
+
+
+def draw_surfaces(figure: Figure, name: str, axis: str, groups: Mapping[str, Surface]) -> None:
+    shown = list(groups.items())[:: -(-len(groups) // MOST_PANELS)]
+    grid = panels(figure, len(shown), 3, 1.75, 1.4)
+    for axes, (group, each) in zip(grid, shown, strict=True):
+        figure.colorbar(each.draw(axes), ax=axes, fraction=0.06, pad=0.04).ax.tick_params(labelsize=6)
+        axes.set_title(shortened(f"{name}[{group}]", 26))
+    for k, axes in enumerate(grid):
+        axes.set(**({"ylabel": ""} if k % 3 else {}))
+        axes.tick_params(labelleft=not k % 3)
+
+
+def by_group(file: str, array: Array, table: pd.DataFrame, unit: str) -> Plot:
+    """One number for each element. The table has a row for each, with its median and its quantiles."""
+    several, (*down, across) = bool((table["q975"] > table["q025"]).any()), array.dimensions
+    gridded = len(down) == 1 and len(table) > MOST_TICKS and size_of(array.dimensions) <= MOST_ELEMENTS
+    labels = across.labels if gridded else [name[len(array.name) + 1 : -1] for name in array.elements.values()]
+
+    def draw(figure: Figure) -> None:
+        upright = _margin(labels) * len(_ticks(len(labels))) > 3.4
+        below, left = 0.45 + upright * _margin(labels), _margin(down[0].labels) + 0.45 if gridded else 0.85
+        figure.set_size_inches(left + 4.3 + 0.9 * gridded, below + 2.4)
+        axes, label = add_axes(figure, left, below, 4.1, 2.2), labelled(array.name, unit)
+        if gridded:
+            values = np.zeros((len(down[0]), len(across) + 2))
+            values[:, 1:-1][tuple(np.transpose(list(array.elements)))] = table["median"]
+            values[:, [0, -1]] = np.nan
+            cells = heat_map(axes, np.arange(-1.0, len(across) + 1), down[0].labels, values)
+            figure.colorbar(cells, add_axes(figure, left + 4.2, below, 0.1, 2.2), label=label)
+        else:
+            x, few = np.arange(len(table)), len(table) <= 100
+            ends = {key: table[key].replace([np.inf, -np.inf], np.nan) for key in ("q025", "median", "q975")}
+            axes.vlines(x, ends["q025"], ends["q975"], LIGHT, linewidth=2.5 if few else 0.6)
+            axes.plot(x, ends["median"], "o" if few else "-", color=PALETTE[0], markersize=3, linewidth=0.8)
+        ticks = _ticks(len(labels))
+        axes.set_xticks(ticks, [shortened(labels[i], 20) for i in ticks], rotation=90 * upright)
+        axis = across.name if gridded else ", ".join(each.name for each in array.dimensions)
+        axes.set(xlim=(-0.5, len(labels) - 0.5), xlabel=axis, ylabel=down[0].name if gridded else label)
+
+    how = ": the median of the draws" + ", and their middle 95 %" * (not gridded)
+    return Plot(file, f"{array.name} in each group{how * several}.", draw)
