@@ -1,16 +1,12 @@
-"""Seconds from starting Python to the first result, and how compiling grows with a model's size."""
+"""Seconds from starting Python to the first result."""
 
 import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import measure
 import numpy as np
-from workloads import age_structured
-
-import odesweep
 
 OURS = """
 import sys, numpy, odesweep
@@ -34,16 +30,6 @@ jax.jit(jax.vmap(one))(jnp.linspace(0.2, 0.4, 256)).block_until_ready()
 """
 
 
-def patches(count):
-    """A ring of SEIR patches, which has no matrix for the compiler to find."""
-    equations = {}
-    for i in range(count):
-        new = f"beta * S{i} * (I{i} + 0.1 * I{(i + 1) % count}) / (S{i} + E{i} + I{i} + R{i})"
-        equations |= {f"S{i}": f"-{new}", f"E{i}": f"{new} - 0.2 * E{i}"}
-        equations |= {f"I{i}": f"0.2 * E{i} - 0.1 * I{i}", f"R{i}": f"0.1 * I{i}"}
-    return odesweep.Model(parameters={"beta": 0.3}, states=dict.fromkeys(equations, 1), equations=equations)
-
-
 def main():
     measure.describe_machine("diffrax", "jax")
     with tempfile.TemporaryDirectory() as folder:
@@ -64,13 +50,6 @@ def main():
         measure.verdict("the first time ever", empty / theirs, 1, "of Diffrax's time", at_most=True)
         measure.verdict("a new model", new / theirs, 1, "of Diffrax's time", at_most=True)
         measure.verdict("from the cache", cached / theirs, 0.2, "of Diffrax's time", at_most=True)
-
-        odesweep.simulate(patches(2), times=[1], method="dopri5")
-        for build in age_structured, patches:
-            for states in 100, 200, 400:
-                began = time.perf_counter()
-                odesweep.simulate(build(states // 4), times=[1], method="dopri5")
-                print(f"{build.__name__}, {states} states: {time.perf_counter() - began:.1f} s to parse and compile")
 
 
 if __name__ == "__main__":

@@ -58,9 +58,8 @@ CASES = [
     Case(
         AGES,
         {"odesweep": 256, "Diffrax": 64},
-        {"Diffrax": 10},
+        {"Diffrax": 15},
         ("Diffrax", 1e-13, "Dopri8"),
-        options=(("odesweep", ["auto", "taylor"]),),
     ),
 ]
 

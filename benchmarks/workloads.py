@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 import odesweep
 
@@ -91,18 +92,34 @@ def contacts(groups):
 
 def age_structured(groups):
     """SEIR in age groups of 1,000 people, with a full contact matrix."""
-    states, definitions, equations = {}, {}, {}
-    for kind, start in {"S": 999, "E": 0, "I": 1, "R": 0}.items():
-        states |= {f"{kind}{i}": start for i in range(groups)}
-    for i, row in enumerate(contacts(groups)):
-        definitions[f"share{i}"] = f"I{i} / (S{i} + E{i} + I{i} + R{i})"
-        definitions[f"new{i}"] = f"beta * S{i} * ({' + '.join(f'{c} * share{j}' for j, c in enumerate(row))})"
-        equations[f"S{i}"] = f"omega * R{i} - new{i}"
-        equations[f"E{i}"] = f"new{i} - sigma * E{i}"
-        equations[f"I{i}"] = f"sigma * E{i} - gamma * I{i}"
-        equations[f"R{i}"] = f"gamma * I{i} - omega * R{i}"
-    parameters = {"beta": 0.4, "sigma": 0.2, "gamma": 0.14, "omega": 0.005}
-    return odesweep.Model(parameters=parameters, states=states, definitions=definitions, equations=equations)
+    return odesweep.Model(
+        dimensions={"age": groups},
+        parameters={"beta": 0.4, "sigma": 0.2, "gamma": 0.14, "omega": 0.005, "C[age, age]": contacts(groups)},
+        states={"S[age]": 999, "E[age]": 0, "I[age]": 1, "R[age]": 0},
+        definitions={"new[age]": "beta * S[age] * sum(C[age, b] * I[b] / (S[b] + E[b] + I[b] + R[b]) for b in age)"},
+        equations={
+            "S": "omega * R - new",
+            "E": "new - sigma * E",
+            "I": "sigma * E - gamma * I",
+            "R": "gamma * I - omega * R",
+        },
+    )
+
+
+def ring(count):
+    """SEIR patches, each with contact to its two neighbours through a sparse matrix."""
+    mixing = scipy.sparse.diags_array(
+        [0.1, 0.1, 1.0, 0.1, 0.1], offsets=[1 - count, -1, 0, 1, count - 1], shape=(count, count)
+    )
+    return odesweep.Model(
+        dimensions={"patch": count},
+        parameters={"beta": 0.3, "M[patch, patch]": mixing},
+        states={"S[patch]": 999, "E[patch]": 0, "I[patch]": "1 + mod(patch, 5)", "R[patch]": 0},
+        definitions={
+            "new[patch]": "beta * S[patch] * sum(M[patch, b] * I[b] / (S[b] + E[b] + I[b] + R[b]) for b in patch)"
+        },
+        equations={"S": "-new", "E": "new - 0.2 * E", "I": "0.2 * E - 0.1 * I", "R": "0.1 * I"},
+    )
 
 
 _CONTACTS = contacts(50)

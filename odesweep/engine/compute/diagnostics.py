@@ -16,6 +16,7 @@ from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import EXPLANATIONS, Status
 from odesweep.kernels.symbolic import graph
+from odesweep.kernels.symbolic.elimination import LARGEST_CORE
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.kernels.symbolic.problem import Problem
 
@@ -96,6 +97,9 @@ def check_start(system: System, given: Collection[str], values: Mapping[str, Any
 
 
 def check_method(problem: Problem, stepping: Stepping, place: Place) -> None:
+    if stepping.method is Method.ROSENBROCK and not equations_of(problem).linear_system.plan:
+        fault = f"factorising this Jacobian leaves a dense matrix of more than the limit of {LARGEST_CORE:,} rows"
+        raise (place / "method").error(fault, 'Use method = "auto", or couple fewer groups to each other.')
     if stepping.method is Method.TAYLOR:
         operations = equations_of(problem).taylor_size(stepping.rtol)
         if operations > LARGEST_FORCED_TAYLOR_STEP:

@@ -9,7 +9,8 @@ from llvmlite import ir
 from odesweep.kernels.codegen.matrices import emit_packing, emit_product
 from odesweep.kernels.codegen.operations import Table, constant_array, operation, table_of, zero_outside
 from odesweep.kernels.codegen.program import Program
-from odesweep.kernels.codegen.routines import Loop, Rows
+from odesweep.kernels.codegen.routines import Loop, Rows, Sweep
+from odesweep.kernels.codegen.sweeps import emit_sweep
 from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, INT64, broadcast, counted_loop, pin, routine_type, vector
 from odesweep.kernels.symbolic.domain import is_root
 from odesweep.kernels.symbolic.graph import CALL_TABLE, TIME, Node
@@ -21,6 +22,8 @@ NEAR, NEAR_LOAD = 120, 8
 
 # These routines give results. In all others a root of a negative number is 0: see `symbolic.domain`.
 _STRICT = {"kept", "outputs", "samples", "watched", "seed"}
+# In these a power may be a few ulp off, which no tolerance can see.
+_STEPPING = {"rates", "taylor", "jacobian", "features", "tame features", "pullback"}
 
 
 def emit(program: Program) -> str:
@@ -40,9 +43,11 @@ class _Function:
     def __init__(self, module: ir.Module, program: Program, name: str) -> None:
         self.code, self.lanes = program.codes[name], vector(program.facts["width"])
         self.constant_rows, self.lenient = self.code.constant_rows(program.constants), name not in _STRICT
+        self.stepping = name in _STEPPING
         function = ir.Function(module, routine_type(self.lanes.count), f"routine.{name}")
         self.time, *arrays, self.table = function.args
         self.arrays = dict(zip(("reads", "constants", "out"), arrays, strict=True))
+        self.arrays["factors"] = self.arrays["constants"]  # a solution with the factors gets those in their place
         self.arrays["out"].add_attribute("noalias")
         steps = self.code.steps
         straight = all(isinstance(step, Loop) and step.turns == 1 and len(steps) == 1 for step in steps)
@@ -53,7 +58,9 @@ class _Function:
         self.builder = builder = ir.IRBuilder(body)
         self.arrays["work"] = self.memory(max(self.code.work, 1))
         for step in steps:
-            if not isinstance(step, Loop):
+            if isinstance(step, Sweep):
+                emit_sweep(builder, step, self.arrays)
+            elif not isinstance(step, Loop):
                 emit_product(builder, step, self.arrays, self.constant_rows, program.packed)
             elif step.targets:
                 _Body(self, step)
@@ -98,7 +105,9 @@ class _Body:
             targets.setdefault(node, []).append(rows)
         for step, node in enumerate(order):
             args = [self._value(arg, step) for arg in node.args]
-            value = operation(self.builder, node.op, args, () if node in function.code.exact else FUSE)
+            exact = node in function.code.exact
+            op = "quick_pow" if node.op == "pow" and function.stepping and not exact else node.op
+            value = operation(self.builder, op, args, () if exact else FUSE)
             if function.lenient and is_root(node):
                 value = zero_outside(self.builder, args[0], value)
             self.recent[node], self.fresh_until[node] = value, step + NEAR

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+from odesweep.kernels.codegen.linear_systems import LinearSystem
 from odesweep.kernels.codegen.matrices import Packed, pack
 from odesweep.kernels.codegen.methods import LONGEST_UNROLLED_TAYLOR_STEP, Method, Traits, taylor_order
 from odesweep.kernels.codegen.rolling import coded, rolled
@@ -25,7 +26,6 @@ from odesweep.kernels.symbolic.graph import (
     needed,
     parameter,
     reading,
-    state,
     substitute,
     walk,
 )
@@ -34,9 +34,6 @@ from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
 from odesweep.kernels.symbolic.problem import Problem, is_rough
 from odesweep.kernels.symbolic.switches import switch_tests, thresholds
-
-# A whole Jacobian has an entry for each pair of states. Beyond this many, one column's code is run for each.
-LARGEST_WHOLE_JACOBIAN = 24
 
 _REMEMBERED = 32
 _FUNCTION_COST = 20  # operations
@@ -83,20 +80,30 @@ class Equations:
         self.rough = is_rough(self.written)
         timed = [*self.written, *self.jumps.timed]
         self.switches, self.knots = switch_tests(timed), next_knot(timed)
-        self.features = Routine(*features.excess(self.written, self.states))
+        self.limits = features.limits(self.written, self.states)
         moving = changing(self.rates)
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
         self.sums = taylor_recurrences.sums(moving)
-        self.rational = all(
-            node.op in _RATIONAL or (node.op == "where" and node.args[0].static) for node in moving
-        ) and not any(rate.timed for rate in self.rates)
+        # But for the tame features, whose series are as sound while a step is calm.
+        self.rational = not (self.limits.excess or any(rate.timed for rate in self.rates)) and all(
+            node.op in _RATIONAL or (node.op == "where" and node.args[0].static) or node in self.limits.tame
+            for node in changing(self.written)
+        )
 
     def step_cost(self, method: Method, rtol: float) -> int:
-        """Roughly the operations in a step."""
+        """Roughly the operations in a step. For the stiff method it assumes that the factors are sparse."""
         n, rates = len(self.states), self.operations + 1
         if method is Method.TAYLOR:
             return self._taylor_cost(taylor_order(rtol))
-        return (9 + n) * rates + 100 * n + 10 * n**2 + n**3 // 2 if method is Method.ROSENBROCK else 6 * rates + 40 * n
+        return 12 * rates + 220 * n if method is Method.ROSENBROCK else 6 * rates + 40 * n
+
+    @cached_property
+    def linear_system(self) -> LinearSystem:
+        return LinearSystem(self.states, self.rates)
+
+    def stiff_step_cost(self) -> float:
+        """With the factors as they are, which takes time to find out. Infinite if they are too large."""
+        return 12 * (self.operations + 1) + 100 * len(self.states) + self.linear_system.cost(8)
 
     def _taylor_cost(self, order: int) -> int:
         linear = self.operations + 1 + 2 * len(self.states)
@@ -142,7 +149,7 @@ def assemble(
 ) -> Program:
     problem, states, rates = equations.problem, equations.states, equations.rates
     watches = [*problem.peaks.items(), *problem.levels.items()]
-    jumps, discrete = equations.jumps, equations.discrete
+    jumps, discrete, limits = equations.jumps, equations.discrete, equations.limits
     watched = [*(x for x, _ in watches), *jumps.guards]
     updates = [jumps.updates.get(leaf, discrete.get(leaf, leaf)) for leaf in (*states, *discrete)]
     seeds = {TIME: ONE, **dict(zip(states, rates, strict=True))}
@@ -153,7 +160,9 @@ def assemble(
         "initial": Routine((), tuple(initial)),
         "rates": Routine(states, tuple(rates)),
         "switches": Routine((LATER,), equations.switches),
-        "features": equations.features,
+        "features": Routine(limits.reads, limits.excess),
+        "tame features": Routine(limits.reads, limits.tame_excess),
+        "restless": Routine(limits.reads, limits.restless),
         "outside": Routine(states, domain.outside(equations.written)),
         "knots": Routine((), equations.knots),
         "thresholds": Routine(states, thresholds(equations.written, seeds)),
@@ -172,7 +181,7 @@ def assemble(
     }
     count = len(states)
     if method is Method.ROSENBROCK:
-        routines["jacobian"] = _jacobian(states, rates)
+        routines["jacobian"] = equations.linear_system.jacobian
     rolled_rates = method is Method.TAYLOR and equations.rolled_rates(traits.degree)
     if method is Method.TAYLOR and not rolled_rates:
         routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
@@ -183,6 +192,8 @@ def assemble(
         codes["taylor"] = taylor_loops(
             equations.rolled_rates(traits.degree, exact) or rolled_rates, count, traits.degree
         )
+    solving, sizes = equations.linear_system.routines() if method is Method.ROSENBROCK else ({}, {"matrix_rows": 0})
+    codes |= solving
     for_kept = codes["kept"].constants  # these come first, since they are copied
     hoisted = tuple(dict.fromkeys([*for_kept, *(node for code in codes.values() for node in code.constants)]))
     # Those that a jump can change come last, so that they can be computed again by themselves.
@@ -203,21 +214,22 @@ def assemble(
         "clocked": any(not rate.stateful for rate in needed(dict(zip(states, rates, strict=True))).values())
         or any(rate.timed for rate in rates)
         or bool(jumps.updates),
-        "feature_reads": len(equations.features.reads),
+        "feature_reads": len(limits.reads),
+        "wild": len(limits.excess),
+        "tame": len(limits.tame_excess),
         "roots": len(routines["outside"].results),
         "paired": len(problem.rates) // 2 * problem.paired,
         "threshold_rows": len(routines["thresholds"].results),
         "rough": equations.rough,
-        "rational": equations.rational and not equations.features.results,
+        "rational": equations.rational,
         "knots": len(equations.knots),
         "switched": bool(equations.switches),
         "degree": traits.degree,
         "error_order": traits.error_order,
         "polynomial_rows": traits.degree * count,
         "stage_rows": traits.stages * count,
-        "matrix_rows": count * (count + 1) if method is Method.ROSENBROCK else 0,
-        "whole_jacobian": count <= LARGEST_WHOLE_JACOBIAN,
-        "tangent_reads": 2 * count + 1,
+        "jacobian_reads": count + 1,
+        **sizes,
         "input_count": len(inputs),
         "constant_count": constant_count,
         "winding": features.degree([x for x, _ in watches]) > 2 or jumps.winding,
@@ -242,13 +254,9 @@ def assemble(
         "adjoint_rows": 0,
         **more_facts,
     }
+    facts |= {
+        "stiff": method is Method.ROSENBROCK,
+        "series": method is Method.TAYLOR,
+        "carried_rows": block_layout.carried_rows(facts),
+    }
     return Program(method, codes, [leaf.name for leaf in inputs], rows, packed, facts)
-
-
-def _jacobian(states: tuple[Node, ...], rates: list[Node]) -> Routine:
-    """The rates' derivatives by each state and then by time: all of them, or in a direction that is read."""
-    leaves = (*states, TIME)
-    if len(states) <= LARGEST_WHOLE_JACOBIAN:
-        return Routine(states, tuple(entry for leaf in leaves for entry in tangents(rates, {leaf: ONE})))
-    direction = {leaf: state(f"direction {i}") for i, leaf in enumerate(leaves)}
-    return Routine((*states, *direction.values()), tuple(tangents(rates, direction)))

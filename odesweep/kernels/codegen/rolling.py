@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from odesweep.kernels.codegen.long_sums import SplitSums, Weights
-from odesweep.kernels.codegen.routines import Code, Loop, Product, Routine, Rows, unrolled
+from odesweep.kernels.codegen.routines import Code, Loop, Product, Routine, Rows, Sweep, unrolled
 from odesweep.kernels.codegen.statements import Statement, Statements
 from odesweep.kernels.symbolic.derivatives import fading_nodes
 from odesweep.kernels.symbolic.graph import Node, changing, stand_in, verbatim, walk
@@ -71,6 +71,7 @@ class _Writer:
         """Without the stores that nothing reads, since the value was at hand."""
         code, read = self.code, np.zeros(self.code.work, bool)
         for step in code.steps:
+            assert not isinstance(step, Sweep)
             for rows in step.sources.values() if isinstance(step, Loop) else [step.values]:
                 if rows.array == "work":
                     read[rows.index] = True

@@ -20,7 +20,7 @@ class Routine(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A row for each turn of a loop, in "reads", "constants", "work" or "out".
+    """A row for each turn of a loop, in "reads", "constants", "factors", "work" or "out".
 
     For "numbers" and "tables" the index has those themselves.
     """
@@ -54,9 +54,31 @@ class Product:
     sums: Rows  # by turn and row, padded to whole tiles
 
 
+UNSCALED, INVERTED = -1, -2
+
+
+class Item(NamedTuple):
+    """values[target] = (values[source] - the sum of factors[a] * values[b] over the terms) * factors[scale]"""
+
+    target: int
+    source: int
+    terms: list[tuple[int, int]]
+    scale: int  # or UNSCALED, or INVERTED for the reciprocal
+
+
+@dataclass
+class Sweep:
+    """The items of a factorisation or a substitution, in turn."""
+
+    items: list[Item]
+    factors: str  # the names of arrays
+    values: str
+    zero: int  # a row of the factors
+
+
 @dataclass
 class Code:
-    steps: list[Loop | Product]
+    steps: list[Loop | Product | Sweep]
     constants: Sequence[Node]  # what the rows of "constants" stand for. A program gives each its true row.
     exact: set[Node]  # see `hoisting.exact_nodes`
     work: int = 0  # rows
@@ -94,8 +116,12 @@ class Code:
             ]
             return loop.turns, nodes, [(index[node], plain(rows)) for node, rows in loop.targets]
 
-        steps = [of_loop(x) if isinstance(x, Loop) else list(map(plain, vars(x).values())) for x in self.steps]
-        return [self.work, *steps]
+        def of_step(step: Loop | Product | Sweep) -> Any:
+            if isinstance(step, Product):
+                return list(map(plain, vars(step).values()))
+            return of_loop(step) if isinstance(step, Loop) else {**vars(step), "items": list(map(tuple, step.items))}
+
+        return [self.work, *map(of_step, self.steps)]
 
 
 # What a loop and a product cost to compile, in instructions.

@@ -1,6 +1,7 @@
 """The Taylor recurrences of rolled rates: each loop again for each order."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from odesweep.kernels.symbolic.taylor_recurrences import Series
 
 def taylor_loops(rates: Code, states: int, order: int) -> Code:
     """The results are coefficients 1 to `order` of every state, by order and then by state."""
-    orders = [[step] * order if isinstance(step, Product) else _by_order(step, rates, order) for step in rates.steps]
+    orders: list[list[Any]] = [_by_order(x, rates, order) if isinstance(x, Loop) else [x] * order for x in rates.steps]
     # A row of work keeps its lower coefficients only if a sum over them comes later. The others stay in the cache.
     lasting = np.zeros(rates.work, bool)
     for k, loop in ((k, loop) for loops in orders for k, loop in enumerate(loops) if isinstance(loop, Loop)):
@@ -46,7 +47,7 @@ class _Coefficient(Rows):
     order: int
 
 
-def _by_order(loop: Loop, rates: Code, order: int) -> list[Loop | Product]:
+def _by_order(loop: Loop, rates: Code, order: int) -> list[Loop]:
     """A loop's sources include what earlier orders computed, with no rows yet."""
     series = Series([node for node, _ in loop.targets], order, rates.fading)
     known: dict[Node, Rows] = {}
@@ -64,7 +65,7 @@ def _by_order(loop: Loop, rates: Code, order: int) -> list[Loop | Product]:
             [(series.terms[x][k] * (1 / (k + 1) if rows.array == "out" else 1), rows) for x, rows in loop.targets]
         )
     needed = set(Loop(1, known, [pair for pairs in results for pair in pairs]).operations())
-    loops: list[Loop | Product] = []
+    loops = []
     for schedule, targets in zip(schedules, results, strict=True):
         ahead = [node for node in schedule if node in needed]
         operations = Loop(1, known, [*((node, _UNPLACED) for node in ahead), *targets]).operations()

@@ -47,7 +47,7 @@ class _Attributes(AttributeTemplate):
         for names, kind in (
             (block_layout.VALUES, LanesType),
             (block_layout.MASKS, MaskType),
-            (block_layout.ARRAYS, PinnedRowsType),
+            ((*block_layout.ARRAYS, "carried"), PinnedRowsType),
         ):
             if name in names:
                 return kind(block.width)
@@ -74,7 +74,7 @@ def _address(builder: ir.IRBuilder, block: ir.Value, name: str) -> ir.Value:
 def _get(context: Any, builder: ir.IRBuilder, kind: BlockType, block: ir.Value, name: str) -> ir.Value:
     if name == "stepper":
         return context.get_dummy_value()
-    if name in block_layout.ARRAYS:
+    if name in block_layout.ARRAYS or name == "carried":
         return _address(builder, block, name)
     if name in block_layout.VALUES:
         return builder.load(_address(builder, block, name))

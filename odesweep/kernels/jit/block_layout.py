@@ -73,6 +73,12 @@ ARRAYS = {
     "found": "found_count",  # final states, then a value and a time for each watched expression, then each sample
     "adjoint": "adjoint_rows",  # the output's slope by each state, and then by each constant
 }
+# What a draw takes with it to the stiff method. These lie together, and are also the array "carried".
+CARRIED = (
+    *("wanted", "column", "next_kept", "poison", "review", "reviewed", "next_care", "smallest_start"),
+    *("acted", "crowd", "stops", "culprit", "attempts", "retries", "negative"),
+    *("emerging", "noisy", "sinking", "underflowed", "floors", "noise", "rivals", "sample_times", "found"),
+)
 # The two ends of a step. Moving on swaps their places, so nothing is copied.
 BEHIND, AHEAD = ("t0", "y0", "f0", "before"), ("t1", "y1", "f1", "after")
 
@@ -80,7 +86,11 @@ BEHIND, AHEAD = ("t0", "y0", "f0", "before"), ("t1", "y1", "f1", "after")
 def offsets(facts: Mapping[str, int]) -> dict[str, int]:
     """The first row of each attribute, and under "size" the rows of a whole block."""
     result, row = {}, 0
-    for name in dict.fromkeys((*BEHIND, *AHEAD, *VALUES, *MASKS, *ARRAYS)):
+    for name in dict.fromkeys((*BEHIND, *AHEAD, *CARRIED, *VALUES, *MASKS, *ARRAYS)):
         result[name] = row
         row += facts[ARRAYS[name]] if name in ARRAYS else 1
-    return result | {"size": row}
+    return result | {"size": row, "carried": result[CARRIED[0]]}
+
+
+def carried_rows(facts: Mapping[str, int]) -> int:
+    return sum(facts[ARRAYS[name]] if name in ARRAYS else 1 for name in CARRIED)

@@ -41,9 +41,11 @@ def template(function: Any, kinds: Sequence[Kind], *first: Any) -> bytes:
     ]
     signature = (*first, *rest)
     function.compile(signature)
-    module = binding.parse_assembly(released(function.inspect_llvm(signature)), binding.create_context())
-    module.get_function(function.overloads[signature].fndesc.llvm_func_name).name = _ENTRY
-    return module.as_bitcode()
+    text = released(function.inspect_llvm(signature))
+    # A module must go before its context. Left to the garbage collector they go in any order, and it crashes.
+    with binding.create_context() as context, binding.parse_assembly(text, context) as module:
+        module.get_function(function.overloads[signature].fndesc.llvm_func_name).name = _ENTRY
+        return module.as_bitcode()
 
 
 def released(text: str) -> str:
@@ -64,19 +66,23 @@ def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> byt
 
     LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already.
     """
-    machine, context = _machine(), binding.create_context()
-    module, model = binding.parse_bitcode(bitcode, context), binding.parse_assembly(routines, context)
-    model.triple, model.data_layout = module.triple, module.data_layout
-    module.link_in(model)
+    with binding.create_context() as context, binding.parse_bitcode(bitcode, context) as module:
+        model = binding.parse_assembly(routines, context)
+        model.triple, model.data_layout = module.triple, module.data_layout
+        module.link_in(model)
+        return _optimised(module, scalar)
+
+
+def _optimised(module: binding.ModuleRef, scalar: bool) -> bytes:
     for symbol in (*module.functions, *module.global_variables):
         if symbol.linkage == binding.Linkage.weak_any:
             raise LookupError(f"the solver uses {symbol.name}, which the program does not define")
         if not symbol.is_declaration and symbol.name != _ENTRY:
             symbol.linkage = "internal"
-    options = binding.create_pipeline_tuning_options(speed_level=3)
+    machine, options = _machine(), binding.create_pipeline_tuning_options(speed_level=3)
     options.loop_vectorization, options.slp_vectorization = scalar, False
-    passes = binding.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    with binding.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:
+        manager.run(module, passes)
     return _stack_bytes(module).to_bytes(8, "little") + machine.emit_object(module)
 
 
@@ -100,7 +106,7 @@ def _machine() -> binding.TargetMachine:
 
 def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
     """A function that runs the object code with the GIL released."""
-    engine = binding.create_mcjit_compiler(binding.parse_assembly("", binding.create_context()), _machine())
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code[8:]))
     engine.finalize_object()
     # Numba's calling convention puts pointers for the result and an exception first.

@@ -218,6 +218,17 @@ def _pow(x: _Value, y: _Value) -> _Value:
     result = _exp(exponent, error.unless(exponent.llvm("fabs").test(">", 800), 0)).unless(
         size.test("==", 1) & y.test("==", y), 1
     )
+    return _pow_ends(result, x, y)
+
+
+def _quick_pow(x: _Value, y: _Value) -> _Value:
+    """In half the time. Its error is about an ulp for each unit of the result's logarithm."""
+    size = x.llvm("fabs")
+    return _pow_ends(_exp(_log(size) * y).unless(size.test("==", 1) & y.test("==", y), 1), x, y)
+
+
+def _pow_ends(result: _Value, x: _Value, y: _Value) -> _Value:
+    size = x.llvm("fabs")
     fractional, odd = y.llvm("floor").test("!=", y), ((y * 0.5).llvm("floor") * 2 + 1).test("==", y)
     result = result.unless(odd & y.llvm("fabs").test("<", 2.0**53), result.llvm("copysign", x))
     result = result.unless(fractional & x.test("<", 0) & size.test("<", math.inf), math.nan)
@@ -259,6 +270,7 @@ FUNCTIONS: dict[str, Callable[..., _Value]] = {
     "atan": _atan,
     "asinh": _asinh,
     "pow": _pow,
+    "quick_pow": _quick_pow,
     "sin": lambda x: _wave(x, "sin"),
     "cos": lambda x: _wave(x, "cos"),
 }

@@ -60,9 +60,12 @@ def counted_loop(builder: ir.IRBuilder, count: int) -> Iterator[ir.Value]:
     yield index
     following = builder.add(index, INT64(1))
     index.add_incoming(following, builder.block)
-    branch = builder.cbranch(builder.icmp_unsigned("<", following, INT64(count)), body, after)
-    # Copies of the body would take longer to compile and be no faster. LLVM wants the hint to name itself.
-    hint = ir.MDValue(module := builder.module, [], str(len(module.metadata)))
-    hint.operands = hint, module.add_metadata(["llvm.loop.unroll.disable"])
-    branch.set_metadata("llvm.loop", hint)
+    not_unrolled(builder.cbranch(builder.icmp_unsigned("<", following, INT64(count)), body, after))
     builder.position_at_end(after)
+
+
+def not_unrolled(branch: ir.Instruction) -> None:
+    """For the branch that closes a loop: copies of its body would take longer to compile and be no faster."""
+    hint = ir.MDValue(module := branch.module, [], str(len(module.metadata)))
+    hint.operands = hint, module.add_metadata(["llvm.loop.unroll.disable"])  # LLVM wants it to name itself
+    branch.set_metadata("llvm.loop", hint)

@@ -20,6 +20,7 @@ from odesweep.kernels.jit.lanes import (
 )
 from odesweep.kernels.loops import (
     floors,
+    handover,
     jumps,
     peaks_and_crossings,
     reducers,
@@ -89,7 +90,9 @@ def adaptive(
                 if any_of(block.loaded & ~block.running):
                     unload(block, batch)
                 if taken < draws:
-                    taken = load(block, batch, taken)
+                    empty, taken = ~block.loaded, load(block, batch, taken)
+                    if block.stiff:
+                        handover.restore(block, batch, empty & block.loaded)
             if any_of(block.fresh) and not (block.jumps and jumps.park(block)):
                 restart(block, batch)
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
@@ -129,11 +132,11 @@ def _settle(block: Block, batch: Batch) -> None:
         state_switches.reset(block, accepted, block.t0, block.y0, block.t1)
     arrived = accepted & (block.t1 >= block.stop)
     if any_of(block.running & (~accepted | arrived | (block.attempts >= block.review))):
-        _interrupt(block, accepted, arrived)
+        _interrupt(block, batch, accepted, arrived)
 
 
 @compiled
-def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
+def _interrupt(block: Block, batch: Batch, accepted: Mask, arrived: Mask) -> None:
     """Deal with the lanes that do not simply go on from the end of their step."""
     rarely()
     ended = arrived & (block.t1 >= block.end)
@@ -163,9 +166,12 @@ def _interrupt(block: Block, accepted: Mask, arrived: Mask) -> None:
         block.sinking = (block.sinking & ~due) | (due & underflow.near_the_edge(block, block.y1))
         by_jumps = (block.jumps != 0) & (block.stops > MOSTLY_STOPS * block.attempts)
         _fail(block, due & (block.attempts >= block.most_steps), where(by_jumps, jumps.ENDLESS_EVENTS, TOO_MANY_STEPS))
-        _fail(block, stiffness.is_stiff(block, due & block.running), fill(block, HANDED_ON))
+        stiff = due & False if block.stiff else stiffness.is_stiff(block, due & block.running)
         block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
         block.reviewed = where(due, block.t1, block.reviewed)
+        if any_of(stiff):
+            handover.save(block, batch, stiff)
+            _fail(block, stiff, fill(block, HANDED_ON))
         block.fresh &= block.running
 
 

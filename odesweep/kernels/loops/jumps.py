@@ -31,7 +31,7 @@ def _last_time(block: Block) -> Lanes:
 
 
 @compiled
-def _update_constants(block: Block) -> None:
+def update_constants(block: Block) -> None:
     evaluate(block, "changed constants", block.start, block.inputs, rows_from(block.constants, block.steady_constants))
 
 
@@ -45,7 +45,7 @@ def reset(block: Block, new: Mask) -> None:
         evaluate(block, "discrete initial", block.start, block.inputs, initial)
         for j in range(block.discrete):
             block.inputs[j] = where(new, initial[j], block.inputs[j])
-        _update_constants(block)
+        update_constants(block)
 
 
 @compiled
@@ -131,7 +131,7 @@ def _jump(block: Block, mask: Mask) -> None:
     for j in range(block.discrete):
         block.inputs[j] = where(mask, new[n + j], block.inputs[j])
     if block.discrete:
-        _update_constants(block)
+        update_constants(block)
 
 
 @compiled

@@ -5,11 +5,12 @@ See `symbolic.features` and `symbolic.domain`.
 
 import math
 
-from odesweep.kernels.jit.block import Block, evaluate, scratch
+from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import (
     Lanes,
     Mask,
     Rows,
+    any_of,
     compiled,
     larger,
     rough_exp2,
@@ -21,6 +22,7 @@ from odesweep.kernels.jit.lanes import (
 )
 from odesweep.kernels.loops.interpolant import interpolate
 from odesweep.kernels.loops.reducers import CLEARLY_NEGATIVE
+from odesweep.kernels.loops.steppers.taylor import defect_at_end
 
 # Bounds may never close, as at a pole in a branch that is not taken. A step of this share of the span is trusted.
 TRUSTED = 2.0**-40
@@ -57,7 +59,18 @@ def _excess(block: Block) -> Lanes:
             reads[1 + i], reads[1 + n + i] = block.y0[i], block.y1[i]
         block.stepper.expand(block)
         interpolate(block, block.t0 + 0.5 * h, rows_from(reads, 1 + 2 * n))
-    evaluate(block, "features", block.t0, reads, excess)
-    ratio = smaller(larger(excess[0], LEAST_EXCESS), MOST_EXCESS)
+    ratio = error = fill(block, 0.0)
+    if block.wild:
+        evaluate(block, "features", block.t0, reads, excess)
+        ratio = excess[0]
+    if block.tame:
+        evaluate(block, "restless", block.t0, reads, excess)
+        restless = block.running & (excess[0] != 0.0)
+        if any_of(restless):
+            evaluate(block, "tame features", block.t0, reads, excess)
+            ratio = where(restless, larger(excess[0], ratio), ratio)
+            if block.series and block.rational:
+                error = where(restless, defect_at_end(block), error)
+    ratio = smaller(larger(ratio, LEAST_EXCESS), MOST_EXCESS)
     trusted = h <= TRUSTED * larger(block.end - block.start, abs(block.t0))
-    return where(trusted, 0.0, rough_exp2(rough_log2(ratio) * block.error_order))
+    return worse(error, where(trusted, 0.0, rough_exp2(rough_log2(ratio) * block.error_order)))

@@ -1,12 +1,12 @@
-"""Tells when a draw would be solved sooner by starting it again with the Rosenbrock method."""
+"""Tells when a draw would be solved sooner by going on with the Rosenbrock method."""
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, rough_exp2, rough_log2, sqrt
 from odesweep.kernels.loops.interpolant import tolerance
 
 REVIEW_EVERY = 32  # attempts
-# Starting again must pay for at least this many steps, and for this many for each one taken so far.
-FEWEST_STEPS, STEPS_TO_CATCH_UP = 40.0, 1.5
+# There is no way back, so what is left must pay for at least this many stiff steps.
+FEWEST_STEPS = 40.0
 # A step held by stability hovers about the limit, and one held by accuracy is far below it.
 NEAR_THE_LIMIT = 0.5
 ITERATIONS = 6
@@ -18,7 +18,7 @@ def is_stiff(block: Block, mask: Mask) -> Mask:
     """Judged at t1, from the mean step since the last review. `stiff_cost` is a Rosenbrock step's, in ours."""
     rarely()
     h = (block.t1 - block.reviewed) * (1 / REVIEW_EVERY)
-    mask &= block.end - block.t1 > h * block.stiff_cost * (FEWEST_STEPS + STEPS_TO_CATCH_UP * block.attempts)
+    mask &= block.end - block.t1 > h * block.stiff_cost * FEWEST_STEPS
     if not any_of(mask):
         return mask
     f, sizes, change = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)

@@ -62,6 +62,7 @@ class Launcher:
         traits = methods.traits(method, stepping.rtol)
         self._program = build_program(equations, method, traits)
         self._function = compiled_for(self._program, f"loops.{loop}", [REALS, int, REALS, int, REALS, INTEGERS])
+        self.rows = 5 + sum(self._program.facts[key] for key in ("outputs", "states", "discrete", "carried_rows"))
         span, dt = stepping.end - stepping.start, stepping.dt
         self._settings = {
             "start": stepping.start,
@@ -87,13 +88,17 @@ class Launcher:
         cancelled: NDArray[np.int64],
         table: Floats = NO_TABLE,
         held: float = 0,
+        handed: Floats | None = None,
     ) -> Floats:
         """Fill `kept`, and give a row each for status, steps, retries and negative compartment, then the outputs.
 
-        A state that underflows is set to `held`.
+        Further rows are for `loops.handover`, and `handed` has those of an earlier run. A state that underflows is
+        set to `held`.
         """
         draws, facts = kept.shape[1], self._program.facts
-        results = np.empty((4 + facts["outputs"], draws))
+        results = np.empty((self.rows, draws)) if handed is None else np.ascontiguousarray(handed)
+        if handed is None:
+            results[4 + facts["outputs"]] = np.nan
         outflow = np.append(grid, [np.inf] * facts["width"]), len(grid), kept[:1], kept.strides[0] // 8, results
         self._function(
             *inflow(self._program, self._settings | {"held": held}, values, draws, table), *outflow, cancelled

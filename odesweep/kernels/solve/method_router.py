@@ -16,6 +16,10 @@ from odesweep.kernels.symbolic.problem import Problem
 
 # How an explicit method fails where even its shortest step is unstable.
 TOO_FAST = Status.NOT_FINITE, Status.STEP_TOO_SMALL
+# A stiff step may cost this many times what was assumed, before draws are judged again.
+UNDERPRICED = 3
+# The most numbers that are set aside for draws that may be handed on.
+HANDOVER_VALUES = 2**23
 # Results depend on a state that underflowed if holding it at the edge changes them by this share, and this much.
 NOTICEABLE, NEGLIGIBLE = 1e-3, 1e-150
 
@@ -40,7 +44,7 @@ class Kernel:
         self._equations, self._stepping = equations_of(problem), stepping
         self._endless = np.array(problem.may_be_infinite(), bool)[:, None]
         self._cancelled = np.zeros(1, np.int64) if cancelled is None else cancelled
-        self._launchers: dict[tuple[str, Method], Launcher] = {}
+        self._launchers: dict[tuple[str, Method, bool], Launcher] = {}
         self._route = route(self._equations, stepping)
         self._launcher(*self._route[0][0])
 
@@ -57,11 +61,11 @@ class Kernel:
         """
         shape = len(self._equations.problem.kept), draws, len(grid)
         kept = np.empty(shape) if kept is None else kept
-        results, method = self._routed(values, grid, kept, table)
+        results, method = self._in_batches(values, grid, kept, table)
         if len(low := np.flatnonzero(results[0] >= UNDERFLOWED)):
             results[0, low] -= UNDERFLOWED
             held = np.empty((shape[0], len(low), shape[2]))
-            above = self._routed(chosen(values, low), grid, held, table, EDGE)[0]
+            above = self._in_batches(chosen(values, low), grid, held, table, EDGE)[0]
             differ = _differ(results[4:, low], above[4:]).any(0) | _differ(kept[:, low], held).any((0, 2))
             results[0, low[differ | (above[0] % UNDERFLOWED != results[0, low])]] = Status.UNDERFLOW
         status, outputs = results[0].astype(np.uint8), results[4:]
@@ -72,28 +76,54 @@ class Kernel:
         steps, retries, negative = results[1:4].astype(np.int32)
         return Solved(status, method, steps, retries, negative, outputs, kept)
 
-    def _routed(
+    def _in_batches(
         self, values: Values, grid: Floats, kept: Floats, table: Floats, held: float = 0
     ) -> tuple[Floats, NDArray[np.uint8]]:
         """The results as `Launcher.run` gives them, and the method of each draw."""
+        size, rows = -(-HANDOVER_VALUES // self._launcher(*self._route[0][0]).rows // 8) * 8, 4 + len(self._endless)
+        results, method = np.empty((rows, draws := kept.shape[1])), np.empty(draws, np.uint8)
+        for part in (slice(first, first + size) for first in range(0, draws, size)):
+            found, method[part] = self._routed(
+                chosen(values, part) if size < draws else values, grid, kept[:, part], table, held
+            )
+            results[:, part] = found[:rows]
+        return results, method
+
+    def _routed(
+        self, values: Values, grid: Floats, kept: Floats, table: Floats, held: float = 0, priced: bool = False
+    ) -> tuple[Floats, NDArray[np.uint8]]:
+        """At first a stiff step counts as cheap. If its factors prove dense, it is `priced`, and draws start again."""
         (first, _), *later = self._route
-        results = self._launcher(*first).run(values, grid, kept, self._cancelled, table, held)
+        results = self._launcher(*first, priced).run(values, grid, kept, self._cancelled, table, held)
         method = np.full(kept.shape[1], first[1], np.uint8)
         for solver, statuses in later if results[0].any() else ():
-            if len(again := np.flatnonzero(np.isin(results[0], statuses))):
-                redone = np.empty((len(kept), len(again), len(grid)))
-                some = chosen(values, again)
-                results[:, again] = self._launcher(*solver).run(some, grid, redone, self._cancelled, table, held)
+            if not len(again := np.flatnonzero(np.isin(results[0], statuses))):
+                continue
+            some, redone = chosen(values, again), np.ascontiguousarray(kept[:, again])
+            stiff = solver[1] is Method.ROSENBROCK
+            if stiff and not priced and self._stiff_cost(True) > UNDERPRICED * self._stiff_cost(False):
+                results[:, again], method[again] = self._routed(some, grid, redone, table, held, True)
+                kept[:, again] = redone
+            elif not stiff or self._equations.linear_system.plan:
+                launcher = self._launcher(*solver, priced and not stiff)
+                results[:, again] = launcher.run(
+                    some, grid, redone, self._cancelled, table, held, results[:, again] if stiff else None
+                )
                 kept[:, again], method[again] = redone, solver[1]
         return results, method
 
-    def _launcher(self, loop: str, method: Method) -> Launcher:
-        if (loop, method) not in self._launchers:  # two threads may both build it, to the same effect
+    def _stiff_cost(self, priced: bool) -> float:
+        equations = self._equations
+        return equations.stiff_step_cost() if priced else equations.step_cost(Method.ROSENBROCK, self._stepping.rtol)
+
+    def _launcher(self, loop: str, method: Method, priced: bool = False) -> Launcher:
+        if (key := (loop, method, priced)) not in self._launchers:  # two threads may both build it, to the same effect
             moves = not self._stepping.method and method is not Method.ROSENBROCK
-            stiff, own = (self._equations.step_cost(each, self._stepping.rtol) for each in (Method.ROSENBROCK, method))
-            stiff_cost = stiff / own if moves else np.inf
-            self._launchers[loop, method] = Launcher(self._equations, loop, method, self._stepping, stiff_cost)
-        return self._launchers[loop, method]
+            cost = (
+                self._stiff_cost(priced) / self._equations.step_cost(method, self._stepping.rtol) if moves else np.inf
+            )
+            self._launchers[key] = Launcher(self._equations, loop, method, self._stepping, cost)
+        return self._launchers[key]
 
 
 def route(equations: Equations, stepping: Stepping) -> list[tuple[tuple[str, Method], Sequence[int]]]:

@@ -19,7 +19,7 @@ def tangents(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
     for node in walk(roots, seeds):
         rates = [rate[arg] for arg in node.args]
         still = node.op in JUMPS or all(each is ZERO for each in rates)
-        rate[node] = ZERO if still else _chain_rule(node, rates, node in fading)
+        rate[node] = ZERO if still else chain_rule(node, rates, node in fading)
         if not still and node.static and node.op in _RISKY:
             rate[node] = _unless_zero(sum((apply("abs", each) for each in rates), ZERO), rate[node])
     return [rate[root] for root in roots]
@@ -70,14 +70,14 @@ def _pull(node: Node, index: int, weight: Node) -> Node:
         return -(weight * (node * node))
     if node.op == "div":  # the two arguments share one division
         return -(weight / node.args[1] * node) if index else weight / node.args[1]
-    return _chain_rule(node, [weight if i == index else ZERO for i in range(len(node.args))])
+    return chain_rule(node, [weight if i == index else ZERO for i in range(len(node.args))])
 
 
 def _unless_zero(factor: Node, product: Node) -> Node:
     return apply("where", apply("eq", factor, 0), ZERO, product)
 
 
-def _chain_rule(node: Node, rates: list[Node], fading: bool = False) -> Node:
+def chain_rule(node: Node, rates: list[Node], fading: bool = False) -> Node:
     a, b = node.args[0], node.args[-1]
     da, db = rates[0], rates[-1]
     times = "fading" if fading else "mul"

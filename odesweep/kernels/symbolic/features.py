@@ -6,11 +6,13 @@ function does within the step, and the step must be short enough that its sample
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple
 
 from odesweep.kernels.symbolic.graph import (
     ELEMENTARY,
     JUMPS,
+    ONE,
     TIME,
     ZERO,
     Node,
@@ -32,6 +34,8 @@ DEAD = -64.0
 LARGEST_RATIO = 64.0
 # A power is as sharp as an exponential from this exponent on.
 STEEP = 8.0
+# A step is calm if no tame feature's argument can change by more than about this share.
+CALM = 0.4
 
 # Added to a denominator that is near zero only where its quotient is not used.
 NO_POLE = number(1e-280)
@@ -56,21 +60,65 @@ def features(roots: Sequence[Node]) -> list[Node]:
     return [node for node in nodes if not node.static and acts(node)]
 
 
-def excess(roots: Sequence[Node], states: Sequence[Node]) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
-    """The leaves to read, and a node that is above 1 if the step is too long. Nothing if there is no feature.
+class Limits(NamedTuple):
+    """Each is one node, or none if the model has no such feature.
 
-    The leaves are the time at the step's end, and the states at its start, end and middle if those matter.
+    They read the time at the step's end, and the states at its start, end and middle if those matter.
+    """
+
+    reads: tuple[Node, ...] = ()
+    excess: tuple[Node, ...] = ()  # above 1 if the step is too long
+    tame_excess: tuple[Node, ...] = ()  # the same for the tame features, which matters only if the step is restless
+    restless: tuple[Node, ...] = ()
+    tame: frozenset[Node] = frozenset()
+
+
+def limits(roots: Sequence[Node], states: Sequence[Node]) -> Limits:
+    """A feature is tame if it is made of powers, products and sums of what is positive, as a Hill function is.
+
+    It cannot act briefly while each state changes by a small share of itself, which is far quicker to test.
     """
     found = features(roots)
     if not found:
-        return (), ()
+        return Limits()
     moving = states if any(_argument(node).stateful for node in found) else []
     ends, middles = ({leaf: state(f"{leaf.name} at the {place}") for leaf in moving} for place in ("end", "middle"))
+    watched = {node: node if node.op == "pow" else node.args[-1] for node in found if node.op in ("pow", "div")}
+    gains = _gains(list(watched.values()))
+    tame = [node for node, x in watched.items() if x in gains]
+    gain = reduce(partial(apply, "max"), dict.fromkeys(gains[watched[node]] for node in tame), ONE)
+    restless = ZERO
+    for leaf in (leaf for leaf in walk(watched[node] for node in tame) if leaf in ends):
+        change = apply("max", apply("abs", ends[leaf] - leaf), apply("abs", middles[leaf] - leaf))
+        restless += ONE - apply("le", change, leaf * (number(CALM) / gain))
+    wild = [node for node in found if watched.get(node) not in gains]
+    reads = (LATER, *moving, *ends.values(), *middles.values())
+    return Limits(
+        reads, _excess(wild, ends, middles), _excess(tame, ends, middles), (restless,) * bool(tame), frozenset(tame)
+    )
+
+
+def _gains(roots: Sequence[Node]) -> dict[Node, Node]:
+    """How much each tame node can magnify a relative change in the states. Infinite if a constant is negative."""
+    gains = dict[Node, Node]()
+    for node in walk(roots, (), lambda node: () if node.static else node.args):
+        if node.static or (node.op == "state" and node.moving):
+            gains[node] = apply("where", apply("lt", node, 0), math.inf, 0) if node.static else ONE
+        elif node.op == "pow" and node.args[1].static and node.args[0] in gains:
+            gains[node] = gains[node.args[0]] * apply("abs", node.args[1])
+        elif node.op in ("add", "mul", "div") and all(arg in gains for arg in node.args):
+            a, b = (gains[arg] for arg in node.args)
+            gains[node] = a if a is b and node.op == "add" else apply("max" if node.op == "add" else "add", a, b)
+    return gains
+
+
+def _excess(found: Sequence[Node], ends: dict[Node, Node], middles: dict[Node, Node]) -> tuple[Node, ...]:
+    if not found:
+        return ()
     arguments = [_argument(node) for node in found]
     # What is read from a table holds for the whole step, and so does any other jump in time alone.
     held = {node: node for node in walk(arguments) if node.op in JUMPS and not node.stateful}
-    ends |= held | {TIME: LATER}
-    middles |= held | {TIME: (TIME + LATER) * 0.5}
+    ends, middles = ends | held | {TIME: LATER}, middles | held | {TIME: (TIME + LATER) * 0.5}
     known: dict[Node, Bounds] = {node: (node, node) for node in held}
     # Bounding a sum by its terms would miss that they cancel, so each affine part is bounded as a whole.
     straight = [node for node in _affine(walk(arguments)) if not node.static and node not in held]
@@ -83,8 +131,7 @@ def excess(roots: Sequence[Node], states: Sequence[Node]) -> tuple[tuple[Node, .
         for node, argument, end in zip(found, arguments, substitute(arguments, ends), strict=True)
         for ratio in _ratios(node, *bounds[argument], apply("max", argument, end))
     ]
-    worst = reduce(lambda worst, ratio: apply("where", apply("lt", worst, ratio), ratio, worst), ratios, ZERO)
-    return (LATER, *moving, *(ends[leaf] for leaf in moving), *(middles[leaf] for leaf in moving)), (worst,)
+    return (reduce(lambda worst, ratio: apply("where", apply("lt", worst, ratio), ratio, worst), ratios, ZERO),)
 
 
 def degree(roots: Sequence[Node]) -> int:

@@ -140,8 +140,12 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
             whole = a[0] + float(node.op == "log1p")
             return (a[k] - _dot((own[j] * j, a[k - j]) for j in range(1, k)) * (1 / k)) * (ONE / whole)
         case "pow":  # `separable` has left only exponents that do not change
-            weighted = _dot((a[j] * j, own[k - j]) for j in range(1, k + 1)) * b[0]
-            return (weighted - _dot((own[j] * j, a[k - j]) for j in range(1, k))) * (1 / k) * _reciprocal(a[0])
+            # The sum of the partial sums weighs term j by j, and needs no scaled copy of either series.
+            plain = weighted = ZERO
+            for j in range(k, 0, -1):
+                plain = plain + a[j] * own[k - j]
+                weighted = weighted + plain
+            return (weighted * ((b[0] + 1) * (1 / k)) - plain) * _reciprocal(a[0])
         case "sin" | "cos" | "tanh":
             own[k] = integral(partner, a)
             partner.append(-_square(own, k, 0) if node.op == "tanh" else -integral(own, a))

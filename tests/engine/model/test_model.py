@@ -116,6 +116,6 @@ def test_initial_values_follow_each_other_unless_given():
 
 
 def test_too_many_states():
-    names = [f"x{i}" for i in range(1001)]
-    with pytest.raises(InputError, match="limit of 1,000"):
+    names = [f"x{i}" for i in range(100_001)]
+    with pytest.raises(InputError, match="limit of 100,000"):
         Model(states=dict.fromkeys(names, 1), equations=dict.fromkeys(names, 0))

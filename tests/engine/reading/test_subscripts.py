@@ -153,8 +153,8 @@ def test_any_text_gives_a_result_or_an_error_with_its_place(text):
         try:
             assert model({key: text}).system.definitions
         except InputError as error:
-            assert "at definitions" in str(error)  # noqa: PT017
-            assert str(error).count("\n") >= 1  # noqa: PT017
+            assert "at definitions" in str(error)
+            assert str(error).count("\n") >= 1
 
 
 @pytest.mark.parametrize("opening", ["N[", "sum(N * ", "(", "-", "where(N[1], 1, "])

@@ -168,3 +168,21 @@ def test_version_1_with_a_table_a_series_scenarios_and_control(tmp_path, no_figu
             least = [quad(lambda t, k: x(t, k) - u(t, k) ** 2 / 2, 0, 2, (rate,))[0] for rate in k]
             np.testing.assert_allclose(ensemble.control["u"]["cost"], least, rtol=1e-5)
             np.testing.assert_allclose(ensemble.control["u"]["schedule-u"], u(times, k[:, None]), atol=0.011)
+
+
+@pytest.mark.slow
+def test_version_2_with_dimensions_in_every_group(tmp_path, no_figures):
+    """The model of version 1's extras, in two age groups."""
+    shutil.copy(FIXTURES / "ensemble-v2-extras.h5", path := tmp_path / "ensemble.h5")
+    assert analyse(path, 1, False, lambda *_: None).failed == 0
+
+    def x(t, k):
+        return t / k - 1 / k**2 + (5 + 1 / k**2) * np.exp(-k * t)
+
+    with open_ensemble(path) as ensemble:
+        k, times = ensemble.parameters["k"][:], ensemble.time[:, None]
+        assert list(ensemble.parameters) == ["k[young]", "k[old]", "w[old]"]
+        np.testing.assert_allclose(ensemble.trajectories["x"], x(times, k[:, None]), rtol=1e-5)
+        np.testing.assert_allclose(ensemble.scenarios["faster"].outputs["left"], x(2, 2 * k), rtol=1e-5)
+        best = -np.expm1(k[:, None] * (times - 2)) / k[:, None]
+        np.testing.assert_allclose(ensemble.control["u"]["schedule-u"], best, atol=0.011)

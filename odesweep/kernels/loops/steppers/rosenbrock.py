@@ -1,16 +1,16 @@
 """Steinebach's Rodas5P, for stiff draws: order 5, L-stable, with the exact Jacobian.
 
 Eight stages share one factorisation, the last stage is the error estimate, and the interpolant has
-order 4. There is no pivoting, which would differ between lanes. A poor pivot spoils the step, the
-error test sees that, and a shorter step makes the diagonal dominant.
+order 4.
 """
 
 import numpy as np
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, nth, scratch
-from odesweep.kernels.jit.lanes import Lanes, Rows, any_of, compiled, rows_from, where, worse
+from odesweep.kernels.jit.lanes import Lanes, Rows, any_of, compiled, where, worse
 from odesweep.kernels.loops import interpolant
 from odesweep.kernels.loops.steppers import tableaus
+from odesweep.kernels.loops.steppers.linear_algebra import factorise, is_poor, solve
 from odesweep.kernels.loops.steppers.tableaus import RODAS_GAMMA, RODAS_INTERPOLANT
 
 PARTS = 2
@@ -22,49 +22,20 @@ ARGUMENTS, COUPLING = (
 TIMES, DRIFT = np.array(tableaus.RODAS_TIMES), np.array(tableaus.RODAS_DRIFT)
 # How much larger the error can be between the two probes than at them.
 BETWEEN_PROBES = 2.0
-# Up to this many states, testing for zeros costs more than multiplying by them.
-SMALL = 12
 DAMPED = 1e3
+# The error given to a step with a poor pivot, which about halves it.
+SPOILT = 20.0
 
 
 @compiled
 def attempt(first: Block, count: int) -> None:
     for b in range(count):
-        _factorise(nth(first, b))
+        factorise(nth(first, b), _shift(nth(first, b)))
     for stage in range(STAGES):
         for b in range(count):
             _stage(nth(first, b), stage)
     for b in range(count):
         _finish(nth(first, b))
-
-
-@compiled
-def _factorise(block: Block) -> None:
-    """`matrix` gets L and U of 1 / (gamma h) - J by columns, with 1 / U on the diagonal, and then df/dt."""
-    n, matrix = block.states, block.matrix
-    if block.whole_jacobian:
-        evaluate(block, "jacobian", block.t0, block.y0, matrix)
-    else:
-        point = scratch(block, "tangent_reads")
-        for i in range(n):
-            point[i] = block.y0[i]
-        for column in range(n + 1):
-            for i in range(n + 1):
-                point[n + i] = 1.0 if i == column else 0.0
-            evaluate(block, "jacobian", block.t0, point, rows_from(matrix, column * n))
-    diagonal = 1.0 / (RODAS_GAMMA * _length(block))
-    for k in range(n):
-        column = rows_from(matrix, k * n)
-        for i in range(n):
-            column[i] = (diagonal if i == k else fill(block, 0.0)) - column[i]
-        for j in range(k):
-            above = column[j]
-            if n <= SMALL or any_of(above != 0.0):
-                for i in range(j + 1, n):
-                    column[i] -= matrix[j * n + i] * above
-        pivot = column[k] = 1.0 / column[k]
-        for i in range(k + 1, n):
-            column[i] *= pivot
 
 
 @compiled
@@ -75,21 +46,13 @@ def _length(block: Block) -> Lanes:
 
 
 @compiled
-def _solve(block: Block, x: Rows) -> None:
-    n = block.states
-    for j in range(n):
-        for i in range(j + 1, n):
-            x[i] -= block.matrix[j * n + i] * x[j]
-    for back in range(n):
-        j = n - 1 - back
-        x[j] *= block.matrix[j * n + j]
-        for i in range(j):
-            x[i] -= block.matrix[j * n + i] * x[j]
+def _shift(block: Block) -> Lanes:
+    return 1.0 / (RODAS_GAMMA * _length(block))
 
 
 @compiled
 def respond(block: Block, rates: Rows) -> None:
-    _solve(block, rates)
+    solve(block, rates)
     for i in range(block.states):
         rates[i] *= 1 / RODAS_GAMMA
 
@@ -112,8 +75,8 @@ def _stage(block: Block, stage: int) -> None:
     for i in range(n):
         x[i] += rate * coupled[i]
         if block.timed:
-            x[i] += drift * block.matrix[n * n + i]
-    _solve(block, x)
+            x[i] += drift * block.matrix[block.drift_row + i]
+    solve(block, x)
     for i in range(n):
         block.stages[stage * n + i] = x[i]
     if stage == STAGES - 1:
@@ -132,10 +95,12 @@ def _finish(block: Block) -> None:
         looked_into |= block.sample_times[j] < block.t1
     if (block.rough or block.kept or block.samples or block.tracked_rows) and any_of(looked_into):
         worst = where(looked_into, worse(worst, _error_inside(block)), worst)
+    pivots = scratch(block, "unknowns")
+    worst = where(is_poor(block, _shift(block), pivots), worse(worst, SPOILT), worst)
     if any_of(block.held > 0.0):
         # A step that is long for a state's growth damps it, unseen under its floor. The pivot is then negative.
         for i in range(n):
-            damped = (block.matrix[i * n + i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
+            damped = (pivots[i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
             worst = where(damped, worse(worst, DAMPED), worst)
     block.error = where(block.t1 > block.t0, worst, 0.0)
 
@@ -149,7 +114,7 @@ def _error_inside(block: Block) -> Lanes:
     misses, rate = scratch(block, "states"), 1.0 / _length(block)
     for probe in range(2):
         interpolant.defect(block, fill(block, abs(probe - interpolant.PROBE)), misses)
-        _solve(block, misses)
+        solve(block, misses)
         for i in range(n):
             worst = worse(
                 worst,

@@ -47,7 +47,7 @@ def attempt(first: Block, count: int) -> None:
         # So it is near the smallest double, where the last coefficients underflow before the state does.
         doubtful = block.running & (block.unlimited | block.sinking | (block.t0 == block.start) | (block.rational == 0))
         if any_of(doubtful):
-            block.error = where(doubtful, worse(block.error, _defect_at_end(block)), block.error)
+            block.error = where(doubtful, worse(block.error, defect_at_end(block)), block.error)
 
 
 @compiled
@@ -72,7 +72,7 @@ def _fit_step(block: Block) -> None:
 
 
 @compiled
-def _defect_at_end(block: Block) -> Lanes:
+def defect_at_end(block: Block) -> Lanes:
     rarely()
     misses, worst = scratch(block, "states"), fill(block, 0.0)
     interpolant.defect(block, fill(block, 1.0), misses)

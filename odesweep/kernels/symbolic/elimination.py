@@ -1,0 +1,77 @@
+"""The plan of an LU factorisation for one pattern of entries, which all draws share.
+
+Pivots are taken from the diagonal, each time where Markowitz's count promises the least fill. What is left once
+that is nearly full is the core, which is factorised as a dense matrix.
+"""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import count
+
+# The core begins where the best pivot would touch this share of the entries, if so many unknowns are left.
+FULL, SMALLEST_CORE = 0.45, 12
+# Beyond these the plan itself would take minutes and gigabytes.
+MOST_UPDATES, LARGEST_CORE = 6_000_000, 2500
+
+Entry = tuple[int, int]  # a row and a column
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """`below` and `beside` have the rows of L and the columns of U that go with each pivot."""
+
+    pivots: list[int]
+    core: list[int]
+    below: dict[int, list[int]]
+    beside: dict[int, list[int]]
+
+    @property
+    def updates(self) -> int:
+        """Multiplications in the factorisation, outside the core."""
+        return sum(len(self.below[k]) * len(self.beside[k]) for k in self.pivots)
+
+    @property
+    def entries(self) -> int:
+        """Of L and U."""
+        return sum(1 + len(self.below[k]) + len(self.beside[k]) for k in self.pivots) + len(self.core) ** 2
+
+    def products(self) -> dict[Entry, list[int]]:
+        """For each entry, the pivots k for which L[i, k] U[k, j] is taken from it."""
+        found = dict[Entry, list[int]]()
+        for k in self.pivots:
+            for i in self.below[k]:
+                for j in self.beside[k]:
+                    found.setdefault((i, j), []).append(k)
+        return found
+
+
+def eliminated(pattern: Sequence[Iterable[int]]) -> Elimination | None:
+    """`pattern` has the columns of each row. None if the factors would be too large."""
+    rows, columns = [set(row) - {i} for i, row in enumerate(pattern)], [set[int]() for _ in pattern]
+    for i, row in enumerate(rows):
+        for j in row:
+            columns[j].add(i)
+    # Among equals the one that has waited longest goes first, so that neighbours in the order are independent.
+    turn, updates = count(), 0
+    latest = [(len(rows[k]) * len(columns[k]), next(turn), k) for k in range(len(rows))]
+    queue, plan = sorted(latest), Elimination([], [], {}, {})
+    while queue:
+        cost, _, k = entry = heapq.heappop(queue)
+        if entry is not latest[k]:
+            continue
+        if (left := len(rows) - len(plan.pivots)) >= SMALLEST_CORE and cost >= FULL * (left - 1) ** 2:
+            break
+        if (updates := updates + cost) > MOST_UPDATES:
+            break
+        plan.pivots.append(k)
+        plan.below[k], plan.beside[k] = sorted(columns[k]), sorted(rows[k])
+        for these, others, lines in (columns[k], rows[k], rows), (rows[k], columns[k], columns):
+            for i in these:
+                lines[i] |= others
+                lines[i] -= {i, k}
+        for i in sorted(rows[k] | columns[k]):
+            latest[i] = len(rows[i]) * len(columns[i]), next(turn), i
+            heapq.heappush(queue, latest[i])
+    plan.core.extend(k for k in range(len(rows)) if k not in plan.below)
+    return plan if len(plan.core) <= LARGEST_CORE else None
