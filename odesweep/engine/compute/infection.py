@@ -24,6 +24,8 @@ KINDS = {"disease-free": Status.NO_DISEASE_FREE, "endemic": Status.NO_ENDEMIC}
 # The most numbers in a chunk's Jacobians, so that they stay in the cache.
 CHUNK_VALUES = 2**18
 FORMULA_CHUNK = 2**14
+# Their Jacobians and eigenvalue problems are dense.
+MOST_DENSE_STATES = 4000
 # Stands in for an input that is zero, where the shape of the model is read.
 TYPICAL = 0.01
 
@@ -32,6 +34,13 @@ def check_infection(system: System, place: Place) -> None:
     if system.file.infection is None:
         remedy = "Add one to the model, with the infected compartments and the new infections."
         raise place.error(f"R0 and equilibria need an [infection] section, and {system.file.name} has none", remedy)
+    check_size(system, "R0 and equilibria", place)
+
+
+def check_size(system: System, what: str, place: Place) -> None:
+    if len(system.rates) > MOST_DENSE_STATES:
+        fault = f"{what} are limited to {MOST_DENSE_STATES:,} states, and the model has {len(system.rates):,}"
+        raise place.error(fault, "Use fewer groups, or solve over a long time.")
 
 
 def typical_values(system: System) -> dict[str, float]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odesweep.engine.compute.infection import Infection, check_infection, timed_names, typical_values
+from odesweep.engine.compute.infection import Infection, check_infection, check_size, timed_names, typical_values
 from odesweep.engine.machine.chunks import gathered
 from odesweep.engine.model.model import START, System, nudge
 from odesweep.engine.reading.document import Place
@@ -44,6 +44,7 @@ class Year(NamedTuple):
 
 def seasons_of(system: System, given: Collection[str], year: Year, place: Place) -> "Seasons":
     """Refuses a model whose forcing cannot have this period."""
+    check_size(system, "cycles and the periodic R0", place)
     used = set(graph.walk(system.rates.values()))
     for name, series in system.series.items():
         laps = year.period / series.period if series.period else 0.5

@@ -30,6 +30,7 @@ from odesweep.kernels.symbolic.graph import Node
 from odesweep.kernels.symbolic.piecewise_inputs import curve
 from odesweep.kernels.symbolic.problem import Problem
 from odesweep.kernels.symbolic.switches import is_forced
+from odesweep.kernels.uncollected import uncollected
 
 MOST_OPERATIONS = 4_000_000
 T_RENAMED = "t_"
@@ -92,6 +93,7 @@ def model_from(sections: Mapping[str, Any], place: Place, folder: Path | None = 
 class System:
     """The checked and parsed form of a model, which the engine works with."""
 
+    @uncollected()
     def __init__(self, sections: Mapping[str, Any], place: Place, folder: Path | None) -> None:
         own = Declarations(validate(ModelFile, sections, place), folder, place)
         self.place, self.file, self.homes = place, own.file, own.homes

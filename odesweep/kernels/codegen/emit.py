@@ -23,7 +23,7 @@ NEAR, NEAR_LOAD = 120, 8
 # These routines give results. In all others a root of a negative number is 0: see `symbolic.domain`.
 _STRICT = {"kept", "outputs", "samples", "watched", "seed"}
 # In these a power may be a few ulp off, which no tolerance can see.
-_STEPPING = {"rates", "taylor", "jacobian", "features", "tame features", "pullback"}
+_STEPPING = {"rates", "taylor", "jacobian", "features", "tame features", "pullback", "series pullback"}
 
 
 def emit(program: Program) -> str:

@@ -25,6 +25,8 @@ class Traits(NamedTuple):
 LONGEST_UNROLLED_TAYLOR_STEP = 2500
 # Beyond this many operations the recurrences are slow to compile, and outgrow the instruction cache.
 LARGEST_TAYLOR_STEP = 6000
+# The same for loops, which do more for each operation that is compiled.
+LARGEST_ROLLED_TAYLOR_STEP = 10_000
 # The most that is compiled when the user insists on the Taylor method.
 LARGEST_FORCED_TAYLOR_STEP = 100_000
 

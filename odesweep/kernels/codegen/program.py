@@ -1,7 +1,7 @@
 """Turns a problem into the routines that the solver calls: the only code generated for a model."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -34,6 +34,7 @@ from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
 from odesweep.kernels.symbolic.problem import Problem, is_rough
 from odesweep.kernels.symbolic.switches import switch_tests, thresholds
+from odesweep.kernels.uncollected import uncollected
 
 _REMEMBERED = 32
 _FUNCTION_COST = 20  # operations
@@ -68,6 +69,7 @@ class Equations:
     With `hoisting` its discrete states become inputs, which are in `discrete`, and cost a step nothing.
     """
 
+    @uncollected()
     def __init__(self, problem: Problem, hoisting: bool = True) -> None:
         problem = automaton(problem)
         self.discrete: dict[Node, Node] = {}
@@ -87,7 +89,7 @@ class Equations:
         # But for the tame features, whose series are as sound while a step is calm.
         self.rational = not (self.limits.excess or any(rate.timed for rate in self.rates)) and all(
             node.op in _RATIONAL or (node.op == "where" and node.args[0].static) or node in self.limits.tame
-            for node in changing(self.written)
+            for node in (changing(self.written) if self.limits.tame else moving)
         )
 
     def step_cost(self, method: Method, rtol: float) -> int:
@@ -98,6 +100,7 @@ class Equations:
         return 12 * rates + 220 * n if method is Method.ROSENBROCK else 6 * rates + 40 * n
 
     @cached_property
+    @uncollected()
     def linear_system(self) -> LinearSystem:
         return LinearSystem(self.states, self.rates)
 
@@ -117,6 +120,7 @@ class Equations:
         loops = [step.operations() for step in rates.steps if isinstance(step, Loop)]
         return order * rates.size() + sum(map(taylor_recurrences.sums, loops)) * order**2 // 2
 
+    @uncollected()
     def rolled_rates(self, order: int, exact: frozenset[Node] | None = None) -> Code | None:
         """For the Taylor series, if that is better made from loops."""
         if self._taylor_cost(order) <= LONGEST_UNROLLED_TAYLOR_STEP:
@@ -144,8 +148,14 @@ def build_program(equations: Equations, method: Method, traits: Traits) -> Progr
     return assemble(equations, method, traits, {}, {})
 
 
+@uncollected()
 def assemble(
-    equations: Equations, method: Method, traits: Traits, more: Mapping[str, Routine], more_facts: Mapping[str, int]
+    equations: Equations,
+    method: Method,
+    traits: Traits,
+    more: Mapping[str, Routine],
+    more_facts: Mapping[str, int],
+    builders: Mapping[str, Callable[[frozenset[Node]], Code]] | None = None,
 ) -> Program:
     problem, states, rates = equations.problem, equations.states, equations.rates
     watches = [*problem.peaks.items(), *problem.levels.items()]
@@ -192,6 +202,7 @@ def assemble(
         codes["taylor"] = taylor_loops(
             equations.rolled_rates(traits.degree, exact) or rolled_rates, count, traits.degree
         )
+    codes |= {name: build(exact) for name, build in (builders or {}).items()}
     solving, sizes = equations.linear_system.routines() if method is Method.ROSENBROCK else ({}, {"matrix_rows": 0})
     codes |= solving
     for_kept = codes["kept"].constants  # these come first, since they are copied
@@ -211,7 +222,10 @@ def assemble(
         "states": count,
         "compartments": problem.compartments,
         "timed": any(rate.timed for rate in rates),
-        "clocked": any(not rate.stateful for rate in needed(dict(zip(states, rates, strict=True))).values())
+        "clocked": (
+            not all(rate.stateful for rate in rates)
+            and not all(x.stateful for x in needed(dict(zip(states, rates, strict=True))).values())
+        )
         or any(rate.timed for rate in rates)
         or bool(jumps.updates),
         "feature_reads": len(limits.reads),

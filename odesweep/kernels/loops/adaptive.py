@@ -271,6 +271,8 @@ def _make_jumps(block: Block, batch: Batch) -> None:
     for i in range(block.compartments):
         before[i] = block.y0[i]
     while any_of(acting):
+        if block.recording and block.kept:
+            reducers.record_values(block, batch, acting, block.t0, block.y0, 0)
         acting = jumps.act(block, acting)
         if block.recording:
             reducers.record_jump(block, batch, acting)

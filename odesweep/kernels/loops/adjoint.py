@@ -82,11 +82,11 @@ def adjoint(
                 interval, part = (interval + 1, 0) if part == parts else (interval, part)
                 forward(first, count, rows_from(tape, k * count * first.tape_rows))
             for b in range(count if turn == last else 0):
-                _seed(nth(first, b), batch)
+                seed(nth(first, b), batch)
             for k in range(length if turn >= last else 0):
                 _backward(first, count, rows_from(tape, (length - 1 - k) * count * first.tape_rows))
         for b in range(count):
-            _finish(nth(first, b), batch)
+            finish(nth(first, b), batch)
 
 
 @compiled
@@ -229,7 +229,7 @@ def _pull_jump(block: Block, record: Rows, action: Lanes) -> None:
 
 
 @compiled
-def _seed(block: Block, batch: Batch) -> None:
+def seed(block: Block, batch: Batch) -> None:
     value = scratch(block, 1)
     evaluate(block, "outputs", block.end, block.y0, value)
     scatter(batch.results, 0, block.draw, value[0], block.loaded)
@@ -237,7 +237,7 @@ def _seed(block: Block, batch: Batch) -> None:
 
 
 @compiled
-def _finish(block: Block, batch: Batch) -> None:
+def finish(block: Block, batch: Batch) -> None:
     gradient = scratch(block, "gradient_rows")
     evaluate(block, "gradient", block.start, block.adjoint, gradient)
     for j in range(block.gradient_rows):

@@ -34,7 +34,7 @@ CLEARLY_NEGATIVE = 1000.0
 def observe(block: Block, batch: Batch, accepted: Mask) -> None:
     peaks_and_crossings.follow(block, accepted)
     _take_samples(block, accepted)
-    if block.kept and any_of(accepted & (block.next_kept <= _horizon(block))):
+    if block.kept and not block.recording and any_of(accepted & (block.next_kept <= _horizon(block))):
         _keep(block, batch, accepted & (block.next_kept <= _horizon(block)))
     if block.recording:
         _record(block, batch, accepted)
@@ -55,12 +55,26 @@ def record_jump(block: Block, batch: Batch, mask: Mask) -> None:
 
 
 @compiled
+def record_values(block: Block, batch: Batch, mask: Mask, t: Lanes, y: Rows, ahead: int) -> None:
+    """For the start of the coming interval, or of the one after it. They follow the times and the actions."""
+    values, row = scratch(block, "kept"), block.draw * batch.grid_size + block.column
+    evaluate(block, "kept", t, y, values)
+    mask &= block.column + 2.0 < batch.grid_size
+    for j in range(block.kept):
+        scatter(batch.kept, (2 + j) * batch.kept_stride + 1 + ahead, row, values[j], mask)
+
+
+@compiled
 def _record(block: Block, batch: Batch, accepted: Mask) -> None:
     """A draw's row of `kept` gets its number of steps, and then their ends. The hop over a switch counts as one."""
     row, fits = block.draw * batch.grid_size, accepted & (block.column + 2.0 < batch.grid_size)
     scatter(batch.kept, 0, row, block.column + 1.0, accepted)
     scatter(batch.kept, 1, row + block.column, block.t0, fits)
     scatter(batch.kept, 2, row + block.column, block.t1, fits)
+    if block.kept:
+        record_values(block, batch, accepted, block.t0, block.y0, 0)
+        if any_of(accepted & (block.t1 >= block.stop)):
+            record_values(block, batch, accepted & (block.t1 >= block.stop), block.t1, block.y1, 1)
     block.column += where(accepted, where(block.t1 >= block.stop, fill(block, 2.0), 1.0), 0.0)
 
 

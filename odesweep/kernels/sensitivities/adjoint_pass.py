@@ -33,8 +33,13 @@ def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
     return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
 
 
-def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
-    """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end."""
+def adjoint_parts(
+    problem: Problem, inputs: Sequence[Node], with_rates: bool = False
+) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
+    """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end.
+
+    `with_rates` puts the rates before the pullback's own results, so that the two share their work.
+    """
     problem = automaton(problem)
     sides, distances, kicks = saltation(problem.rates, inputs)
     # Discrete states stay states here, so that the tape has them.
@@ -46,7 +51,8 @@ def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, 
     in_rates, in_jumps = ([node for node in constants(roots) if node in live] for roots in (equations.rates, jumping))
     hoisted = list(dict.fromkeys([*in_rates, *in_jumps, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
-    pullback = reorder_sums(regroup(cotangents(_by_reciprocals(equations.rates), weights, [*states, *in_rates])))
+    rates = _by_reciprocals(equations.rates)
+    pullback = reorder_sums(regroup([*rates * with_rates, *cotangents(rates, weights, [*states, *in_rates])]))
     shifts = [sum((each * weight for each, weight in zip(kick, weights, strict=True)), ZERO) for kick in kicks]
     routines = {
         "pullback": Routine((*states, *weights), tuple(pullback)),
@@ -63,7 +69,7 @@ def adjoint_parts(problem: Problem, inputs: Sequence[Node]) -> tuple[Equations, 
     facts = {
         "adjoint_rows": len(states) + len(hoisted),
         "pullback_reads": 2 * len(states),
-        "pullback_rows": len(pullback),
+        "pullback_rows": len(states) + len(in_rates),
         "switch_reads": 2 * len(states) + len(sides),
         "gradient_rows": len(inputs),
         "jump_pullback_reads": 2 * len(states) + 1,

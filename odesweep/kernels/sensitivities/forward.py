@@ -4,7 +4,7 @@ They are an ordinary problem, so every method solves them, and the error test co
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,6 +32,35 @@ class Slopes(NamedTuple):
     status: NDArray[np.uint8]
 
 
+def with_changes(problem: Problem, moves: Mapping[Node, Node]) -> Problem:
+    """An automaton beside its derivative, where each of some inputs moves at its given rate."""
+    changes = {leaf: like(leaf, f"change in {leaf.name}") for leaf in problem.rates}
+    seeds = {**changes, **moves}
+
+    def extended(nodes: dict[Node, Node]) -> dict[Node, Node]:
+        slopes = zip(changes, tangents([nodes[leaf] for leaf in changes], seeds), strict=True)
+        return nodes | {changes[leaf]: slope for leaf, slope in slopes}
+
+    sides, distances, kicks = saltation(problem.rates, list(moves))
+    shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
+    resets = [sum((kick[i] * shift for kick, shift in shifts), ZERO) for i in range(len(changes))]
+    jumps = problem.jumps or Jumps()
+    if jumps.updates:
+        carried = {changes[leaf]: slope for leaf, slope in jump_tangents(problem, seeds).items()}
+        jumps = replace(jumps, updates={**jumps.updates, **carried})
+    return Problem(
+        extended(problem.initial),
+        extended(problem.rates),
+        problem.outputs + tangents(problem.outputs, seeds),
+        problem.kept + tangents(problem.kept, seeds),
+        sides=sides,
+        resets=[ZERO] * len(changes) + resets,
+        paired=True,
+        cyclic=problem.cyclic,
+        jumps=jumps,
+    )
+
+
 class Forward:
     """The problem has only states, and outputs or kept values. A result's last axis is those, each at all times."""
 
@@ -42,34 +71,9 @@ class Forward:
         stepping: Stepping,
         cancelled: NDArray[np.int64],
     ) -> None:
-        problem = automaton(problem)
-        changes = {leaf: like(leaf, f"change in {leaf.name}") for leaf in problem.rates}
-        seeds = dict(changes)
-        seeds |= {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
-
-        def with_changes(nodes: dict[Node, Node]) -> dict[Node, Node]:
-            slopes = zip(changes, tangents([nodes[leaf] for leaf in changes], seeds), strict=True)
-            return nodes | {changes[leaf]: slope for leaf, slope in slopes}
-
-        sides, distances, kicks = saltation(problem.rates, inputs)
-        shifts = list(zip(kicks, tangents(distances, seeds), strict=True))
-        resets = [sum((kick[i] * shift for kick, shift in shifts), ZERO) for i in range(len(changes))]
-        jumps = problem.jumps or Jumps()
-        if jumps.updates:
-            carried = {changes[leaf]: slope for leaf, slope in jump_tangents(problem, seeds).items()}
-            jumps = replace(jumps, updates={**jumps.updates, **carried})
-        both = Problem(
-            with_changes(problem.initial),
-            with_changes(problem.rates),
-            problem.outputs + tangents(problem.outputs, seeds),
-            problem.kept + tangents(problem.kept, seeds),
-            sides=sides,
-            resets=[ZERO] * len(changes) + resets,
-            paired=True,
-            cyclic=problem.cyclic,
-            jumps=jumps,
-        )
-        self._may_slide = any(side.stateful for side in sides)
+        seeds = {leaf: apply("where", apply("eq", _WHICH, j), _SCALE, 0) for j, leaf in enumerate(inputs)}
+        both = with_changes(automaton(problem), seeds)
+        self._may_slide = any(side.stateful for side in both.sides)
         self._kernel, self._made_of = Kernel(both, stepping, cancelled), (both, stepping, cancelled)
 
     def between(self, start: float, end: float) -> "Forward":

@@ -1,8 +1,9 @@
 """An output's gradient for each draw, with the steps chosen and checked.
 
-Error-controlled RK4 gives each draw a mesh. The adjoint runs on it, and again with each step halved, until two
-gradients agree. Forward sensitivities take over the draws that are stiff or never agree, and the models
-with a switch in a state that cannot be latched. Events are replayed at the times that the mesh has for them.
+A large model tries `series_adjoint` first. Otherwise error-controlled RK4 gives each draw a mesh. The adjoint runs on
+it, and again with each step halved, until two gradients agree. Forward sensitivities take over the draws that are stiff
+or never agree, and the models with a switch in a state that cannot be latched. Events are
+replayed at the times that the mesh has for them.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.hybrid.final_states import EARLY, FinalStateForm
+from odesweep.kernels.sensitivities import series_adjoint
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
 from odesweep.kernels.sensitivities.stiff_moments import StiffMoments
@@ -59,21 +61,27 @@ class Gradient:
             level = [apply("le", time, span[0]) * apply("eq", height, x) for x, (height, time) in problem.peaks.items()]
             outputs = [*problem.outputs, sum(level, ZERO), *terminal.moments.values()]
             self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
-        self._adjoint = None
-        if forward or any(
-            node.op in JUMPS and node.stateful and node.moving for node in walk(self._problem.rates.values())
-        ):
-            return
-        self._adjoint, equations = AdjointPass(self._problem, inputs, stepping), equations_of(self._problem)
-        self._rough = equations.rough
+        switched = any(x.op in JUMPS and x.stateful and x.moving for x in walk(self._problem.rates.values()))
+        self._backwards, self._series = not (forward or switched), None
+        if self._backwards and series_adjoint.suits(self._problem, stepping):
+            self._series = series_adjoint.SeriesAdjoint(self._problem, inputs, stepping, cancelled)
+        elif self._backwards:
+            self._ready = self._adjoint, self._mesher
+
+    @cached_property
+    def _adjoint(self) -> AdjointPass:
+        return AdjointPass(self._problem, self._inputs, self._stepping)
+
+    @cached_property
+    def _mesher(self) -> Launcher:
+        stepping, equations = self._stepping, equations_of(self._problem)
         looser = max(1, min(LOOSER, LOOSEST / stepping.rtol)) if not stepping.dt else 1
-        self._planes = 1 + bool(equations.jumps.updates)
         if equations.jumps.guards:  # halving the steps leaves each crossing where the mesh has it
             looser = min(looser, AT_CROSSINGS)
         meshing = replace(stepping, rtol=looser * stepping.rtol, atol=looser * stepping.atol)
         stiff, own = (equations.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.RK4))
         recorded = equations_of(replace(self._problem, recording=True))
-        self._mesher = Launcher(recorded, "adaptive", Method.RK4, meshing, len(inputs) * stiff / own / 2)
+        return Launcher(recorded, "adaptive", Method.RK4, meshing, len(self._inputs) * stiff / own / 2)
 
     @cached_property
     def _forward(self) -> Forward:
@@ -96,7 +104,10 @@ class Gradient:
             times = events.outputs[2:] - EARLY * max(abs(stepping.start), abs(stepping.end))
             values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
         left = np.flatnonzero(status == Status.OK)
-        if self._adjoint and len(left):
+        if self._series and len(left):
+            self._series.fill(values, scales, left, results)
+            left = left[np.isnan(results[0, left])]
+        if self._backwards and len(left):
             self._by_adjoint(values, scales, left, SHORTEST_MESH, results)
             left = left[np.isnan(results[0, left])]
         if len(left):
@@ -116,10 +127,10 @@ class Gradient:
 
     def _by_adjoint(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:
         """Fill in the results of those draws that pass the check. `times` is the room for each mesh."""
-        batch = max(1, MESH_BYTES // (8 * times))
+        batch, planes = max(1, MESH_BYTES // (8 * times)), 1 + bool(equations_of(self._problem).jumps.updates)
         for first in range(0, len(draws), batch):
             some = draws[first : first + batch]
-            mesh = (np.zeros if self._planes > 1 else np.empty)((self._planes, len(some), times))
+            mesh = (np.zeros if planes > 1 else np.empty)((planes, len(some), times))
             codes = self._mesher.run(chosen(values, some), np.full(times, np.inf), mesh, self._cancelled)[0]
             rows = np.flatnonzero(codes == Status.OK)
             rows = rows[np.argsort(mesh[0, rows, 0])]  # lanes that start together then end together
@@ -138,20 +149,19 @@ class Gradient:
         rows: NDArray[np.intp],
         results: Floats,
     ) -> None:
-        assert self._adjoint
-        stepping = self._stepping
+        stepping, rough = self._stepping, equations_of(self._problem).rough
         values = chosen(values, draws)
         weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
         coarse, before = self._adjoint.run(values, mesh, rows, 1, self._cancelled), np.full(len(draws), np.inf)
-        for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if self._rough else MOST_HALVINGS)):
+        for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if rough else MOST_HALVINGS)):
             fine = self._adjoint.run(values, mesh, rows, 2**halvings, self._cancelled)
             with np.errstate(invalid="ignore", over="ignore"):
                 allowed = stepping.atol + stepping.rtol * (abs(fine[0]) + abs(fine) * weights)
                 change = (abs(fine - coarse) * weights / allowed).max(0)
-                best = fine if self._rough else fine + (fine - coarse) / CHANGE_AN_ERROR
+                best = fine if rough else fine + (fine - coarse) / CHANGE_AN_ERROR
             if stepping.dt and halvings == 1:  # a step that the user chose stands if it is good enough
                 best = np.where(change <= 1, coarse, best)
-            agree = change <= (1 if self._rough else CHANGE_AN_ERROR)
+            agree = change <= (1 if rough else CHANGE_AN_ERROR)
             results[:, draws[agree]] = best[:, agree]
             again = ~agree & ((halvings < PATIENCE) | (change * LEAST_GAIN < before))
             if not again.any():

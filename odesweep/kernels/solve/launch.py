@@ -13,6 +13,7 @@ from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, build_program
 from odesweep.kernels.jit import cache, linker
+from odesweep.kernels.uncollected import uncollected
 
 # A few steps correct a poor first guess in either direction. The Taylor method needs none.
 FIRST_STEP, FIRST_TAYLOR_STEP = 1e-3, 1 / 8
@@ -36,6 +37,7 @@ class Stepping:
     avoid: Method | None = None  # an explicit method that must not be picked, for a second opinion on it
 
 
+@uncollected()
 def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind]) -> Callable[..., None]:
     """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds."""
     kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]

@@ -138,7 +138,9 @@ def route(equations: Equations, stepping: Stepping) -> list[tuple[tuple[str, Met
         (("adaptive", Method.RK4 if stepping.avoid is Method.DOPRI5 else Method.DOPRI5), [*TOO_FAST, Status.BLOW_UP]),
         (("adaptive", Method.ROSENBROCK), [HANDED_ON, Status.TOO_MANY_STEPS, *TOO_FAST]),
     ]
-    suits = not equations.rough and equations.taylor_size(stepping.rtol) <= methods.LARGEST_TAYLOR_STEP
+    rolled = not equations.rough and equations.rolled_rates(methods.taylor_order(stepping.rtol))
+    most = methods.LARGEST_ROLLED_TAYLOR_STEP if rolled else methods.LARGEST_TAYLOR_STEP
+    suits = not equations.rough and equations.taylor_size(stepping.rtol) <= most
     return [(("adaptive", Method.TAYLOR), []), *later] if suits and stepping.avoid is not Method.TAYLOR else later
 
 

@@ -1,5 +1,6 @@
 """The disease-free and the endemic equilibrium of a model of infection, and how they move with its inputs."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 
@@ -33,16 +34,19 @@ class Equilibria:
         self.rates, self.states, self.infected, self.new = rates, list(rates), infected, new
         self.field, read = Field(list(rates.values()), self.states), needed(rates)
         self.tallies = np.array([leaf not in read for leaf in self.states])
-        self.sick = np.array([leaf in infected for leaf in self.states])
+        self.without_infection, self._places = dict.fromkeys(infected, ZERO), {x: i for i, x in enumerate(rates)}
+        self.sick = np.array([leaf in self.without_infection for leaf in self.states])
         self.typical = self.field.at(
             typical, susceptible_sources.occupied(Field(list(initial.values())).values(typical, 1)[:, 0])
         )
         self.sources = susceptible_sources.sources(
-            rates, infected, new, typical, np.array([self.typical[leaf] for leaf in rates])
+            rates, self.field, infected, new, typical, np.array([self.typical[leaf] for leaf in rates])
         )
-        self._initial, healthy = Field(list(initial.values())), [leaf for leaf in rates if leaf not in infected]
+        self._initial, healthy = (
+            Field(list(initial.values())),
+            [leaf for leaf in rates if leaf not in self.without_infection],
+        )
         self._initial_nodes = initial
-        self.without_infection = dict.fromkeys(infected, ZERO)
         self._healthy = Field([rates[leaf] for leaf in healthy], healthy, self.without_infection)
         inflow = folded([*(rates[leaf] for leaf in infected), *new.values()], self.without_infection)
         self._inflow = Field([node for node in inflow if node is not ZERO])
@@ -52,8 +56,8 @@ class Equilibria:
         """The same people, with the infected and recovered back among the susceptible."""
         result = np.where(self.sick[:, None], 0, y)
         for leaf, source in self.sources.items():
-            result[self.states.index(source)] += y[self.states.index(leaf)]
-            result[self.states.index(leaf)] = 0
+            result[self._places[source]] += y[self._places[leaf]]
+            result[self._places[leaf]] = 0
         return result
 
     @cached_property
@@ -91,16 +95,13 @@ class Equilibria:
     def _endemic(self, point: Point, draws: int) -> Floats:
         initial = self._initial.values(point, draws)
         start = (healthy := self.returned(initial)).copy()
+        sharing = Counter(map(self.sources.get, self.infected))
         for i, leaf in enumerate(self.states):
-            if leaf in self.infected and leaf in self.sources:
-                source = self.states.index(self.sources[leaf])
-                start[i] = (
-                    HEAVY
-                    * healthy[source]
-                    / sum(self.sources.get(each) is self.sources[leaf] for each in self.infected)
-                )
+            if self.sick[i] and leaf in self.sources:
+                source = self._places[self.sources[leaf]]
+                start[i] = HEAVY * healthy[source] / sharing[self.sources[leaf]]
                 start[source] -= start[i]
-            elif leaf in self.infected:
+            elif self.sick[i]:
                 start[i] = np.where(initial[i] > 0, initial[i], self.typical[leaf])
         y, peaks = settle(self.field, point, start, self.tallies, exchange=True)
         y[:, ~(y > EXTINCT * peaks)[self.sick].any(0)] = np.nan

@@ -50,6 +50,10 @@ class Field:
     def jacobian(self, point: Point, draws: int) -> Floats:
         return _stacked(self._slopes(point | self._unit), self.shape[1], draws)
 
+    def along(self, point: Point, directions: Floats) -> Floats:
+        """The slopes in one direction for each draw."""
+        return _stacked(self._slopes(point | dict(zip(self._unit, directions, strict=True))), directions.shape[1])
+
     def both(self, point: Point, draws: int) -> tuple[Floats, Floats]:
         rows, count = self._both(point | self._unit), self.shape[0]
         return _stacked(rows[:count], draws), _stacked(rows[count:], self.shape[1], draws)

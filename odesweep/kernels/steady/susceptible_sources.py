@@ -9,10 +9,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.steady.field import Field, Point
+from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.symbolic.graph import ZERO, Node, needed
+from odesweep.kernels.symbolic.sparse_jacobian import sparse_jacobian
 
-SAMPLES = 64
+SAMPLES, PAIRS = 64, 1024
 # The share of the largest compartment that an empty one is given, so that no flow is idle.
 TRACE = 1e-3
 
@@ -22,12 +23,18 @@ def occupied(initial: Floats) -> Floats:
 
 
 def sources(
-    rates: Mapping[Node, Node], infected: Sequence[Node], new: Mapping[Node, Node], point: Point, y: Floats
+    rates: Mapping[Node, Node],
+    field: Field,
+    infected: Sequence[Node],
+    new: Mapping[Node, Node],
+    point: Point,
+    y: Floats,
 ) -> dict[Node, Node]:
     """The susceptible compartment behind each that has one. `point` and `y` are typical, with no zeros."""
     states = list(rates)
     here = point | dict(zip(states, y, strict=True))
-    healthy = np.array([leaf not in infected for leaf in states])
+    sick = set(infected)
+    healthy = np.array([leaf not in sick for leaf in states])
     result: dict[Node, Node] = {}
     for leaf, pulls in zip(new, Field(list(new.values()), states).jacobian(here, 1)[..., 0], strict=True):
         if (weights := np.nan_to_num(pulls * y) * healthy).max() > 0:
@@ -37,24 +44,48 @@ def sources(
     # to another then never arrive faster than they leave, but shed pathogens do.
     random = np.random.default_rng(0)
     shrunk = here | {leaf: value * random.random(SAMPLES) ** 4 for leaf, value in point.items()}
-    # A predator gains nothing while there is none, so each destination is tried empty.
-    emptied = point | dict(zip(states, y[:, None] * (1 - np.eye(len(y))), strict=True))
-    shrunk |= dict.fromkeys(susceptible, 0.0)  # so that infection hides no flow into them
+    flows = _flows(rates, new, susceptible, shrunk)
+    fills = _fills(field, states, [(i, j) for j, (column, _) in flows.items() for i in column], point, y)
     # Each leaver goes to one place. A running total, such as cumulative cases, gets only what no other state takes.
-    read = needed(rates)
-    order = sorted(
-        range(len(states)), key=lambda i: (states[i] not in read, states[i] not in {*susceptible, *infected})
-    )
+    read, places, first = needed(rates), {leaf: j for j, leaf in enumerate(states)}, {*susceptible, *infected}
     for leaf in queue:
-        by_leaf = Field([*rates.values(), new.get(leaf, ZERO) - rates[leaf]], [leaf])
-        *column, leaving = by_leaf.jacobian(shrunk, SAMPLES)[:, 0]
-        fills = np.diagonal(by_leaf.jacobian(emptied, len(y))[:, 0]) > 0
-        slack = 1e-12 * np.abs([*column, leaving]).max(0)
-        left, fills = leaving.copy(), fills & (np.array(column) > slack).any(1)
-        for i in order:
-            if fills[i] and states[i] is not leaf and ((column[i] <= left + slack) | ~(leaving > 0)).all():
+        column, leaving = flows.get(j := places[leaf], ({}, np.zeros(SAMPLES)))
+        slack, left = 1e-12 * np.abs([*column.values(), leaving]).max(0), leaving.copy()
+        for i in sorted(column, key=lambda i: (states[i] not in read, states[i] not in first, i)):
+            if fills[i, j] and (column[i] > slack).any() and ((column[i] <= left + slack) | ~(leaving > 0)).all():
                 left -= column[i]
                 if states[i] not in result and states[i] not in susceptible:
                     result[states[i]] = result[leaf]
                     queue.append(states[i])
     return result
+
+
+def _flows(
+    rates: Mapping[Node, Node], new: Mapping[Node, Node], susceptible: set[Node], samples: Point
+) -> dict[int, tuple[dict[int, Floats], Floats]]:
+    """For each state, how fast it feeds the others and how fast it is left. Nobody is susceptible, so infection hides
+    no flow.
+    """
+    states, empty = list(rates), dict.fromkeys(susceptible, ZERO)
+    roots = folded([*rates.values(), *(new.get(leaf, ZERO) - rate for leaf, rate in rates.items())], empty)
+    rows, n = sparse_jacobian(roots, states, bordered=False).rows, len(states)
+    entries = {(i, j): entry for i in range(n) for j, entry in rows[i].items() if i != j}
+    entries |= {(j, j): rows[n + j].get(j, ZERO) for j in range(n)}
+    values = dict(zip(entries, Field(list(entries.values())).values(samples, SAMPLES), strict=True))
+    flows = {j: (dict[int, Floats](), values[j, j]) for j in range(n)}
+    for (i, j), value in values.items():
+        if i != j and (value > 0).any():
+            flows[j][0][i] = value
+    return flows
+
+
+def _fills(
+    field: Field, states: list[Node], pairs: list[tuple[int, int]], point: Point, y: Floats
+) -> dict[tuple[int, int], bool]:
+    """Whether state j feeds state i while that is empty. A predator gains nothing while there is none."""
+    found = dict[tuple[int, int], bool]()
+    for some in (pairs[first : first + PAIRS] for first in range(0, len(pairs), PAIRS)):
+        targets, origins = np.transpose(some)[:, None] == np.arange(len(states))[:, None]
+        slopes = field.along(field.at(point, y[:, None] * ~targets), 1.0 * origins)
+        found |= {(i, j): not slopes[i, k] <= 0 for k, (i, j) in enumerate(some)}
+    return found

@@ -70,6 +70,8 @@ def _pull(node: Node, index: int, weight: Node) -> Node:
         return -(weight * (node * node))
     if node.op == "div":  # the two arguments share one division
         return -(weight / node.args[1] * node) if index else weight / node.args[1]
+    if node.op == "pow" and index and not node.static:
+        return _unless_zero(node.args[0], apply("fading", node, apply("log", node.args[0])) * weight)
     return chain_rule(node, [weight if i == index else ZERO for i in range(len(node.args))])
 
 
@@ -92,7 +94,7 @@ def chain_rule(node: Node, rates: list[Node], fading: bool = False) -> Node:
             return da / b - apply("fading", node, db / b) if fading and db is not ZERO else (da - node * db) / b
         case "pow":
             by_base, by_exponent = (
-                b * apply("pow", a, b - 1) * da,
+                b * (apply("pow", a, b - 1) if node.static else node / a) * da,
                 _unless_zero(db, apply("fading", node, apply("log", a)) * db),
             )
             if node.static:

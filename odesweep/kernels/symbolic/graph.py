@@ -8,10 +8,10 @@ from __future__ import annotations
 import hashlib
 import math
 import threading
+import weakref
 from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -116,15 +116,28 @@ class Node:
         return apply("neg", self)
 
 
-_nodes: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
-_lock = threading.Lock()
+class _Reference(weakref.ref[Node]):
+    __slots__ = ("key",)
+    key: tuple[object, ...]
+
+
+# A WeakValueDictionary would take twice as long as all the rest of making a node.
+_nodes: dict[tuple[object, ...], _Reference] = {}
+_lock = threading.RLock()
+
+
+def _forget(reference: _Reference, nodes: dict[Any, _Reference] = _nodes, lock: Any = _lock) -> None:
+    with lock:
+        if nodes.get(reference.key) is reference:
+            del nodes[reference.key]
 
 
 def _intern(op: str, args: tuple[Node, ...] = (), name: str = "", value: float = 0.0) -> Node:
-    key = (op, args) if args else (op, name, value.hex())
+    key = (op, *args) if args else (op, name, value if value == value else None)
     with _lock:
-        if (node := _nodes.get(key)) is None:
-            node = _nodes[key] = Node(op, args, name, value)
+        if (known := _nodes.get(key)) is None or (node := known()) is None:
+            reference = _nodes[key] = _Reference(node := Node(op, args, name, value), _forget)
+            reference.key = key
     return node
 
 
@@ -182,7 +195,11 @@ ZERO, ONE = number(0), number(1)
 
 def apply(op: str, *operands: Node | float) -> Node:
     """The node for an operation, with numbers folded and identities removed."""
-    args = tuple([arg if isinstance(arg, Node) else number(arg) for arg in operands])
+    args: Any = operands
+    for arg in operands:
+        if type(arg) is not Node:
+            args = tuple([each if isinstance(each, Node) else number(each) for each in operands])
+            break
     if args[0].op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
@@ -335,7 +352,11 @@ def evaluator(roots: Sequence[Node], known: Container[Node] = ()) -> Callable[[M
     numbers = {node: node.data for node in order if node.op in LITERALS}
     last_use, wanted = {arg: node for node in order for arg in node.args}, set(roots)
     # Each value may be as large as a whole ensemble, so it is dropped after its last use.
-    steps = [(node, [arg for arg in set(node.args) - wanted if last_use[arg] is node]) for node in order if node.args]
+    steps = [(node, list[Node]()) for node in order if node.args]
+    places = dict(steps)
+    for arg, node in last_use.items():
+        if arg not in wanted:
+            places[node].append(arg)
 
     def run(leaves: Mapping[Node, Any]) -> list[Any]:
         values = {**numbers, **leaves}

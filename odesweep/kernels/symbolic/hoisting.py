@@ -9,6 +9,7 @@ from odesweep.kernels.symbolic.graph import JUMPS, LITERALS, ONE, ZERO, Node, ap
 
 # One ulp in the argument of these can flip a branch or leave the domain: floor(t / 7), sqrt(1 - x / K).
 _TOUCHY = JUMPS | {"sqrt", "log", "log1p", "pow"}
+_MINUS_ONE = -ONE
 
 
 def exact_nodes(roots: Iterable[Node]) -> set[Node]:
@@ -44,8 +45,8 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
         if node.op in ("mul", "div"):
             a, b = map(factors, node.args)
             product = products[node] = _Product(
-                apply(node.op, a.fixed, b.fixed),
-                apply(node.op, a.moving, b.moving),
+                a.fixed if b.fixed is ONE else apply(node.op, a.fixed, b.fixed),
+                a.moving if b.moving is ONE else apply(node.op, a.moving, b.moving),
                 a.worth + (min(b.worth, 1) if node.op == "div" else b.worth),
             )
             # A lone x / K stays a division, which is exactly 1 at x = K.
@@ -91,13 +92,16 @@ def _sum(terms: list[tuple[str, Node]]) -> Node:
         return level[0]
     weights: dict[Node, Node] = {}
     for op, term in terms:
-        weight, moving = sorted(term.args, key=lambda arg: not arg.static) if term.op == "mul" else (term, term)
+        weight, moving = term.args[:: -1 if term.args[1].static else 1] if term.op == "mul" else (term, term)
         if not weight.static or term.static:
             weight, moving = (term, ONE) if term.static else (ONE, term)
-        weights[moving] = apply(op, weights.get(moving, ZERO), weight)
+        if moving in weights or (op == "sub" and weight is not ONE):
+            weights[moving] = apply(op, weights.get(moving, ZERO), weight)
+        else:
+            weights[moving] = weight if op == "add" else _MINUS_ONE
     total = ZERO
     for moving in sorted(weights, key=lambda node: node.depth):
-        total = total - moving if weights[moving] is -ONE else total + weights[moving] * moving
+        total = total - moving if weights[moving] is _MINUS_ONE else total + weights[moving] * moving
     return total
 
 

@@ -48,7 +48,7 @@ class Problem:
     sides: dict[Node, Node] = field(default_factory=dict)
     resets: list[Node] = field(default_factory=list)
     paired: bool = False  # the second half of the states are changes in the first, and are weighed against those too
-    recording: bool = False  # keep the times of the steps in place of values
+    recording: bool = False  # keep the times of the steps, and the kept values at those, in place of a grid
     events: tuple[Event, ...] = ()
     # For each parameter that events set, the state that it becomes. In an output the parameter is its first value.
     reset_parameters: Mapping[Node, Node] = field(default_factory=dict)

@@ -64,5 +64,5 @@ def _readers(roots: Sequence[Node], order: list[Node]) -> dict[Node, frozenset[i
         add(root, frozenset([i]))
     for node in reversed(order):
         for arg in node.args:
-            add(arg, found[node])
+            add(arg, found.setdefault(node, frozenset()))
     return found

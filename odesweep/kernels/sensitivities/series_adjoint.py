@@ -1,0 +1,137 @@
+"""The adjoint of the Taylor method, for models that are large enough to be rolled into loops.
+
+A mesh that suits the solution may not suit its derivatives, as when it starts at an equilibrium. So the mesh comes from
+solving the model beside its derivative in one direction, in which all inputs move, under the error test. The adjoint
+is exact for that mesh, and must give the same slope in that direction.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, chosen
+from odesweep.kernels.codegen import methods
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.codegen.program import Equations, Program, assemble, equations_of
+from odesweep.kernels.codegen.rolling import rolled
+from odesweep.kernels.codegen.routines import Code, Product, Routine
+from odesweep.kernels.codegen.taylor_loops import transposed_loops
+from odesweep.kernels.hybrid.automaton import automaton
+from odesweep.kernels.sensitivities.adjoint_pass import adjoint_parts
+from odesweep.kernels.sensitivities.forward import with_changes
+from odesweep.kernels.solve.launch import Launcher, Stepping, compiled_for, inflow
+from odesweep.kernels.solve.method_router import route
+from odesweep.kernels.status import Status
+from odesweep.kernels.symbolic.graph import ZERO, Node, changing, find, parameter, reading, state, substitute
+from odesweep.kernels.symbolic.hoisting import exact_nodes
+from odesweep.kernels.symbolic.problem import Problem
+from odesweep.kernels.symbolic.taylor_recurrences import separable
+
+# Each input moves by about this share of its size. The error test then weighs a normalized index a tenth as much as a state.
+REACH = 1e-4
+# A smaller model's adjoint stays in registers under RK4, which is faster.
+FEWEST_STATES = 40
+SHORTEST_MESH, MESH_BYTES, LARGEST_MESH_BYTES = 64, 2**25, 2**29
+
+
+def suits(problem: Problem, stepping: Stepping) -> bool:
+    equations = equations_of(problem)
+    if len(equations.states) < FEWEST_STATES or stepping.dt or equations.rough:
+        return False
+    order = methods.taylor_order(stepping.rtol)
+    return route(equations, stepping)[0][0][1] is Method.TAYLOR and bool(equations.rolled_rates(order))
+
+
+@lru_cache(8)
+def _program(problem: Problem, inputs: tuple[Node, ...], order: int) -> Program:
+    equations, routines, facts = adjoint_parts(problem, inputs, with_rates=True)
+    pullback, n = routines.pop("pullback"), len(equations.states)
+    facts |= {"series_order": order, "series_reads": 3 * n, "series_rows": order * 3 * n + facts["pullback_rows"]}
+    facts["tape_rows"] = 2 + n + bool(equations.jumps.updates)
+    series = {"series pullback": partial(_series, equations, pullback, order)}
+    return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts, series)
+
+
+def _series(equations: Equations, pullback: Routine, order: int, exact: frozenset[Node]) -> Code:
+    n, weighted = len(equations.states), reading(pullback.results, pullback.reads[len(equations.states) :])
+    # A test for a weight of zero would read only the first coefficient of its series.
+    pulled = substitute(pullback.results, {x: ZERO for x in find(pullback.results, ["eq"]) if x in weighted})
+    given = [state(f"term of {leaf.name}") for leaf in equations.states]
+    results = separable([*pulled[:n], *(a + b for a, b in zip(pulled[n:], given, strict=False)), *pulled[2 * n :]])
+    exact = frozenset((exact_nodes(results) | exact).intersection(changing(results)))
+    return transposed_loops(rolled(Routine((*pullback.reads, *given), tuple(results)), exact, True, True), n, order)
+
+
+@lru_cache(8)
+def _meshed(problem: Problem, inputs: tuple[Node, ...], order: int) -> tuple[Problem, dict[int, Node]]:
+    """With its derivative in a direction, and the leaves that give that direction.
+
+    The weights of a matrix stay still. They would double its work, and only mix terms that the mesh follows anyway.
+    """
+    rates = equations_of(problem).rolled_rates(order)
+    assert rates
+    products = [x.weights for x in rates.steps if isinstance(x, Product) and x.weights.array == "constants"]
+    still = {rates.constants[row] for weights in products for row in weights.index.ravel()}
+    moving = {j: parameter(f"direction of input {j}") for j, leaf in enumerate(inputs) if leaf not in still}
+    both = with_changes(own := automaton(problem), {inputs[j]: leaf for j, leaf in moving.items()})
+    return replace(both, kept=list(own.rates), recording=True), moving
+
+
+class SeriesAdjoint:
+    """The problem has only states and one output."""
+
+    def __init__(
+        self, problem: Problem, inputs: Sequence[Node], stepping: Stepping, cancelled: NDArray[np.int64]
+    ) -> None:
+        order, own = methods.taylor_order(stepping.rtol), equations_of(problem)
+        both, self._moving = _meshed(problem, tuple(inputs), order)
+        # Forward sensitivities take over a stiff draw, at a step for each input.
+        stiff, explicit = (own.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.TAYLOR))
+        self._mesher = Launcher(
+            equations_of(both), "adaptive", Method.TAYLOR, stepping, len(inputs) * stiff / explicit / 2
+        )
+        self._program, self._stepping, self._cancelled = _program(problem, tuple(inputs), order), stepping, cancelled
+        self._sweep = compiled_for(self._program, "sensitivities.series_sweep", [REALS, int, REALS, REALS, INTEGERS])
+        self._planes, self._times = 2 + len(both.kept), SHORTEST_MESH
+
+    def fill(self, values: Values, scales: Floats, draws: NDArray[np.intp], results: Floats) -> None:
+        """The results of those draws that pass the check: a row for the output, and one for each slope."""
+        rows = np.fromiter(self._moving, int)
+        # Uneven and of either sign, so that no symmetry hides a mode.
+        uneven = (0.5 + rows * 0.618 % 0.5) * np.where(rows * 0.414 % 1 < 0.5, -1, 1)
+        direction = REACH * np.where(scales[rows] == 1, abs(uneven)[:, None], uneven[:, None]) * scales[rows]
+        values = {**values, **{leaf.name: row for leaf, row in zip(self._moving.values(), direction, strict=True)}}
+        width, times = self._program.facts["width"], self._times
+        while len(draws) and 8 * self._planes * times <= LARGEST_MESH_BYTES:
+            # Until the length of a mesh is known, few are made that may prove too short.
+            count = MESH_BYTES // (8 * self._planes * times) // width * width if times > SHORTEST_MESH else 0
+            some, draws = np.split(
+                draws, [count or max(1, min(width, LARGEST_MESH_BYTES // (8 * self._planes * times)))]
+            )
+            mesh, own = np.empty((self._planes, len(some), times)), chosen(values, some)
+            mesh[1] = 0
+            solved = self._mesher.run(own, np.full(times, np.inf), mesh, self._cancelled)
+            needed = np.where(solved[0] == Status.OK, mesh[0, :, 0] + 2, 0)
+            if len(fit := np.flatnonzero((needed > 0) & (needed <= times))):
+                found = self._swept(own, mesh, fit)
+                terms = found[1:][rows] * direction[:, some[fit]]
+                allowed = self._stepping.rtol * (REACH * abs(found[0]) + abs(terms).sum(0))
+                agree = (abs(terms.sum(0) - solved[5, fit]) <= allowed) & np.isfinite(found).all(0)
+                results[:, some[fit[agree]]] = found[:, agree]
+            draws = np.concatenate([some[needed > times], draws])
+            times = max(times, SHORTEST_MESH + 1, int(1.25 * needed.max()) if needed.max() > times else 0)
+        self._times = times if 8 * self._planes * times <= MESH_BYTES else self._times
+
+    def _swept(self, values: Values, mesh: Floats, rows: NDArray[np.intp]) -> Floats:
+        settings = {"start": self._stepping.start, "end": self._stepping.end, "draw": -1}
+        arguments = inflow(
+            self._program, settings, chosen(values, rows) if len(rows) < mesh.shape[1] else values, len(rows)
+        )
+        results = np.empty((1 + self._program.facts["gradient_rows"], len(rows)))
+        self._sweep(*arguments, mesh, mesh[0].size, rows * float(mesh.shape[2]), results, self._cancelled)
+        if self._cancelled[0]:
+            raise InterruptedError("the run was cancelled")
+        return results
