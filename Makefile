@@ -26,6 +26,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/lanes.py
 	$(BIN)/python benchmarks/first_result.py
 	$(BIN)/python benchmarks/solvers.py docs/work-precision.png
+	$(BIN)/python benchmarks/dimensions.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/seasons.py
 	$(BIN)/python benchmarks/control.py

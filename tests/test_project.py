@@ -15,8 +15,8 @@ import odesweep as package
 # Each imports only from those before it.
 STAGES = [
     "errors",
-    *(f"kernels.{name}" for name in ("status", "arrays", "symbolic", "hybrid", "jit", "codegen", "loops", "solve")),
-    *(f"kernels.{name}" for name in ("sensitivities", "steady", "periodic", "control", "columns")),
+    *(f"kernels.{name}" for name in ("status", "arrays", "uncollected", "symbolic", "hybrid", "jit", "codegen")),
+    *(f"kernels.{name}" for name in ("loops", "solve", "sensitivities", "steady", "periodic", "control", "columns")),
     *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "study", "storage")),
     *("engine.running", "engine.api", "studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
     "cli",

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from helpers import write
 
 from odesweep import InputError, Model, ResultWarning, as_function, open_ensemble, optimal_control, run_study, simulate
-from tests.helpers import write
 
 LABELS = ["[0,5)", "a/b", "old"]
 
