@@ -56,12 +56,13 @@ def test_the_ensemble_keeps_dimensions_and_labels(tmp_path, compression):
 def test_a_spread_leaves_zeros_alone(tmp_path):
     with open_ensemble(write(tmp_path, study(set={"k[old]": 0}))) as ensemble:
         assert list(ensemble.parameters) == ["k[[0,5)]", "k[a/b]"]
+        assert ensemble.parameters["k"][:].any(0).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"outputs": {"y": "integral(x)"}}, r"or sum\(x\)"),
+        ({"outputs": {"y": "integral(x)"}}, r"Write sum\(x\)"),
         ({"vary": {"k[olde]": {"spread": 0.1}}}, "Did you mean 'old'"),
         ({"set": {"x": [1, 2]}}, "2 values, and age has 3"),
         ({"vary": {"k[old]": {"spread": 0.1}, "k[3]": {"spread": 0.2}}}, "varied twice"),
@@ -110,6 +111,7 @@ def test_controls_by_group_reach_the_closed_form():
     )
     found = optimal_control(model, running_cost="sum(u^2) / 2", terminal_cost="sum(a * x[a] for a in age)", end=1)
     np.testing.assert_allclose(simulate(model, times=[1], schedule=found.schedule)["x"][0, 0], [-1, -2, -1], rtol=1e-4)
+    np.testing.assert_allclose(found.states["x"][-1], [-1, -2, -1], rtol=1e-4)
 
 
 def test_a_function_takes_a_column_for_each_element():

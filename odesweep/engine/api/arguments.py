@@ -101,6 +101,15 @@ class Call:
         covered = self.system.covered(written, self.place / "parameters", "is given twice")
         # A DataFrame's columns are draws, whatever they are for.
         arrays = {key.text: key for key, _ in covered.values() if key.indices and not hasattr(parameters, "columns")}
+        for key in (key for key, _ in covered.values() if len(key.indices) == 1 and key.text not in arrays):
+            (dimension,) = key.indices.values()
+            if (
+                not dimension.counted
+                and len(parameters) > 1
+                and all(isinstance(x, str) and x in dimension.positions for x in parameters.index)
+            ):
+                remedy = f"A DataFrame has a row for each draw. For values by {dimension.name}, pass dict(frame)."
+                raise (self.place / "parameters" / key.text).error(f"the rows are labelled by {dimension.name}", remedy)
         found = {x: by_draw(written[x], key, self.system, self.place / "parameters" / x) for x, key in arrays.items()}
         for name, (key, at) in covered.items():
             place, value = self.place / "parameters" / key.text, found.get(key.text, written[key.text])

@@ -85,6 +85,7 @@ class Simulation:
         system, variables = self._system, dict[str, Any]()
         coordinates: dict[str, Any] = {"draw": np.arange(len(self.ok)), "status": ("draw", self.status)}
         coordinates["time"] = "time", self.times, {"units": system.file.time_unit} if system.file.time_unit else {}
+        names = tuple(x for each in names for x in ([each] if isinstance(each, str) else each))
         for name in names or [name for name, section in system.homes.items() if section == "states"]:
             dimensions, entry = list((key := self._key(name)).indices.values()), system.entries[key.name]
             axes = scale_names(dimensions, ["draw", "time", "status"])

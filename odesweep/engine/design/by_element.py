@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from odesweep.engine.design.distributions import Range
+from odesweep.engine.model.array_values import Cells, Read, is_single
 from odesweep.engine.model.declarations import as_entry, entry_values, value_at
-from odesweep.engine.model.labelled import Cells, Read, is_single, matched, ordered, shape_text
+from odesweep.engine.model.frames import ordered
+from odesweep.engine.model.labels import matched, shape_text
 from odesweep.engine.model.model import START, System
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.dimensions import Position, element_name, stem
@@ -108,6 +110,8 @@ def by_draw(data: Any, key: Key, system: System, place: Place) -> dict[Position,
     ):
         order = matched(labels := list(data.keys()), dimensions[0], lambda _, *why: place.error(*why))
         return {(i,): data[label] for i, label in zip(order, labels, strict=True)}
+    if getattr(data, "dims", None) == ("draw",):
+        return np.asarray(data)
     if hasattr(data, "coords") and data.ndim == len(shape) + 1:
         data = data.transpose(next((x for x in data.dims if x not in system.names.dimensions), data.dims[0]), ...)
         places = ordered(data[0].copy(data=np.arange(data[0].size).reshape(data[0].shape)), dimensions, place)

@@ -12,9 +12,10 @@ from odesweep.engine.design import salib_designs
 from odesweep.engine.design.design import LARGEST_DESIGN, Design
 from odesweep.engine.design.distributions import Distribution
 from odesweep.engine.design.user_draws import UserDraws
+from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.tokens import spelled
-from odesweep.errors import suggest
+from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.jit import cache, linker
 
@@ -95,6 +96,8 @@ class Sampler:
         pairs: dict[frozenset[str], float] = {}
         for *keys, rho in self._design.correlations or ():
             for key in (str(key) for key in keys if not spelled(str(key), self._varied)):
+                if own := [name for name in self._varied if stem(name) == stem(key) != name]:
+                    raise place.error(f"{key} is not one varied element", f"Name one by its labels: {listing(own)}.")
                 raise place.error(f"{key} is not varied", suggest(key, self._varied))
             pair = frozenset(str(spelled(str(key), self._varied)) for key in keys)
             if len(pair) < 2 or pair in pairs or not -1 < rho < 1:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from odesweep.engine.design.by_element import values_of
-from odesweep.engine.model.labelled import Cells
+from odesweep.engine.model.array_values import Cells
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import assignments

@@ -1,17 +1,19 @@
 """Reads a vector, a matrix or a larger array from a CSV or xlsx file, and finds each group's rows in a table."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from odesweep.engine.model.labelled import finder, is_automatic, label_text, matched, shape_text
+from odesweep.engine.model.labels import finder, is_automatic, label_text, matched, shape_text
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.dimensions import Dimension, Position, element_name, everywhere, size_of
 from odesweep.engine.reading.tables import DataTable, Row, column_letters, read_grids
-from odesweep.errors import InputError, counted, listing
+from odesweep.errors import InputError, ResultWarning, counted, listing
 
 _SAMPLE = 50  # rows that decide how a file is split
+_COUNTERS = "", "index", "unnamed: 0", "x", "...1"  # what R and pandas call a column that only counts the rows
 
 
 def read_array(
@@ -33,6 +35,19 @@ def read_array(
         values = [_value_column(table, name, column, values or [j for j in used if j not in labels], dimensions)]
     rows = row_positions(table, rest, labels, repeats=False)
     order = [0] if across is None else _column_order(table, headed, values, used, labels, dimensions[across])
+    # With labels on one side of a square matrix, the other side is in their order.
+    if across is not None and list(dimensions) == rest * 2 and len(rows) == len(order):
+        in_order = list(range(len(order)))
+        if not labels or (is_automatic(table.cells(labels[0])) and not rest[0].counted and not table.header[labels[0]]):
+            rows = [(i,) for i in order] if rows == [(i,) for i in in_order] else rows
+        elif order == in_order and (not headed or None in (finder(rest[0])(table.header[j]) for j in values)):
+            order = [i for (i,) in rows]
+        if not headed and len(order) > 2 and [label_text(x) for x in table.rows[0][1]] == list(map(str, in_order)):
+            warnings.warn(
+                f"{table.origin}: its first row counts from 0 as a header would, but is taken for values.",
+                ResultWarning,
+                stacklevel=2,
+            )
     found = dict[Position, float]()
     for j, i in zip(values, order, strict=True):
         for at, value in zip(rows, cells.complete(table, j, decimal).tolist(), strict=True):
@@ -103,6 +118,13 @@ def _is_header(first: list[Any], body: list[Row], dimensions: Sequence[Dimension
 def _across(table: DataTable, headed: bool, used: list[int], dimensions: Sequence[Dimension]) -> int | None:
     """The dimension that runs along the top, if one does."""
     titles, last = [table.header[j] for j in used], len(dimensions) - 1
+    # One column of values beside a column for each dimension is a long table, whatever that column is called.
+    if (
+        headed
+        and len(used) == len(dimensions) + 1
+        and sum(not _holds_numbers(table, j) for j in used) == len(dimensions)
+    ):
+        return None
     for axis in range(last, -1, -1) if headed else ():
         if 2 * sum(finder(dimensions[axis])(title) is not None for title in titles) >= len(dimensions[axis]):
             return axis
@@ -138,7 +160,20 @@ def _unlabelled(
     table: DataTable, dimensions: Sequence[Dimension], used: list[int], numeric: list[int], column: str | None
 ) -> list[int]:
     """The columns of values, where the rows are taken in order. Labels that fit nothing are a mistake."""
-    for j in (j for j in used if j not in numeric and not is_automatic(table.cells(j))):
+
+    def mostly_labels(j: int) -> bool:
+        sample = table.cells(j)
+        hits = (
+            sum(finder(x)(cell) is not None for cell in set(sample)) / len(sample) for x in dimensions if not x.counted
+        )
+        return (
+            len(numeric) > 1
+            and table.header[j].casefold() not in _COUNTERS
+            and j == used[0]
+            and max(hits, default=0) > 0.5
+        )
+
+    for j in (j for j in used if (mostly_labels(j) if j in numeric else not is_automatic(table.cells(j)))):
         if column and j == table.column(column):
             continue
         dimension = max(dimensions, key=lambda each: sum(finder(each)(x) is not None for x in table.cells(j)))
@@ -146,6 +181,7 @@ def _unlabelled(
             raise table.error(row, j, *dimension.unknown(label_text(table.cells(j)[row])))
     if len(dimensions) > 1 or len(table.rows) != size_of(dimensions):
         remedy = f"Give a row for each of the {shape_text(dimensions)}, or a column of labels for each dimension."
+        remedy += " Positions count from 1." * any(each.counted for each in dimensions)
         raise InputError(f"{table.origin}: there are {counted(len(table.rows), 'row')} of numbers.\n{remedy}")
     counter = numeric[:1] if table.header[numeric[0]] == "" and is_automatic(table.cells(numeric[0])) else []
     return [j for j in numeric if j not in counter]
@@ -196,7 +232,8 @@ def row_positions(
     axes = []
     for dimension, j in zip(dimensions, labels, strict=True):
         found = list(map(finder(dimension), table.cells(j)))
-        if None in found and len(found) == len(dimension) and is_automatic(table.cells(j)):
+        untitled = table.header[j].casefold() in _COUNTERS or set(found) == {None}
+        if None in found and untitled and len(found) == len(dimension) and is_automatic(table.cells(j)):
             found = list(range(len(found)))
         for row in (row for row, i in enumerate(found) if i is None):
             raise table.error(row, j, *dimension.unknown(label_text(table.cells(j)[row])))

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from odesweep.engine.model.array_files import read_array
+from odesweep.engine.model.array_values import Cells, Read, cells_of, finished, is_single
 from odesweep.engine.model.inputs import Input, resolved
-from odesweep.engine.model.labelled import Cells, Read, cells_of, finished, is_single, label_text
+from odesweep.engine.model.labels import label_text
 from odesweep.engine.model.schema import MOST_STATES, ControlEntry, Entry, ModelFile
 from odesweep.engine.reading.dimensions import MOST_ELEMENTS, Array, Dimension, Position, size_of, stem
 from odesweep.engine.reading.document import Place

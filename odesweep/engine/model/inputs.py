@@ -11,7 +11,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from odesweep.engine.model.array_files import group_columns, group_titles
-from odesweep.engine.model.labelled import is_single, matched
+from odesweep.engine.model.array_values import is_single
+from odesweep.engine.model.labels import matched
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.dimensions import Dimension, Position
 from odesweep.engine.reading.document import Place

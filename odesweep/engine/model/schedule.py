@@ -10,9 +10,9 @@ from odesweep.engine.model.model import Model, model_from
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.document import Place
+from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.tables import read_table
 from odesweep.engine.reading.text import path_from
-from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import suggest
 from odesweep.kernels.arrays import Floats
 
@@ -35,9 +35,13 @@ def scheduled(model: Model, schedule: Any, folder: Path, place: Place) -> Model:
     times = columns.pop(clock if clock in columns else "t", None)
     if times is None or not columns:
         raise place.error(f"a schedule needs the column {clock!r}, and one for a control", "Add what is missing.")
-    for key, values in columns.items():
-        if (name := spelled(key, controls)) is None:
+    named = dict[str, str]()
+    for key in sorted(columns, key=lambda key: "[" in key):  # an element's column holds over its array's
+        if not (found := [name for name in members(key, system.names, place / key) if name in controls]):
             raise place.error(f"the model has no control {key!r}", suggest(key, controls))
+        named |= dict.fromkeys(found, key)
+    for name, key in named.items():
+        values = columns[key]
         if values.shape != times.shape or values.ndim != 1 or len(times) < 2 or not np.isfinite([times, values]).all():
             raise (place / key).error("one number is needed at each of two or more times", "Give one draw's schedule.")
         if (np.diff(times) <= 0).any():

@@ -10,6 +10,8 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from odesweep.errors import suggest
 from odesweep.kernels.symbolic.graph import Node
 
@@ -95,6 +97,20 @@ class Array:
                 lines.setdefault(at[:axis] + at[axis + 1 :], []).append(at[axis])
             self._lines[axis] = lines
         return self._lines[axis]
+
+
+class ByElement(dict[str, Any]):
+    """Results by name. The name of an array gives those of all its elements, with its dimensions last."""
+
+    def __init__(self, items: Iterable[tuple[str, Any]] = (), arrays: Mapping[str, Array] | None = None) -> None:
+        super().__init__(items)
+        self._arrays = arrays or {}
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self._arrays or not self.keys() >= set(self._arrays[name].elements.values()):
+            raise KeyError(name)
+        whole = np.stack([self[element] for element in self._arrays[name].elements.values()], -1)
+        return whole.reshape(*whole.shape[:-1], *self._arrays[name].shape)
 
 
 class Names(dict[str, Node]):

@@ -26,12 +26,15 @@ _HABITS = {
     "e": "Write exp(x) for e ^ x, or declare the name.",
     **dict.fromkeys(("np", "numpy", "math"), "Write the function alone, as in exp(x)."),
     **dict.fromkeys(("if", "ifelse"), "Write where(condition, a, b)."),
+    **dict.fromkeys(("len", "length", "dim"), "Write size(age) for the number of groups in a dimension."),
+    "mean": "Over groups, write sum(x) / size(age). Over time it is an output.",
     **dict.fromkeys(("sum", "size"), "It runs over a dimension. Declare one in [dimensions]."),
 }
 _STRAYS = {
     "%": "Write mod(a, b).",
     "=": "Give the right-hand side alone, or == to compare.",
     ",": "Write decimals with a point.",
+    ":": "For a part of a dimension, write sum(I[b] for b in age if b <= 2).",
     "@": "Write a product with a matrix as sum(C[age, b] * I[b] for b in age).",
     "[": "Square brackets pick an element, after a name that has [dimensions]. Group with round ones.",
     **dict.fromkeys(")]", "Check that the brackets match, and that nothing is missing before this one."),
@@ -187,6 +190,8 @@ class Parser:
             remedy = "Write (a) * (b) for 'and', max(a, b) for 'or', or a range as 10 < t < 20."
         elif token.text == "for":
             remedy = "It goes inside sum, min or max, over one of the [dimensions]: sum(I[b] for b in age)."
+        elif token.text == "in":
+            remedy = "Compare with each label, as in (age == 'child') + (age == 'old'), or write a range: 1 < age < 4."
         elif token.kind == "label":
             remedy = "A label picks an element, as in I['adult'], or is compared with an index, as in age == 'adult'."
         elif after_value and (token.kind != "sign" or token.text == "("):

@@ -157,7 +157,13 @@ def _position(word: str, dimension: Dimension, place: Place) -> int:
         return len(dimension) - 1
     if re.fullmatch(r"[0-9]{1,9}", word) and 1 <= int(word) <= len(dimension):
         return int(word) - 1
-    raise place.error(*dimension.unknown(word[1:-1] if quoted else word))
+    fault, remedy = dimension.unknown(word[1:-1] if quoted else word)
+    raise place.error(
+        fault,
+        remedy
+        + f" For an index, write {dimension.name}, or {word} in {dimension.name}."
+        * (len(word) == 1 and word.isalpha()),
+    )
 
 
 def owners(covered: Iterable[tuple[Key, Iterable[Position]]], place: Place, twice: str) -> dict[Position, Key]:

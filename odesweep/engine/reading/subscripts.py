@@ -18,6 +18,7 @@ MOST_TERMS = 2_000_000  # of one sum, over all positions of its free indices
 REDUCTIONS = {"sum": "add", "min": "min", "max": "max"}
 # A subscript or a sum takes this much more of Python's stack than a bracket.
 _LEVELS = 2
+_ENDS = {",", "]", ")", "", "for", "if", *COMPARISONS}  # of a label without quotes
 
 Subscript = int | str | Callable[[Where], int]
 
@@ -59,7 +60,8 @@ class IndexedParser(Parser):
             along = self.indices.get(self.ahead(2).text)
         if along is None:
             return self.arithmetic(1)
-        token = self.next
+        if (token := self.next).text not in self.scope and (at := self.plain_label(along)) is not None:
+            return number(at + 1)
         with self.within(along=along):
             value = self.arithmetic(1)
         if token.kind == "number":
@@ -152,7 +154,16 @@ class IndexedParser(Parser):
             return self.whole_key
         if len(set(array.dimensions)) == len(array.dimensions) and all(own.count(x) == 1 for x in array.dimensions):
             return [self.whole_key[own.index(each)] for each in array.dimensions]
-        raise Fault(token, f"{array.name} has dimensions", f"Write {array} for each element, or sum({array.name}).")
+        # The innermost index over each dimension is the likeliest.
+        near = {each: index for index, each in self.indices.items() if " " not in index}
+        name, first, last = array.name, array.dimensions[0].name, array.dimensions[-1].name
+        if self.next.text in ("@", "%"):
+            remedy = f"Write a product with a matrix as sum({name}[{first}, b] * x[b] for b in {last})."
+        elif all(each in near for each in array.dimensions):
+            remedy = f"Write {name}[{', '.join(near[x] for x in array.dimensions)}] for each element, or sum({name})."
+        else:
+            remedy = f'Write sum({name}), or for each element {array} under a key such as "y{str(array)[len(name) :]}".'
+        raise Fault(token, f"{array.name} has dimensions", remedy)
 
     def subscript(self, array: Array, dimension: Dimension, free: set[str]) -> Subscript:
         token = self.next
@@ -172,7 +183,7 @@ class IndexedParser(Parser):
         moving = [part for part in parts if not isinstance(part, Fixed)]
         if len(moving) == 1 and isinstance(index := moving[0], Index) and index.dimension is not dimension:
             fault = f"{index.name} runs over {index.dimension.name}, where {array.name} has {dimension.name}"
-            raise Fault(token, fault, f"Write the subscripts in the order of {array}.")
+            raise Fault(token, fault, f"Give {array} an index over each of these, in this order.")
         if isinstance(value, Index):
             return value.name
         shifted = any(self.indices.get(index) is dimension for index in value.free)
@@ -181,7 +192,9 @@ class IndexedParser(Parser):
     def plain_label(self, dimension: Dimension) -> int | None:
         """A label without quotes, as elements are named: I[adult], or I[0-4]. A number is a position."""
         end = self.cursor
-        while self.tokens[end].text not in (",", "]", "") and end < self.cursor + 20:
+        while (
+            self.tokens[end].text not in _ENDS or (end == self.cursor and self.next.text in ("<", ">", "<=", ">="))
+        ) and end < self.cursor + 20:
             end += 1
         text = self.text[self.next.column : self.tokens[end].column].strip()
         if text not in dimension.positions or text in self.indices or re.fullmatch(r"\d+", text):
@@ -208,7 +221,11 @@ class IndexedParser(Parser):
 
     def dimension(self, token: Token) -> Dimension:
         if (found := spelled(token.text, self.scope.dimensions)) is None:
-            raise Fault(token, f"there is no dimension {token.text[:60]!r}", suggest(token.text, self.scope.dimensions))
+            remedy = "Name a whole dimension, and keep a part with a condition: for b in age if b < 3."
+            remedy = (
+                remedy if token.kind != "name" or token.text == "range" else suggest(token.text, self.scope.dimensions)
+            )
+            raise Fault(token, f"there is no dimension {token.text[:60]!r}", remedy)
         return self.scope.dimensions[found]
 
     def binders(self) -> tuple[list[Index], bool]:

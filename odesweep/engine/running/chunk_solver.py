@@ -15,7 +15,7 @@ from odesweep.engine.compute.control import LEAST_COST, ControlProblem
 from odesweep.engine.compute.draw_solver import DrawSolver, fail
 from odesweep.engine.machine.chunks import Workers, window_for
 from odesweep.engine.storage.checkpoints import PackedChunk, checksum
-from odesweep.engine.storage.datasets import DIAGNOSTICS, dataset_name
+from odesweep.engine.storage.datasets import DIAGNOSTICS, dataset_name, stored_parameters
 from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan
@@ -41,6 +41,7 @@ class ChunkSolver:
     def __init__(self, plan: Plan) -> None:
         """Compiles and samples all that the threads will share."""
         self.plan, self.layout = plan, FileLayout(plan)
+        self._parameters = stored_parameters(plan)
         self._kernels = [plan.draw_solver.kernel, *(solver.kernel for _, solver in plan.scenarios.values())]
         self._ready = plan.sampler.whole, plan.control_of_each and plan.control_of_each.optimizer
 
@@ -67,7 +68,7 @@ class ChunkSolver:
             fail(solved, np.where(solved.status, 0, codes))
             controlled[f"outputs/{LEAST_COST}"][solved.status != 0] = np.nan
             datasets |= controlled
-        datasets |= {f"parameters/{dataset_name(name)}": column for name, column in sample.items()}
+        datasets |= {f"parameters/{dataset_name(name)}": values[name] for name in self._parameters}
         datasets |= {f"diagnostics/{name}": getattr(solved, name) for name in DIAGNOSTICS}
         data = self.layout.pack(datasets | self._results(solved, "") | {"draw": np.arange(chunk.start, chunk.stop)})
         return PackedChunk(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ DIAGNOSTICS = {
     "retries": "steps that failed the error test and were taken again, shorter",
     "negative": "index of the first compartment that went clearly negative, or -1; with status 17 or 18, of the event",
 }
+FIXED = "fixed"  # the distribution of an element that is stored only to make its array whole
 _AT_THE_ROOT = (*GROUPS, "draw", "time", "status", "scenarios", "control", "inputs", "knot")
 
 
@@ -87,10 +89,20 @@ def tables_of(plan: Plan) -> list[Column]:
     ]
 
 
+def stored_parameters(plan: Plan) -> list[str]:
+    """Those that vary. An array that mostly does, such as a matrix with some zeros, is stored whole."""
+    names = list[str]()
+    for name, group in ((name, list(group)) for name, group in groupby(plan.varied, stem)):
+        whole = plan.model.system.names.members(name)
+        mostly = 2 * len(group) > len(whole) and not getattr(plan.model.system.names.arrays.get(name), "sparse", False)
+        names += whole if mostly and group == [x for x in whole if x not in plan.fixed] else group
+    return names
+
+
 def columns_of(plan: Plan) -> list[Column]:
     """With the status last."""
     outputs, columns = plan.draw_solver.outputs, [Column("draw", np.dtype("<i8"), {})]
-    varied = {name: described(plan, name) | {"distribution": str(each)} for name, each in plan.varied.items()}
+    varied = {x: described(plan, x) | {"distribution": str(plan.varied.get(x, FIXED))} for x in stored_parameters(plan)}
     columns += _columns("parameters/", "<f8", varied, plan.model.system.names.arrays)
     facts: dict[str, Any] = {
         name: {"units": outputs.units[name], "long_name": entry.about}

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.model.model import Model, model_from
-from odesweep.engine.reading.dimensions import Array, Dimension, Position, condensed
+from odesweep.engine.reading.dimensions import Array, Dimension, Position, condensed, stem
 from odesweep.engine.reading.document import parse_document
 from odesweep.engine.reading.tokens import spelled
 from odesweep.engine.storage.checkpoints import checkpoints_in
-from odesweep.engine.storage.datasets import DIAGNOSTICS, GROUPS, dataset_name, own_name
+from odesweep.engine.storage.datasets import DIAGNOSTICS, FIXED, GROUPS, dataset_name, own_name
 from odesweep.engine.storage.file_layout import FILE_NAME, FORMAT_VERSION
 from odesweep.engine.study.fingerprint import StudyText
-from odesweep.errors import InputError, suggest
+from odesweep.errors import InputError, listing, suggest
 from odesweep.kernels.arrays import Floats
 
 _TIMED = re.compile(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-")
@@ -72,12 +72,15 @@ class Datasets(Mapping[str, Any]):
             self._arrays[name], facts = dataset, {x: dataset.attrs[x] for x in dataset.attrs if x.islower()}
             for i, (position, element) in enumerate(array.elements.items()):
                 own = {fact: value[i] if np.ndim(value) else value for fact, value in facts.items()}
-                self._datasets[element] = Element(dataset, position, own)
+                if own.get("distribution") != FIXED:
+                    self._datasets[element] = Element(dataset, position, own)
 
     def __getitem__(self, name: str) -> Any:
         if name in self._arrays:
             return self._arrays[name]
         if (found := spelled(name, self._datasets) if "[" in str(name) else name) not in self._datasets:
+            if own := [key for key in self if stem(key) == name]:
+                raise KeyError(f"Only some elements of {name} are stored, each by its own name: {listing(own)}.")
             raise KeyError(f"{name} is not stored here. {suggest(str(name), self) if self else 'Nothing is.'}")
         return self._datasets[str(found)]
 

@@ -20,8 +20,8 @@ def transposed_loops(code: Code, states: int, order: int) -> Code:
     """The transpose of a Taylor step of length h, which is the series of the pullback with its orders reversed.
 
     The code reads y, w and u, and gives the rates, u plus the pullback of w to the states, and its pullback to the
-    constants. For an adjoint a, w starts from a h^order / order, and u's coefficient k is a h^(order - 1 - k). The caller
-    puts the higher ones of those in their places among the results. The last order then has the earlier adjoint
+    constants. For an adjoint a, w starts from a h^order / order, and u's coefficient k is a h^(order - 1 - k). The
+    caller puts the higher ones of those in their places among the results. The last order then has the earlier adjoint
     in the place of w, and after it the slopes by the constants.
     """
     factors = np.zeros((1 + max(rows.index.max() for rows in _results(code)), order))
@@ -36,7 +36,7 @@ def _results(code: Code) -> list[Rows]:
 
 
 def _loops(rates: Code, stride: int, order: int, factors: Floats) -> Code:
-    """Coefficient k of result i is scaled by factors[i, k], and is that of read i at the next order. 0 leaves it out."""
+    """Coefficient k of result i is scaled by factors[i, k], and is read i's at the next order. 0 leaves it out."""
     orders: list[list[Any]] = []
     wanted: Any = np.zeros((order, rates.work), bool)
     for step in reversed(rates.steps):

@@ -30,7 +30,7 @@ from odesweep.kernels.symbolic.hoisting import exact_nodes
 from odesweep.kernels.symbolic.problem import Problem
 from odesweep.kernels.symbolic.taylor_recurrences import separable
 
-# Each input moves by about this share of its size. The error test then weighs a normalized index a tenth as much as a state.
+# Each input moves by about this share of its size. A normalized index then gets ten times a state's tolerance.
 REACH = 1e-4
 # A smaller model's adjoint stays in registers under RK4, which is faster.
 FEWEST_STATES = 40

@@ -138,6 +138,9 @@ def _by_element(file: StudyFile, system: System, folder: Path, place: Place) -> 
     }
     groups = file.design.groups and by_element.grouped(file.design.groups, list(vary), system)
     design = file.design.model_copy(update={"groups": groups}) if groups else file.design
+    if points := design.points:
+        keys = by_element.grouped({key: [key] for key in points}, list(vary), system)
+        design = design.model_copy(update={"points": {name: points[key] for key in points for name in keys[key]}})
     return file.model_copy(update={"set": changes, "vary": vary, "scenarios": scenarios or None, "design": design})
 
 

@@ -32,11 +32,13 @@ def _strongest(sizes: Mapping[str, Sequence[Any]], most: int) -> list[str]:
     return sorted(peaks, key=lambda label: -peaks[label])[:most]
 
 
-def heat_map(axes: Axes, x: Floats, labels: Sequence[str], values: Any, signed: bool = False) -> Any:
-    """A row for each label. With `signed`, zero is white."""
+def heat_map(axes: Axes, x: Floats, labels: Sequence[str], values: Any, signed: bool = False, reach: float = 0) -> Any:
+    """A row for each label. With `signed`, zero is white, and the colours end at `reach` or the largest value."""
     values = np.ma.masked_invalid(np.array(values, float))
-    reach = float(abs(values).max()) if values.count() else 0.0
+    reach = reach or (float(abs(values).max()) if values.count() else 0.0)
+    one_sided = signed and values.count() and values.min() > -0.05 * reach
     colours: Any = {"cmap": "RdBu_r", "vmin": -(reach or 1), "vmax": reach or 1} if signed else {"cmap": "viridis"}
+    colours |= {"cmap": "Reds", "vmin": 0} if one_sided else {}
     edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) if len(x) > 1 else x[0] + np.array([-0.5, 0.5])
     cells = axes.pcolormesh(edges, np.arange(len(labels) + 1) - 0.5, values, rasterized=True, **colours)
     rows = _ticks(len(labels))
@@ -68,13 +70,16 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
             x, y = k % columns * across + left, (rows - 1 - k // columns) * (height + 0.75) + 0.45
             axes, gap = add_axes(figure, x, y, width, height), np.full(len(first.x), np.nan)
             values = [each.lines.get(label, gap) for each in groups.values()]
-            cells = heat_map(axes, first.x, list(groups), values, first.signed)
+            reach = max(np.nan_to_num(np.abs(y), posinf=0).max() for y in by_label[shown[0]])
+            cells = heat_map(axes, first.x, list(groups), values, first.signed, reach)
             axes.set(
                 xlabel=first.x_label, ylabel=shortened(axis), title=shortened(f"{name}: {label}" if label else name)
             )
             figure.colorbar(cells, add_axes(figure, x + width + 0.08, y, 0.1, height), label=first.y_label)
         return
     legend, columns = dict[str, Any](), 3 if len(groups) in (3, 5, 6, 9) else 4 if len(groups) > 4 else 2
+    last = len({group.rpartition(",")[2] for group in groups})  # the second of two dimensions goes across
+    columns = last if ", " in axis and 1 < last <= 4 else columns
     above = 0.2 * -(-(len(shown) + 1) // 4) + 0.05
     grid = panels(figure, len(groups), columns, 1.9 - 0.3 * (columns - 2), 1.3, above, 4.5)
     for axes, (group, each) in zip(grid, groups.items(), strict=True):
@@ -155,7 +160,7 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
 
 def draw_surfaces(figure: Figure, name: str, axis: str, groups: Mapping[str, Surface]) -> None:
     shown = list(groups.items())[:: -(-len(groups) // MOST_PANELS)]
-    grid = panels(figure, len(shown), 3, 1.75, 1.4)
+    grid = panels(figure, len(shown), 3, 1.75, 1.4, least_width=min(len(shown), 3) * 2.45 + 1.1)
     for axes, (group, each) in zip(grid, shown, strict=True):
         figure.colorbar(each.draw(axes), ax=axes, fraction=0.06, pad=0.04).ax.tick_params(labelsize=6)
         axes.set_title(shortened(f"{name}[{group}]", 26))

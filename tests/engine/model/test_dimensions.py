@@ -30,6 +30,9 @@ def values(written, key="C[age, age]", labels=AGES):
         C.tolist(),
         FRAME.iloc[[2, 0, 1], [1, 0, 2]],
         pd.DataFrame(C),
+        FRAME.iloc[[2, 0, 1], [2, 0, 1]].reset_index(drop=True),
+        FRAME.iloc[::-1].reset_index(),
+        FRAME.stack().reset_index(),
         FRAME.stack().iloc[::-1],
         FRAME.T.to_dict(),
         FRAME.stack().to_dict(),
@@ -50,8 +53,8 @@ def test_a_matrix_from_python(written):
         "1.5 2 3\n4 5 6\n7 8 10",
         ",20+,0-4,5-19\n5-19,6,4,5\n0-4,3,1.5,2\n20+,10,7,8",
         "Contacts a day\n\nage\t0-4\t5-19\t20+\n0-4\t1.5\t2\t3\n5-19\t4\t5\t6\n20+\t7\t8\t10\nSource: none",
-        "20+,0-4,5-19\n3,1.5,2\n6,4,5\n10,7,8",
-        "20+,7,8,10\n0-4,1.5,2,3\n5-19,4,5,6",
+        FRAME.iloc[[2, 0, 1], [2, 0, 1]].to_csv(index=False),
+        FRAME.iloc[[2, 0, 1], [2, 0, 1]].to_csv(header=False),
         '"","V1","V2","V3"\n"1",1.5,2,3\n"2",4,5,6\n"3",7,8,10',
         '"0-4" "5-19" "20+"\n"0-4" 1.5 2 3\n"5-19" 4 5 6\n"20+" 7 8 10',
         pd.DataFrame(C).to_csv(),
@@ -115,6 +118,20 @@ def test_data_that_does_not_fit_is_refused(tmp_path, written, message):
         written = {"file": tmp_path / "c.csv"}
     with pytest.raises(InputError, match=message):
         values(written)
+
+
+@pytest.mark.parametrize("text", ["age,N\n1,10\n2,20\n3,30", "id,N\n1,10\n3,20\n6,30"])
+def test_numbers_that_are_the_wrong_labels_are_not_taken_for_a_count(tmp_path, text):
+    (tmp_path / "n.csv").write_text(text)
+    with pytest.raises(InputError, match=r"age has no label '[26]'"):
+        values({"file": tmp_path / "n.csv"}, "N[age]", [3, 1, 7])
+
+
+def test_the_names_of_axes_count():
+    frame = pd.DataFrame([[1, 3], [2, 4]]).rename_axis(index="sex", columns="age")
+    assert values(frame, "N[age, sex]", 2) == [1, 2, 3, 4]
+    with pytest.raises(InputError, match="the axis 'sex' stands where age is needed"):
+        values(xarray.DataArray([1, 2], dims="sex"), "N[age]", 2)
 
 
 def test_a_pair_that_is_missing_from_a_nearly_whole_matrix_gets_a_warning():
@@ -217,6 +234,7 @@ DECAY = {
         ({"k[20+]": [3, 4], "k": 2}, [[2, 2, 3], [2, 2, 4]]),
         ({"k": [[2], [3]]}, [[2] * 3, [3] * 3]),
         (pd.DataFrame({"k": [1, 2, 3]}), [[1] * 3, [2] * 3, [3] * 3]),
+        ({"k": xarray.DataArray([1, 2, 3], dims="draw")}, [[1] * 3, [2] * 3, [3] * 3]),
         ({"k": pd.Series([3, 2, 1], AGES[::-1])}, [[1, 2, 3]]),
         ({"k": pd.DataFrame([[3, 2, 1], [6, 5, 4]], columns=AGES[::-1])}, [[1, 2, 3], [4, 5, 6]]),
         (

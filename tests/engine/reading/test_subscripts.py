@@ -44,6 +44,7 @@ def defined(key, text, others=None, **parameters):
         ("y[age]", "where(age == 1, 7, log(N[age - 1]))", [7, np.log(2), np.log(3)]),
         ("y[age]", "age + 10 * (age == 'adult') + 100 * (last == age)", [1, 12, 103]),
         ("y[age]", "N[age] + y[age + 1]", [10, 8, 5]),
+        ("y[age]", "(age == 65+) + 2 * (age == child)", [2, 0, 1]),
         ("y[age]", "N[age] / sum(N)", N / 10),
         ("y[a in age, b in age]", "C[b, a] * (a != b)", C.T * (1 - np.eye(3))),
         ("y[stage, age]", "E[age, stage] ^ stage", (E ** [1, 2]).T),

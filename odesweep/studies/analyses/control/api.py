@@ -13,6 +13,7 @@ from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.machine.chunks import gathered, interruptibly
 from odesweep.engine.model.model import START, Model
 from odesweep.engine.model.schedule import time_column
+from odesweep.engine.reading.dimensions import ByElement
 from odesweep.engine.reading.schema import validate
 from odesweep.kernels.arrays import Floats, Values
 
@@ -109,7 +110,7 @@ def optimal_control(
         return (rows[0] if np.ndim(rows) > 1 else rows[0].item()) if single or shared else rows
 
     def named(rows: Floats) -> dict[str, Floats]:
-        return dict(zip(system.rates, rows[:, 0] if single else rows, strict=True))
+        return ByElement(zip(system.rates, rows[:, 0] if single else rows, strict=True), system.names.arrays)
 
     return Optimum(
         **dict(zip(_SCALARS, map(own, scalars), strict=False)),
@@ -117,7 +118,7 @@ def optimal_control(
         converged=own(status == 0),
         history=own(history[: max(1, np.isfinite(history).sum(0).max())].T),
         times=posed.times,
-        controls={name: own(rows) for name, rows in posed.schedules(u).items()},
+        controls=ByElement(((name, own(rows)) for name, rows in posed.schedules(u).items()), system.names.arrays),
         states=named(states),
         states_without=named(without),
         adjoints=named(adjoints),

@@ -104,7 +104,14 @@ def states(posed: ControlProblem, name: str, course: Course, lane: int) -> Plot:
             own.plot(posed.times, course.states[groups[state], 0].sum(0), ":", color="black", linewidth=0.9)
             own.plot(posed.times, course.states[groups[state], lane].sum(0), color=PALETTE[0], linewidth=1.1)
             rows = groups[state][:: -(-len(groups[state]) // MOST_ADJOINTS)]
-            adjoint.plot(posed.times, course.adjoints[rows, lane].T, color=PALETTE[1], linewidth=1.1 / len(rows) ** 0.3)
+            lines = adjoint.plot(
+                posed.times, course.adjoints[rows, lane].T, color=PALETTE[1], linewidth=1.1 / len(rows) ** 0.3
+            )
+            if 1 < len(rows) <= len(PALETTE):
+                for line, colour in zip(lines, PALETTE, strict=False):
+                    line.set_color(colour)
+                labels = [" " + shortened(list(posed.system.rates)[row].partition("[")[2][:-1], 10) for row in rows]
+                adjoint.legend(lines, labels, fontsize=5.5, handlelength=0.8, handletextpad=0, labelspacing=0.1)
             own.set(title=shortened(state, 16), xlim=posed.times[[0, -1]])
             adjoint.set(title=f"adjoint of {shortened(state.removeprefix('total '), 10)}", xlim=posed.times[[0, -1]])
         for axes in grid:  # a common factor would be written where the title is

@@ -61,7 +61,7 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
     caption += " Forecasts follow the dotted line, with the filters' intervals as bars." * (data.rows < len(times))
     lines = {label: found[method].values[i] for method, label in _LABELS.items() if method in found}
     best = found.get("least_squares")
-    band = ("interval for an observation", best.low[i], best.high[i]) if best else None
+    band = ("prediction interval", best.low[i], best.high[i]) if best else None
     summary = Lines(
         "NAME, and the fits.", times, labelled("Time", unit), stem(name), lines | {"data": data.values[i]}, band
     )

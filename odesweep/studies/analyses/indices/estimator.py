@@ -172,7 +172,7 @@ def add_output(
     elif widest > allowed:
         findings.warnings.append(
             f"The sample is small for {name}: an interval of [{key}] reaches ±{widest:.2g}. About "
-            f"{(widest / allowed) ** 2:.2g} times the {runs:,} model runs would bring it to ±{allowed:.2g}."
+            f"{shown((widest / allowed) ** 2, 2)} times the {runs:,} model runs would bring it to ±{allowed:.2g}."
         )
     elif estimator.bias:
         findings.text.append(f"For {name} the repeats agree within ±{widest:.2g}. To check for bias, double samples.")

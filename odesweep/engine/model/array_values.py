@@ -1,27 +1,24 @@
-"""The values of an array, matched to its labels: from lists, dicts, NumPy, pandas, xarray or SciPy."""
+"""The values of an array by position: from lists, dicts, NumPy, pandas, xarray or SciPy."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from odesweep.engine.model.frames import ordered
+from odesweep.engine.model.labels import matched, shape_text
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.dimensions import MOST_ELEMENTS, Dimension, Position, element_name, everywhere, size_of
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Invalid
-from odesweep.engine.reading.tables import plain
-from odesweep.errors import InputError, ResultWarning, counted, listing
+from odesweep.errors import ResultWarning, counted, listing
 
 # A matrix with more elements than this is sparse if no more than this share of them is other than zero.
 SMALL_MATRIX, SPARSE_SHARE = 2500, 0.25
-# What R and pandas call rows and columns that have no names.
-_AUTOMATIC = ("{0}", "{1}", "v{1}", "x{1}", "...{1}")
 
 Read = Callable[[Any], Any]  # checks one value
-Blame = Callable[[int, str, str], InputError]  # the place of a label among those given, the fault and the remedy
 
 
 class Cells(NamedTuple):
@@ -41,42 +38,6 @@ class Cells(NamedTuple):
                 table = table.setdefault(dimension.labels[i], {})
             table[dimensions[-1].labels[at[-1]]] = value
         return tables
-
-
-def label_text(label: Any) -> str:
-    """A workbook has 5.0 where its user typed 5."""
-    whole = isinstance(label, numbers.Real) and math.isfinite(label) and label == int(label)  # type: ignore[call-overload]
-    return str(int(label)) if whole and not isinstance(label, bool) else str(label).strip()
-
-
-def finder(dimension: Dimension) -> Callable[[Any], int | None]:
-    """The position of a label: as it is written, or else in any letter case."""
-    loose: dict[str, int | None] = {}
-    for label, i in dimension.positions.items():
-        loose[plain(label)] = None if plain(label) in loose else i
-    return lambda label: dimension.positions.get(text := label_text(label), loose.get(plain(text)))
-
-
-def is_automatic(labels: Sequence[Any]) -> bool:
-    texts = [label_text(label).casefold() for label in labels]
-    return any(all(text == form.format(i, i + 1) for i, text in enumerate(texts)) for form in _AUTOMATIC)
-
-
-def matched(labels: Sequence[Any], dimension: Dimension, blame: Blame, complete: bool = True) -> list[int]:
-    """The position of each label. Automatic ones, such as V1 and V2, count in order."""
-    found = list(map(finder(dimension), labels))
-    if None in found and len(labels) == len(dimension) and is_automatic(labels):
-        return list(range(len(labels)))
-    seen = set[int]()
-    for j, i in enumerate(found):
-        if i is None:
-            raise blame(j, *dimension.unknown(label_text(labels[j])))
-        if i in seen:
-            raise blame(j, f"{dimension.labels[i]!r} is given twice", "Remove one.")
-        seen.add(i)
-    if complete and (lacking := [label for i, label in enumerate(dimension.labels) if i not in seen]):
-        raise blame(-1, f"there is no value for {listing(lacking)}", f"Give one for each label of {dimension.name}.")
-    return [i for i in found if i is not None]
 
 
 def is_single(data: Any) -> bool:
@@ -105,49 +66,9 @@ def cells_of(data: Any, dimensions: Sequence[Dimension], read: Read, sparse: boo
     return finished(values, dimensions, sparse, place)
 
 
-def ordered(data: Any, dimensions: Sequence[Dimension], place: Place) -> Any:
-    """A pandas or xarray object as an array in the order of the labels, or as a dict where it is in long form."""
-
-    def blame(_: int, fault: str, remedy: str) -> InputError:
-        return place.error(fault, remedy)
-
-    names = [each.name for each in dimensions]
-    if hasattr(data, "dims") and hasattr(data, "coords"):
-        if sorted(data.dims) == sorted(names):
-            data = data.transpose(*names)
-        axes = [data[dim].values.tolist() if dim in data.coords else range(data.sizes[dim]) for dim in data.dims]
-    elif hasattr(data, "iloc"):
-        if data.ndim == 2 and len(data.columns) == len(names) + 1 and set(names) < set(data.columns):
-            data = data.set_index(names)
-        data = data.iloc[:, 0] if data.ndim == 2 and data.shape[1] == 1 and data.index.nlevels == len(names) else data
-        if data.ndim == 1 and data.index.nlevels > 1:
-            data = data.reorder_levels(names) if sorted(map(str, data.index.names)) == sorted(set(names)) else data
-            if not data.index.is_unique:
-                raise place.error(f"{data.index[data.index.duplicated()][0]} is given twice", "Remove one.")
-            return dict(data.items())
-        axes = [list(axis) for axis in data.axes]
-        if len(axes) == len(names) == 2 and _fits(axes[::-1], dimensions) and not _fits(axes, dimensions):
-            data, axes = data.T, axes[::-1]
-    else:
-        return data
-    if len(axes) != len(dimensions):
-        _check_shape(data.shape, dimensions, place)
-    order = [np.argsort(matched(labels, each, blame)) for labels, each in zip(axes, dimensions, strict=True)]
-    return np.asarray(data)[np.ix_(*order)]
-
-
-def _fits(axes: Sequence[Sequence[Any]], dimensions: Sequence[Dimension]) -> bool:
-    return all(None not in map(finder(each), labels) for labels, each in zip(axes, dimensions, strict=True))
-
-
 def _check_shape(shape: Sequence[int], dimensions: Sequence[Dimension], place: Place) -> None:
     if tuple(shape) != tuple(map(len, dimensions)):
         raise place.error(f"the values have the shape {tuple(shape)}", f"Give {shape_text(dimensions)}.")
-
-
-def shape_text(dimensions: Sequence[Dimension]) -> str:
-    sizes = " by ".join(f"{len(each):,}" for each in dimensions)
-    return f"{sizes} values, for {' by '.join(each.name for each in dimensions)}"
 
 
 def _one(value: Any, read: Read, place: Place) -> Any:
