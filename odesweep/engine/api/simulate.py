@@ -47,6 +47,8 @@ class Simulation:
         self.ok: NDArray[np.bool_] = status == 0
 
     def __getitem__(self, name: str) -> Floats:
+        if (node := self._system.names.get(str(name))) in self._kept:
+            return self._kept[node]
         system, key = self._system, self._key(str(name))
         covered = covering([key], system.names, Place("the run"), "")
         rows = self._rows([system.names[element] for element in covered])
@@ -142,7 +144,7 @@ def simulate(
 
     def solve(chunk: range) -> None:
         part = slice(chunk.start, chunk.stop)
-        solved = kernel.solve(chosen(values, part), len(chunk), grid, states[:, part])
+        solved = kernel.solve(values | chosen(given, part), len(chunk), grid, states[:, part])
         status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
 
     Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), cancel=kernel.cancel)
@@ -154,7 +156,7 @@ def simulate(
     messages = messages or atol_doubts(stepping, states, again, "a trajectory")
     warn(system.doubts + messages + troubles(status, retries, negative, system, stepping))
     # Copies, so that the caller may change theirs.
-    copies = {name: np.copy(value) for name, value in values.items()}
+    copies = values | {name: np.copy(value) for name, value in given.items()}
     return Simulation(system, copies, grid, dict(zip(problem.kept, states, strict=True)), status)
 
 

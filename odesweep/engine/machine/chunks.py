@@ -121,7 +121,14 @@ def cut(draws: int, size: int) -> Iterator[range]:
 
 
 def even_chunks(draws: int, values_a_draw: int, threads: int) -> Iterator[range]:
-    return cut(draws, min(largest_chunk(values_a_draw, threads), _rounded(draws / (CHUNKS_A_THREAD * threads))))
+    """Small ones only keep several threads equally busy."""
+    return cut(
+        draws,
+        min(
+            largest_chunk(values_a_draw, threads),
+            _rounded(draws / (CHUNKS_A_THREAD * threads)) if threads > 1 else draws,
+        ),
+    )
 
 
 def gathered(

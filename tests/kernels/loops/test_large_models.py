@@ -90,8 +90,8 @@ def test_a_stiff_system_with_fill_and_a_dense_core_matches_the_matrix_exponentia
     model = linear(matrix := exchange(70, 0.07, 1, spread=4))
     plan = equations_of(model.system.problem(())).linear_system.plan
     assert plan.core and plan.pivots
-    exact = expm(3 * matrix) @ np.arange(1, 71)
-    np.testing.assert_allclose(simulate(model, times=[3], method="rosenbrock")["x"][0, 0], exact, rtol=1e-5)
+    exact = expm(3 * matrix) @ np.arange(1, 71)  # it leaves rounding errors in a state that has emptied
+    np.testing.assert_allclose(simulate(model, times=[3], method="rosenbrock")["x"][0, 0], exact, rtol=1e-5, atol=1e-15)
 
 
 def test_factors_that_are_too_large_are_refused(monkeypatch):
