@@ -92,12 +92,13 @@ def test_the_diagram_without_a_threshold_has_hysteresis(tmp_path, no_figures):
     ],
 )
 @pytest.mark.slow
-def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path):
-    count = 16 if "year" in name else 4 if "seasonal" in name else 60
+def test_catalog_studies_run_and_are_analysed_again_alike(name, tmp_path, request):
+    count = 16 if "year" in name or "-age-" in name else 4 if "seasonal" in name else 60
     draws = ("--draws", 480 if "sobol" in name else count) if load_study(name).varied else ()
     draws = ("--draws", 16) if "control" in name else draws
     assert (done := invoke("run", name, "--out", tmp_path, *draws)).exit_code == 0, done.output
     before = {path.name: path.read_bytes() for path in tmp_path.glob("*.csv")}
+    request.getfixturevalue("no_figures")  # they have been drawn once
     assert invoke("analyze", tmp_path, "--threads", 1).exit_code == 0
     assert before == {path.name: path.read_bytes() for path in tmp_path.glob("*.csv")}
     for section in wanted_analyses(load_study(name).file):

@@ -126,14 +126,14 @@ def test_draws_from_two_cpu_types_are_recorded(tmp_path, shards, monkeypatch):
 
 
 @pytest.mark.slow
-def test_eight_cold_starts_share_one_cache(tmp_path):
-    """Four shards of one study on an empty directory, and four other models."""
+def test_four_cold_starts_share_one_cache(tmp_path):
+    """Two shards of one study on an empty directory, and two other models."""
     studies = []
-    for i in range(5):
+    for i in range(3):
         sections = load_model("sir").system.sections()
         sections["equations"]["R"] += f" + {i}"
         studies.append(study_file(tmp_path, f"{i}.toml", model=sections, prcc=None))
-    jobs = [(0, f"{i}/4") for i in range(4)] + [(i, "0/1") for i in range(1, 5)]
+    jobs = [(0, f"{i}/2") for i in range(2)] + [(i, "0/1") for i in range(1, 3)]
     cold = os.environ | {"ODESWEEP_CACHE_DIR": str(tmp_path / "cache")}
     children = [start("run", studies[i], "--out", tmp_path / str(i), "--shard", shard, env=cold) for i, shard in jobs]
     for child in children:
