@@ -101,7 +101,8 @@ class Call:
         covered = self.system.covered(written, self.place / "parameters", "is given twice")
         # A DataFrame's columns are draws, whatever they are for.
         arrays = {key.text: key for key, _ in covered.values() if key.indices and not hasattr(parameters, "columns")}
-        for key in (key for key, _ in covered.values() if len(key.indices) == 1 and key.text not in arrays):
+        columns = {key.text: key for key, _ in covered.values() if len(key.indices) == 1 and key.text not in arrays}
+        for key in columns.values():
             (dimension,) = key.indices.values()
             if (
                 not dimension.counted

@@ -137,7 +137,7 @@ class Names(dict[str, Node]):
 
     def compact(self, names: Iterable[str]) -> list[str]:
         """With the name of an array in place of all its elements."""
-        groups = _by_stem(names)
+        groups = by_stem(names)
         return [x for name, group in groups.items() for x in ([name] if group == self.members(name) else group)]
 
     def total(self, names: Iterable[str]) -> str:
@@ -155,7 +155,7 @@ class Names(dict[str, Node]):
         )
 
 
-def _by_stem(names: Iterable[str]) -> dict[str, list[str]]:
+def by_stem(names: Iterable[str]) -> dict[str, list[str]]:
     groups = dict[str, list[str]]()
     for name in names:
         groups.setdefault(stem(name), []).append(name)
@@ -166,6 +166,6 @@ def condensed(names: Iterable[str], most: int = 3) -> list[str]:
     """For a sentence: more than a few elements of one array are counted, not listed."""
     return [
         text
-        for name, members in _by_stem(names).items()
+        for name, members in by_stem(names).items()
         for text in (members if len(members) <= most else [f"{name} ({len(members):,} elements)"])
     ]

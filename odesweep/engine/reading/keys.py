@@ -10,6 +10,7 @@ from odesweep.engine.reading.dimensions import (
     Dimension,
     Names,
     Position,
+    by_stem,
     element_name,
     everywhere,
     stem,
@@ -67,11 +68,8 @@ def is_declaration(text: str, dimensions: Mapping[str, Dimension]) -> bool:
 
 def declared(texts: Iterable[str], dimensions: Mapping[str, Dimension], place: Place) -> dict[str, list[Key]]:
     """The keys of a section that declares names, by name. The first of each covers all its elements."""
-    groups = dict[str, list[str]]()
-    for text in texts:
-        groups.setdefault(stem(text), []).append(text)
     keys = {}
-    for name, group in groups.items():
+    for name, group in by_stem(texts).items():
         if name in dimensions and place.keys[-1:] != ("events",):
             raise (place / group[0]).error(f"{name} is also a dimension", "Rename one.")
         found = {text: [_index(x, dimensions) for x in _subscripts(text)] for text in group}

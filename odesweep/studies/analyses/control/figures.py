@@ -48,9 +48,7 @@ def _control(posed: ControlProblem, name: str) -> str:
 
 def _rows(posed: ControlProblem, names: list[str]) -> dict[str, list[int]]:
     """The places of these states. The elements of an array are drawn as their sum."""
-    places, groups = {name: j for j, name in enumerate(posed.system.rates)}, dict[str, list[str]]()
-    for name in names:
-        groups.setdefault(dimensions.stem(name), []).append(name)
+    places, groups = {name: j for j, name in enumerate(posed.system.rates)}, dimensions.by_stem(names)
     return {
         group[0] if len(group) == 1 else f"total {key}": [places[x] for x in group] for key, group in groups.items()
     }
