@@ -93,9 +93,32 @@ def limits(roots: Sequence[Node], states: Sequence[Node]) -> Limits:
         restless += ONE - apply("le", change, leaf * (number(CALM) / gain))
     wild = [node for node in found if watched.get(node) not in gains]
     reads = (LATER, *moving, *ends.values(), *middles.values())
-    return Limits(
-        reads, _excess(wild, ends, middles), _excess(tame, ends, middles), (restless,) * bool(tame), frozenset(tame)
-    )
+    excess = _excess(wild, ends, middles, _gates(roots, [node for node in wild if not node.stateful]))
+    return Limits(reads, excess, _excess(tame, ends, middles, {}), (restless,) * bool(tame), frozenset(tame))
+
+
+def _gates(roots: Sequence[Node], timed: Sequence[Node]) -> dict[Node, Node]:
+    """For each feature in time, 0 while it cannot reach a root: a wave times a window that is shut has no effect."""
+    if not timed:
+        return {}
+    order = walk(roots, (), lambda node: node.args if node.timed else ())
+    fixed, leading = set[Node](), set(timed)
+    for node in order:
+        if node.static or (not node.stateful and (node.op in JUMPS or (node.args and fixed.issuperset(node.args)))):
+            fixed.add(node)
+        if not leading.isdisjoint(node.args):
+            leading.add(node)
+    gates = dict.fromkeys(roots, ONE)
+    for node in (node for node in reversed(order) if node in leading):
+        for i, arg in ((i, arg) for i, arg in enumerate(node.args) if arg in leading):
+            gate = gates[node]
+            if node.op == "mul" and node.args[1 - i] in fixed:
+                gate *= apply("ne", node.args[1 - i], 0)
+            elif node.op == "where" and i and node.args[0] in fixed:
+                gate *= apply("ne" if i == 1 else "eq", node.args[0], 0)
+            other = gates.get(arg, gate)
+            gates[arg] = ONE if ONE in (gate, other) else gate if gate is other else apply("max", gate, other)
+    return {node: gates[node] for node in timed}
 
 
 def _gains(roots: Sequence[Node]) -> dict[Node, Node]:
@@ -112,7 +135,9 @@ def _gains(roots: Sequence[Node]) -> dict[Node, Node]:
     return gains
 
 
-def _excess(found: Sequence[Node], ends: dict[Node, Node], middles: dict[Node, Node]) -> tuple[Node, ...]:
+def _excess(
+    found: Sequence[Node], ends: dict[Node, Node], middles: dict[Node, Node], gates: dict[Node, Node]
+) -> tuple[Node, ...]:
     if not found:
         return ()
     arguments = [_argument(node) for node in found]
@@ -127,7 +152,7 @@ def _excess(found: Sequence[Node], ends: dict[Node, Node], middles: dict[Node, N
         known[node] = hull(node, end, middle * 2 - (node + end) * 0.5) if node.stateful else hull(node, end)
     bounds = bounded(arguments, known)
     ratios = [
-        ratio
+        ratio * gates.get(node, ONE)
         for node, argument, end in zip(found, arguments, substitute(arguments, ends), strict=True)
         for ratio in _ratios(node, *bounds[argument], apply("max", argument, end))
     ]
