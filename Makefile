@@ -33,6 +33,9 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/sobol.py
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/sbml.py
+	$(BIN)/python benchmarks/stiff.py
+	$(BIN)/python benchmarks/stiff_methods.py
+	$(BIN)/python benchmarks/stiff_gradients.py
 	$(BIN)/python benchmarks/events.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py

@@ -1,4 +1,4 @@
-"""Ten models of the PEtab benchmark collection (Hass et al. 2019), and the libRoadRunner loop that they are timed against.
+"""Ten models of the PEtab benchmark collection (Hass et al. 2019), and a loop of libRoadRunner over them.
 
 The models are not part of odesweep. ODESWEEP_PUBLISHED names a folder with their SBML files and a `runs.json`, which
 gives each file's `end` time and `estimated` parameters. Without it the archive beside the project is used.
@@ -39,6 +39,12 @@ class Published:
     @property
     def times(self):
         return np.linspace(0, self.end, TIMES)
+
+    @property
+    def counts(self):
+        """How many draws odesweep is timed on, and how many a peer."""
+        states = len(self.model.states)
+        return (16, 2) if states > 200 else (64, 4) if states > 100 else (1024, 16) if states > 20 else (4096, 32)
 
     def draws(self, count):
         """Each estimated parameter within a factor of 2. Fewer draws are the first of more."""
@@ -91,27 +97,30 @@ class RoadRunner:
         dissolved = {x.getId() for x in document.getModel().getListOfSpecies() if not x.getHasOnlySubstanceUnits()}
         runner.timeCourseSelections = [f"[{name}]" if name in dissolved else name for name in model.states]
         assert np.allclose(runner.getSelectedValues(), [start[name][0, 0] for name in model.states], 1e-12, 0)
+        ruled = {rule.getVariable() for rule in document.getModel().getListOfRules()}
+        assigned = {x.getSymbol() for x in document.getModel().getListOfInitialAssignments()} - ruled
         ids = runner.model.getGlobalParameterIds()
-        self.indices = np.array([ids.index(name) for name in published.estimated], np.int32)
+        self.names = [name for name in ids if name in published.estimated or name in assigned]
+        self.indices = np.array([ids.index(name) for name in self.names], np.int32)
 
     def solver(self, draws, rtol, atol):
-        """The initial values are worked out beforehand, which spares libRoadRunner its slow reset."""
+        """Initial assignments are worked out beforehand, which spares libRoadRunner its slow reset."""
         runner, model, end, integrator = self.runner, self.runner.model, self.published.end, self.runner.getIntegrator()
-        rows, starts = np.column_stack(list(draws.values())), []
-        for row in rows:
-            runner.resetAll()
+        start = odesweep.simulate(self.published.model, draws, [0])
+        rows, amounts = np.column_stack([start[name][:, 0] for name in self.names]), []
+        for i, row in enumerate(rows):
             model.setGlobalParameterValues(self.indices, row)
-            runner.reset()
-            model.setGlobalParameterValues(self.indices, row)
-            starts.append(model.getFloatingSpeciesAmounts())
-        species = np.arange(len(starts[0]), dtype=np.int32)
+            for name, selection in zip(self.published.model.states, runner.timeCourseSelections, strict=True):
+                model[selection] = start[name][i, 0]
+            amounts.append(model.getFloatingSpeciesAmounts())
+        species = np.arange(len(amounts[0]), dtype=np.int32)
 
         def solve():
             integrator.relative_tolerance, integrator.absolute_tolerance = rtol, atol
-            integrator.maximum_num_steps, out = 1_000_000, []
-            for row, start in zip(rows, starts, strict=True):
+            integrator.maximum_num_steps, out = 100_000, []
+            for row, own in zip(rows, amounts, strict=True):
                 model.setGlobalParameterValues(self.indices, row)
-                model.setFloatingSpeciesAmounts(species, start)
+                model.setFloatingSpeciesAmounts(species, own)
                 out.append(runner.simulate(0, end, TIMES))
             return np.transpose(out, (2, 0, 1))
 

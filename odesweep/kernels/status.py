@@ -23,12 +23,15 @@ class Status(IntEnum):
     UNDERFLOW = 16
     ENDLESS_EVENTS = 17
     BAD_EVENT = 18
+    NO_STEADY_STATE = 19
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
 HANDED_ON = 100
 # Never stored: added to the status of a draw in which a state fell below the edge of the range of doubles.
 UNDERFLOWED, EDGE = 200, 1e-290
+# The attempts between two looks at how a draw is getting on.
+REVIEW_EVERY = 32
 
 
 # What happened, and what to do about it.
@@ -109,5 +112,9 @@ EXPLANATIONS = {
         "an event's time is undefined, its delay is negative, its interval is not positive, or too many of its firings "
         "are waiting",
         "Narrow the ranges, or raise the event's max_pending.",
+    ),
+    Status.NO_STEADY_STATE: (
+        "the initial values lead to no stable steady state",
+        "The solution may oscillate, grow without end, or stay balanced between two states. Plot it over a long time.",
     ),
 }

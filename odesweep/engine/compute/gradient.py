@@ -19,7 +19,7 @@ from odesweep.engine.reading.schema import Quantity
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.hybrid.final_states import narrowed
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
-from odesweep.kernels.sensitivities.gradient import Gradient
+from odesweep.kernels.sensitivities.gradient import Gradient, Mode
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import Field
 from odesweep.kernels.symbolic import graph
@@ -80,7 +80,7 @@ class Differentiator:
     """The derivatives of one output or trajectory by the inputs in `names`, compiled. A trajectory has a `grid`."""
 
     def __init__(
-        self, setup: Setup, names: Sequence[str], problem: Problem, grid: Floats | None, place: Place, forward: bool
+        self, setup: Setup, names: Sequence[str], problem: Problem, grid: Floats | None, place: Place, mode: Mode
     ) -> None:
         (node,), stepping, initial = problem.outputs or problem.kept, setup.stepping, setup.system.initial(setup.given)
         # An initial value that is a formula is changed by adding to it.
@@ -96,9 +96,7 @@ class Differentiator:
         if grid is not None:
             self._solve = partial(interruptibly(Forward, problem, inputs, stepping, self._cancelled).solve, grid=grid)
         elif node.stateful:
-            self._solve = interruptibly(
-                Gradient, problem, inputs, (START, END), stepping, forward, self._cancelled
-            ).solve
+            self._solve = interruptibly(Gradient, problem, inputs, (START, END), stepping, mode, self._cancelled).solve
         else:
             self._solve = partial(_of_formula, Field([node, *cotangents([node], [ONE], inputs)]))
 
@@ -110,13 +108,13 @@ class Differentiator:
         entries: Mapping[str, Quantity],
         name: str,
         place: Place,
-        forward: bool = False,
+        mode: Mode = "auto",
     ) -> Self:
         """One of some outputs, which may use each other."""
         outputs = Outputs(entries, setup.system, problem := setup.problem(nudged=True), setup.fixed, place)
         output = problem.outputs[list(outputs.names).index(name)]
         problem = narrowed(problem, output) if output.stateful else Problem({}, {}, [output])
-        own = cls(setup, names, problem, None, place / name, forward)
+        own = cls(setup, names, problem, None, place / name, mode)
         own.doubts = own.doubts + outputs.doubts
         return own
 
@@ -124,7 +122,7 @@ class Differentiator:
     def of_trajectory(cls, setup: Setup, names: Sequence[str], node: Node, grid: Floats, place: Place) -> Self:
         problem = setup.problem(nudged=True).restricted([node])
         problem.kept = problem.current([node])
-        return cls(setup, names, problem, grid, place, True)
+        return cls(setup, names, problem, grid, place, "forward")
 
     def solve(
         self, values: Values, draws: int, threads: int, done: Callable[[int], None] = lambda _: None

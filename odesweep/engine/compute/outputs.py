@@ -50,6 +50,7 @@ class Outputs:
             ),
             "endemic": self._steady("endemic"),
             "disease_free": self._steady("disease-free"),
+            "steady_state": self._steady("steady-state"),
         }
         texts = {name: str(entry.value) for name, entry in entries.items()}
         names = Names(system.names)

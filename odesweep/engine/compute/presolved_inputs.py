@@ -1,25 +1,25 @@
 """R0, equilibria and cycles as inputs, which are computed before solving so that outputs can use them."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.engine.compute.infection import KINDS, Infection, infection_of
+from odesweep.engine.compute.autonomous import KINDS, Autonomous
+from odesweep.engine.compute.infection import Infection, infection_of
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
+from odesweep.engine.compute.steady_state import equilibria_of
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.status import Status
-from odesweep.kernels.steady.differences import one_sided
 from odesweep.kernels.steady.field import Point
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import Node
 
 R0, AVERAGED_R0 = graph.parameter("the R0"), graph.parameter("the averaged R0")
-# Differences of periodic results need them to this tolerance.
-FOR_DIFFERENCES = 1e-11
 
 
 def at_equilibrium(kind: str, name: str) -> Node:
@@ -57,9 +57,9 @@ class Presolved:
             self._sources.append(_plain_r0(infection))
         for kind in KINDS:
             if any(wanted := [at_equilibrium(kind, name) in used for name in system.rates]):
-                infection = infection_of(system, given, fixed, place)
-                self._sources.append(_equilibrium(infection, kind, np.array(wanted)))
-                self.doubts = self.doubts + infection.left_out
+                steady = equilibria_of(kind, system, given, fixed, place)
+                self._sources.append(_equilibrium(steady, kind, np.array(wanted)))
+                self.doubts = self.doubts + steady.left_out
         if year and any(at_equilibrium("cycle", name) in used for name in system.inputs):
             self._sources.append(_cycle(seasons := seasons_of(system, given, year, place), year))
             self.doubts = self.doubts + seasons.doubts
@@ -83,18 +83,27 @@ class Presolved:
         return [each for source in self._sources for each in source.slopes(values, inputs, scales)]
 
 
-def _steady_slopes(infection: Infection, compute: Callable[[Point, int, Sequence[Node], Floats], Any]) -> Any:
+def _in_chunks(over_draws: Callable[..., list[Any]], compute: Callable[[Any, Sequence[Node], Floats], Floats]) -> Any:
+    """`compute(values, inputs, scales)` gives the slopes of one chunk."""
+
     def slopes(values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
         sizes = {f"size {j}": row for j, row in enumerate(scales)}
 
-        def chunk(point: Point, draws: int) -> list[Floats]:
-            return [compute(point, draws, inputs, np.array([point[graph.parameter(name)] for name in sizes]))]
+        def chunk(some: Any, _: int) -> list[Floats]:
+            return [compute(some, inputs, np.array([some[name] for name in sizes]))]
 
-        (result,) = infection.over_draws(chunk, {**values, **sizes}, scales.shape[1], 1, len(inputs))
-        result[:, [leaf in infection.held for leaf in inputs]] = np.nan  # with any of it there is no equilibrium
-        return result
+        return over_draws(chunk, {**values, **sizes}, scales.shape[1], 1)[0]
 
     return slopes
+
+
+def _steady_slopes(model: Autonomous, compute: Callable[[Point, Sequence[Node], Floats], Floats]) -> Any:
+    def slopes(values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        result = compute(model.point(values), inputs, scales)
+        result[:, [leaf in model.held for leaf in inputs]] = np.nan  # with any of it there is no equilibrium
+        return result
+
+    return _in_chunks(model.in_chunks, slopes)
 
 
 def _plain_r0(infection: Infection) -> _Source:
@@ -102,58 +111,44 @@ def _plain_r0(infection: Infection) -> _Source:
         r0, status = infection.r0(values, draws, 1)
         return [r0], status
 
-    def slopes(point: Point, draws: int, inputs: Sequence[Node], scales: Floats) -> Floats:
-        return infection.generation.gradient(point, infection.generation.solve(point, draws), inputs, scales)[None]
+    def slopes(point: Point, inputs: Sequence[Node], scales: Floats) -> Floats:
+        generation = infection.generation
+        return generation.gradient(point, generation.solve(point, scales.shape[1]), inputs, scales)[None]
 
     return _Source([R0], values, _steady_slopes(infection, slopes))
 
 
-def _equilibrium(infection: Infection, kind: str, wanted: NDArray[np.bool_]) -> _Source:
-    model, endemic = infection.equilibria, kind == "endemic"
-
+def _equilibrium(model: Autonomous, kind: str, wanted: NDArray[np.bool_]) -> _Source:
     def values(values: Values, draws: int) -> tuple[Any, ...]:
-        y, status = infection.equilibrium(kind, values, draws, 1)
+        y, status = model.equilibrium(kind, values, draws, 1)
         return y[wanted], status
 
-    def slopes(point: Point, draws: int, inputs: Sequence[Node], scales: Floats) -> Floats:
-        return model.slopes(endemic, point, model.solve(endemic, point, draws), inputs, scales, wanted)[wanted]
-
-    leaves = [at_equilibrium(kind, leaf.name) for leaf, used in zip(model.states, wanted, strict=True) if used]
-    return _Source(leaves, values, _steady_slopes(infection, slopes))
-
-
-def _by_differences(seasons: Seasons, leaves: list[Node], compute: Callable[[Seasons, Values, int], Any]) -> _Source:
-    def solve(own: Seasons, values: Values, draws: int) -> list[Any]:
-        return own.over_draws(lambda *chunk: compute(own, *chunk), values, draws, 1)
-
-    def slopes(values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        tight, draws = seasons.tightened(FOR_DIFFERENCES), scales.shape[1]
-        base = solve(tight, values, draws)[0]
-
-        def by(leaf: Node, scale: Floats) -> Floats:
-            return one_sided(
-                lambda step: solve(tight, {**values, leaf.name: values[leaf.name] + step}, draws)[0], base, scale
-            )
-
-        return np.stack([by(leaf, scale) for leaf, scale in zip(inputs, scales, strict=True)], 1)
-
-    return _Source(leaves, lambda values, draws: solve(seasons, values, draws), slopes)
+    leaves = [at_equilibrium(kind, name) for name, used in zip(model.system.rates, wanted, strict=True) if used]
+    return _Source(leaves, values, _steady_slopes(model, partial(model.slopes, kind, wanted)))
 
 
 def _periodic_r0(seasons: Seasons, rows: list[int]) -> _Source:
-    def compute(own: Seasons, values: Values, draws: int) -> tuple[Any, ...]:
-        *both, status, _ = own.r0(values, draws)
+    def compute(values: Values, draws: int) -> tuple[Any, ...]:
+        if rows == [1]:
+            averaged, status, _ = seasons.averaged_r0(values, draws)
+            return averaged[None], status
+        *both, status, _ = seasons.r0(values, draws)
         return np.array(both)[rows], status
 
-    return _by_differences(seasons, [(R0, AVERAGED_R0)[i] for i in rows], compute)
+    def slopes(values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        return np.array([(seasons.r0_slopes, seasons.averaged_slopes)[i](values, inputs, scales) for i in rows])
+
+    leaves = [(R0, AVERAGED_R0)[i] for i in rows]
+    return _Source(leaves, partial(seasons.over_draws, compute, threads=1), _in_chunks(seasons.over_draws, slopes))
 
 
 def _cycle(seasons: Seasons, year: Year) -> _Source:
     turns = round((year.stepping.end - year.stepping.start) / year.period)
 
-    def compute(own: Seasons, values: Values, draws: int) -> tuple[Any, ...]:
-        found = own.attractor(values, draws)
+    def compute(values: Values, draws: int) -> tuple[Any, ...]:
+        found = seasons.attractor(values, draws)
         fits = turns % np.maximum(found.periods, 1) == 0
         return np.where(fits, found.y, np.nan), np.where(fits, found.status, Status.LONGER_CYCLE)
 
-    return _by_differences(seasons, [at_equilibrium("cycle", leaf.name) for leaf in seasons.cycling], compute)
+    leaves, slopes = [at_equilibrium("cycle", leaf.name) for leaf in seasons.cycling], seasons.cycle_slopes
+    return _Source(leaves, partial(seasons.over_draws, compute, threads=1), _in_chunks(seasons.over_draws, slopes))

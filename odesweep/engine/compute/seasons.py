@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from odesweep.engine.compute.infection import Infection, check_infection, check_size, timed_names, typical_values
+from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, check_size, timed_names
+from odesweep.engine.compute.infection import Infection, check_infection, typical_values
 from odesweep.engine.machine.chunks import gathered
 from odesweep.engine.model.model import START, System, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.periodic.attractor import Attractor, attractor
+from odesweep.kernels.periodic.cycle_slopes import cycle_slopes
 from odesweep.kernels.periodic.forcing import Forcing
 from odesweep.kernels.periodic.period_map import PeriodMap
 from odesweep.kernels.periodic.reproduction import Reproduction
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
-from odesweep.kernels.steady.field import Field, Flags, Point, folded, growth, product
+from odesweep.kernels.steady.differences import one_sided
+from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.steady.next_generation import TRACES, Generation
+from odesweep.kernels.steady.small_matrices import Flags, growth, product
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import ZERO, Node
 from odesweep.kernels.symbolic.problem import Problem
@@ -29,6 +33,8 @@ from odesweep.kernels.symbolic.problem import Problem
 FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
 # A trough between epidemics can be very deep, and still decides when the next one comes. So an atol is at most this.
 DEEPEST = 1e-18
+# Differences of periodic results need them to this tolerance.
+FOR_DIFFERENCES = 1e-11
 LARGEST_CHUNK = 1024
 # Below this relative range a quantity is level, and has no day of its peak.
 LEVEL = 1e-5
@@ -44,7 +50,7 @@ class Year(NamedTuple):
 
 def seasons_of(system: System, given: Collection[str], year: Year, place: Place) -> "Seasons":
     """Refuses a model whose forcing cannot have this period."""
-    check_size(system, "cycles and the periodic R0", place)
+    check_size(system, "cycles and the periodic R0", place, MOST_DENSE_STATES)
     used = set(graph.walk(system.rates.values()))
     for name, series in system.series.items():
         laps = year.period / series.period if series.period else 0.5
@@ -198,16 +204,48 @@ class Seasons:
             grid = self.stepping.start + np.linspace(0, self.period, 1001)
             guess[idle] = self.instantaneous(chosen(values, idle), y[:, idle], grid).mean(1)
         if len(good := np.flatnonzero((status == Status.OK) & (guess > 0))):
-            u, x = (each[:, good] for each in generation.modes(point, averaged._replace(y=np.nan_to_num(y[:n]))))
+            u, x = (each[:, good] for each in generation.modes(point, averaged))
             # Where two strains tie there are no single vectors, and any positive start will do.
-            slope = np.nan_to_num(
-                -self.period / product(u[None], x)[0], nan=-self.period / averaged.dwell[..., good].max((0, 1))
-            )
+            time = product(u[None], x)[0]
+            slope = -self.period / np.where(time > 0, time, averaged.longest_stay[good])
             x = np.nan_to_num(x, nan=1)
             start = y[np.ix_(healthy, good)], guess[good], x + 1e-6 * x.max(0), slope
             r0[good], status[good] = self._reproduction.solve(chosen(values, good), *start)
         r0[status != Status.OK] = np.nan
         return r0, averaged.r0, status, y
+
+    def averaged_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        """For one chunk, by input and draw."""
+        (point, solved), means = self._averaged(values, scales.shape[1]), list(self.forcing.leaves.values())
+        sizes = np.vstack([scales, *(np.where(point[leaf] == 0, 1, abs(point[leaf])) for leaf in means)])
+        slopes = self._frozen.generation.gradient(point, solved, [*inputs, *means], sizes)
+        result = slopes[: len(inputs)]
+        for slope, shifts in zip(slopes[len(inputs) :], self.forcing.mean_slopes(values, inputs, scales), strict=True):
+            result += np.where(shifts == 0, 0, slope * shifts)
+        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
+
+    def r0_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        """For one chunk, by input and draw."""
+        (r0, _, _, y), result = self.r0(values, scales.shape[1]), np.full(scales.shape, np.nan)
+        if len(good := np.flatnonzero(r0 > 0)):
+            some, own, model = chosen(values, good), scales[:, good], self._frozen.equilibria
+            starts = zip(model.states, model.start_nodes, model.tallies, strict=True)
+            returned = {leaf: node for leaf, node, tally in starts if not tally}
+            healthy = [leaf for leaf, wanted in zip(self._rates, self._healthy, strict=True) if wanted]
+            start = Field([returned.get(leaf, self.model.initial[leaf]) for leaf in healthy], inputs)
+            first = start.both(graph.point(some), len(good))
+            result[:, good] = self._reproduction.slopes(some, y[self._healthy][:, good], r0[good], inputs, own, first)
+            if self._frozen.generation.cornered:  # R0 jumps with the exponent of I^p
+                result[:, good] += 0 * self.averaged_slopes(some, inputs, own)
+        if len(none := np.flatnonzero(r0 == 0)):
+            some, tight = chosen(values, none), self.tightened(FOR_DIFFERENCES)
+            for j, leaf in enumerate(inputs):
+                shifted = partial(tight._shifted_r0, some, leaf.name)
+                result[j, none] = one_sided(shifted, r0[None, none], scales[j, none])[0]
+        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
+
+    def _shifted_r0(self, values: Values, name: str, step: Floats) -> Floats:
+        return self.r0({**values, name: values[name] + step}, len(step))[0][None]
 
     def instantaneous(self, values: Values, y: Floats, grid: Floats) -> Floats:
         """By draw and time: R0 if everything stayed as it is at that moment of the disease-free cycle from y."""
@@ -234,6 +272,17 @@ class Seasons:
         found = attractor(self._flow, values, y, self.stepping.rtol)
         found.status[astray] = Status.NOT_PERIODIC
         return found
+
+    def cycle_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        """For one chunk, by `cycling` state, input and draw."""
+        found, result = self.attractor(values, scales.shape[1]), np.full((len(self.cycling), *scales.shape), np.nan)
+        if len(good := np.flatnonzero(found.status == Status.OK)):
+            some = chosen(values, good)
+            initial = Field(list(self.model.initial.values()), inputs).both(graph.point(some), len(good))
+            start = *initial, found.settled[good]
+            y, periods = found.y[:, good], found.periods[good]
+            result[..., good] = cycle_slopes(self._flow, some, y, periods, inputs, scales[:, good], start)
+        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
 
     def _statistics_flow(self, x: Node, forcing: Node | None) -> PeriodMap:
         def more(problem: Problem) -> Sequence[Node]:

@@ -7,10 +7,9 @@ import numpy as np
 from llvmlite import ir
 
 from odesweep.kernels.codegen.matrices import emit_packing, emit_product
-from odesweep.kernels.codegen.operations import Table, constant_array, operation, table_of, zero_outside
+from odesweep.kernels.codegen.operations import Table, constant_array, constant_data, operation, table_of, zero_outside
 from odesweep.kernels.codegen.program import Program
-from odesweep.kernels.codegen.routines import Loop, Rows, Sweep
-from odesweep.kernels.codegen.sweeps import emit_sweep
+from odesweep.kernels.codegen.routines import Loop, Rows
 from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, INT64, broadcast, counted_loop, pin, routine_type, vector
 from odesweep.kernels.symbolic.domain import is_root
 from odesweep.kernels.symbolic.graph import CALL_TABLE, TIME, Node
@@ -23,7 +22,16 @@ NEAR, NEAR_LOAD = 120, 8
 # These routines give results. In all others a root of a negative number is 0: see `symbolic.domain`.
 _STRICT = {"kept", "outputs", "samples", "watched", "seed"}
 # In these a power may be a few ulp off, which no tolerance can see.
-_STEPPING = {"rates", "taylor", "jacobian", "features", "tame features", "pullback", "series pullback"}
+_STEPPING = {
+    "rates",
+    "taylor",
+    "jacobian",
+    "features",
+    "tame features",
+    "pullback",
+    "series pullback",
+    "jacobian pullback",
+}
 
 
 def emit(program: Program) -> str:
@@ -34,6 +42,8 @@ def emit(program: Program) -> str:
     for name, value in numbers.items():
         constant = ir.GlobalVariable(module, INT64, name)
         constant.global_constant, constant.initializer = True, INT64(int(value))
+    for name, rows in program.indices.items():
+        constant_data(module, f"index.{name}", np.array(rows or [0], np.int32).tobytes())
     for name in program.codes:
         _Function(module, program, name)
     return str(module)
@@ -47,7 +57,6 @@ class _Function:
         function = ir.Function(module, routine_type(self.lanes.count), f"routine.{name}")
         self.time, *arrays, self.table = function.args
         self.arrays = dict(zip(("reads", "constants", "out"), arrays, strict=True))
-        self.arrays["factors"] = self.arrays["constants"]  # a solution with the factors gets those in their place
         self.arrays["out"].add_attribute("noalias")
         steps = self.code.steps
         straight = all(isinstance(step, Loop) and step.turns == 1 and len(steps) == 1 for step in steps)
@@ -58,9 +67,7 @@ class _Function:
         self.builder = builder = ir.IRBuilder(body)
         self.arrays["work"] = self.memory(max(self.code.work, 1))
         for step in steps:
-            if isinstance(step, Sweep):
-                emit_sweep(builder, step, self.arrays)
-            elif not isinstance(step, Loop):
+            if not isinstance(step, Loop):
                 emit_product(builder, step, self.arrays, self.constant_rows, program.packed)
             elif step.targets:
                 _Body(self, step)

@@ -24,10 +24,14 @@ def constant_array(builder: ir.IRBuilder, values: Any, element: ir.Type = DOUBLE
     """A pointer to these doubles or 32-bit integers, which the module holds once."""
     data = np.ascontiguousarray(values, np.float64 if element is DOUBLE else np.int32).tobytes()
     if (name := f"table.{hashlib.sha256(data).hexdigest()}") not in builder.module.globals:
-        table = ir.GlobalVariable(builder.module, kind := ir.ArrayType(ir.IntType(8), len(data)), name)
-        text = "\\" + data.hex("\\")  # far quicker to write and to parse than a list of numbers
-        table.global_constant, table.initializer, table.align = True, ir.FormattedConstant(kind, f'c"{text}"'), 8
+        constant_data(builder.module, name, data)
     return builder.bitcast(builder.module.globals[name], element.as_pointer())
+
+
+def constant_data(module: ir.Module, name: str, data: bytes) -> None:
+    table = ir.GlobalVariable(module, kind := ir.ArrayType(ir.IntType(8), len(data)), name)
+    text = "\\" + data.hex("\\")  # far quicker to write and to parse than a list of numbers
+    table.global_constant, table.initializer, table.align = True, ir.FormattedConstant(kind, f'c"{text}"'), 8
 
 
 def table_of(builder: ir.IRBuilder, values: Any) -> Table:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from odesweep.kernels.codegen.linear_systems import LinearSystem
+from odesweep.kernels.codegen.linear_systems import LinearSystem, Parts
 from odesweep.kernels.codegen.matrices import Packed, pack
 from odesweep.kernels.codegen.methods import LONGEST_UNROLLED_TAYLOR_STEP, Method, Traits, taylor_order
 from odesweep.kernels.codegen.rolling import coded, rolled
@@ -33,8 +33,11 @@ from odesweep.kernels.symbolic.hoisting import exact_nodes, regroup, reorder_sum
 from odesweep.kernels.symbolic.intervals import LATER
 from odesweep.kernels.symbolic.piecewise_inputs import next_knot
 from odesweep.kernels.symbolic.problem import Problem, is_rough
-from odesweep.kernels.symbolic.switches import switch_tests, thresholds
+from odesweep.kernels.symbolic.switches import expected_switch, switch_tests, thresholds
 from odesweep.kernels.uncollected import uncollected
+
+# A stiff step may cost this many times what was assumed, before draws are judged again.
+UNDERPRICED = 3
 
 _REMEMBERED = 32
 _FUNCTION_COST = 20  # operations
@@ -49,6 +52,7 @@ class Program:
     constants: Mapping[Node, int]  # the row of each
     packed: Mapping[bytes, Packed]  # by the rows of the weights
     facts: Mapping[str, int]  # sizes and flags, which the solver reads as attributes of a block
+    indices: Mapping[str, list[int]]  # tables, which it reads by `jit.block.indices`
 
     @cached_property
     def offsets(self) -> dict[str, int]:
@@ -57,7 +61,7 @@ class Program:
     @cached_property
     def digest(self) -> str:
         """Differs whenever the generated code would. Names and parameter values play no part."""
-        digest = hashlib.sha256(repr((self.method.name, sorted(self.facts.items()))).encode())
+        digest = hashlib.sha256(repr((self.method.name, sorted(self.facts.items()), self.indices)).encode())
         for name, code in self.codes.items():
             digest.update(repr((name, code.fingerprint(), code.constant_rows(self.constants).tobytes())).encode())
         return digest.hexdigest()
@@ -82,6 +86,7 @@ class Equations:
         self.rough = is_rough(self.written)
         timed = [*self.written, *self.jumps.timed]
         self.switches, self.knots = switch_tests(timed), next_knot(timed)
+        self.expected_switch = expected_switch(timed)
         self.limits = features.limits(self.written, self.states)
         moving = changing(self.rates)
         self.operations = sum(_FUNCTION_COST if node.op in ELEMENTARY else 1 for node in moving)
@@ -102,11 +107,15 @@ class Equations:
     @cached_property
     @uncollected()
     def linear_system(self) -> LinearSystem:
-        return LinearSystem(self.states, self.rates)
+        return LinearSystem(self.states, self.rates, self.problem.directions)
 
     def stiff_step_cost(self) -> float:
         """With the factors as they are, which takes time to find out. Infinite if they are too large."""
         return 12 * (self.operations + 1) + 100 * len(self.states) + self.linear_system.cost(8)
+
+    def factors_are_sparse(self) -> bool:
+        """Whether a stiff step costs about what `step_cost` assumes."""
+        return self.stiff_step_cost() <= UNDERPRICED * self.step_cost(Method.ROSENBROCK, 1)
 
     def _taylor_cost(self, order: int) -> int:
         linear = self.operations + 1 + 2 * len(self.states)
@@ -170,6 +179,7 @@ def assemble(
         "initial": Routine((), tuple(initial)),
         "rates": Routine(states, tuple(rates)),
         "switches": Routine((LATER,), equations.switches),
+        "expected switch": Routine((), equations.expected_switch),
         "features": Routine(limits.reads, limits.excess),
         "tame features": Routine(limits.reads, limits.tame_excess),
         "restless": Routine(limits.reads, limits.restless),
@@ -190,8 +200,10 @@ def assemble(
         **more,
     }
     count = len(states)
+    algebra = Parts(Routine((), ()), {}, {"matrix_rows": 0}, {})
     if method is Method.ROSENBROCK:
-        routines["jacobian"] = equations.linear_system.jacobian
+        algebra = equations.linear_system.parts(cpu.register_width(), transposed="pullback" in more)
+        routines["jacobian"] = algebra.jacobian
     rolled_rates = method is Method.TAYLOR and equations.rolled_rates(traits.degree)
     if method is Method.TAYLOR and not rolled_rates:
         routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
@@ -203,8 +215,7 @@ def assemble(
             equations.rolled_rates(traits.degree, exact) or rolled_rates, count, traits.degree
         )
     codes |= {name: build(exact) for name, build in (builders or {}).items()}
-    solving, sizes = equations.linear_system.routines() if method is Method.ROSENBROCK else ({}, {"matrix_rows": 0})
-    codes |= solving
+    codes |= algebra.codes
     for_kept = codes["kept"].constants  # these come first, since they are copied
     hoisted = tuple(dict.fromkeys([*for_kept, *(node for code in codes.values() for node in code.constants)]))
     # Those that a jump can change come last, so that they can be computed again by themselves.
@@ -232,7 +243,7 @@ def assemble(
         "wild": len(limits.excess),
         "tame": len(limits.tame_excess),
         "roots": len(routines["outside"].results),
-        "paired": len(problem.rates) // 2 * problem.paired,
+        "paired": len(problem.rates) // (1 + len(problem.directions)) * bool(problem.directions),
         "threshold_rows": len(routines["thresholds"].results),
         "rough": equations.rough,
         "rational": equations.rational,
@@ -243,7 +254,7 @@ def assemble(
         "polynomial_rows": traits.degree * count,
         "stage_rows": traits.stages * count,
         "jacobian_reads": count + 1,
-        **sizes,
+        **algebra.facts,
         "input_count": len(inputs),
         "constant_count": constant_count,
         "winding": features.degree([x for x, _ in watches]) > 2 or jumps.winding,
@@ -273,4 +284,4 @@ def assemble(
         "series": method is Method.TAYLOR,
         "carried_rows": block_layout.carried_rows(facts),
     }
-    return Program(method, codes, [leaf.name for leaf in inputs], rows, packed, facts)
+    return Program(method, codes, [leaf.name for leaf in inputs], rows, packed, facts, algebra.indices)

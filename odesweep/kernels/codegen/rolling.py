@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from odesweep.kernels.codegen.long_sums import SplitSums, Weights
-from odesweep.kernels.codegen.routines import Code, Loop, Product, Routine, Rows, Sweep, unrolled
+from odesweep.kernels.codegen.routines import Code, Loop, Product, Routine, Rows, unrolled
 from odesweep.kernels.codegen.statements import Statement, Statements
 from odesweep.kernels.symbolic.derivatives import fading_nodes
 from odesweep.kernels.symbolic.graph import Node, changing, stand_in, verbatim, walk
@@ -55,7 +55,7 @@ def rolled(routine: Routine, exact: frozenset[Node], hoisting: bool, matrices: b
 
 class _Writer:
     def __init__(self, routine: Routine, split: SplitSums, statements: Statements) -> None:
-        self.split, self.shapes = split, list(statements.shapes)
+        self.routine, self.split, self.shapes = routine, split, list(statements.shapes)
         self.rows = {"reads": {leaf: i for i, leaf in enumerate(routine.reads)}, "work": {}, "constants": {}}
         self.code = Code([], (), set())
         self.loop: Loop | None = None  # the last step, while more may join it
@@ -71,7 +71,6 @@ class _Writer:
         """Without the stores that nothing reads, since the value was at hand."""
         code, read = self.code, np.zeros(self.code.work, bool)
         for step in code.steps:
-            assert not isinstance(step, Sweep)
             for rows in step.sources.values() if isinstance(step, Loop) else [step.values]:
                 if rows.array == "work":
                     read[rows.index] = True
@@ -104,7 +103,7 @@ class _Writer:
     def _loop(self, group: list[Statement]) -> None:
         nodes, columns = tuple(each.node for each in group), list(zip(*(each.operands for each in group), strict=True))
         start = self.code.work
-        results = Rows("out", np.array([x.result for x in group]))
+        results = Rows("out", np.array([self.routine.place(x.result) for x in group]))
         target = results if group[0].result >= 0 else self._work(nodes, len(nodes))
         if not self._joins(len(group), columns):
             self.loop, self.known, self.first = Loop(len(group)), {}, start

@@ -17,10 +17,14 @@ class Routine(NamedTuple):
     reads: tuple[Node, ...]
     results: tuple[Node, ...]
     order: tuple[Node, ...] = ()  # nodes to compute in this order, where that matters for speed
+    places: tuple[int, ...] = ()  # the row of each result, if they are not in order
+
+    def place(self, result: int) -> int:
+        return self.places[result] if self.places else result
 
 
 class Rows(NamedTuple):
-    """A row for each turn of a loop, in "reads", "constants", "factors", "work" or "out".
+    """A row for each turn of a loop, in "reads", "constants", "work" or "out".
 
     For "numbers" and "tables" the index has those themselves.
     """
@@ -54,31 +58,9 @@ class Product:
     sums: Rows  # by turn and row, padded to whole tiles
 
 
-UNSCALED, INVERTED = -1, -2
-
-
-class Item(NamedTuple):
-    """values[target] = (values[source] - the sum of factors[a] * values[b] over the terms) * factors[scale]"""
-
-    target: int
-    source: int
-    terms: list[tuple[int, int]]
-    scale: int  # or UNSCALED, or INVERTED for the reciprocal
-
-
-@dataclass
-class Sweep:
-    """The items of a factorisation or a substitution, in turn."""
-
-    items: list[Item]
-    factors: str  # the names of arrays
-    values: str
-    zero: int  # a row of the factors
-
-
 @dataclass
 class Code:
-    steps: list[Loop | Product | Sweep]
+    steps: list[Loop | Product]
     constants: Sequence[Node]  # what the rows of "constants" stand for. A program gives each its true row.
     exact: set[Node]  # see `hoisting.exact_nodes`
     work: int = 0  # rows
@@ -116,10 +98,8 @@ class Code:
             ]
             return loop.turns, nodes, [(index[node], plain(rows)) for node, rows in loop.targets]
 
-        def of_step(step: Loop | Product | Sweep) -> Any:
-            if isinstance(step, Product):
-                return list(map(plain, vars(step).values()))
-            return of_loop(step) if isinstance(step, Loop) else {**vars(step), "items": list(map(tuple, step.items))}
+        def of_step(step: Loop | Product) -> Any:
+            return of_loop(step) if isinstance(step, Loop) else list(map(plain, vars(step).values()))
 
         return [self.work, *map(of_step, self.steps)]
 
@@ -134,7 +114,7 @@ def unrolled(routine: Routine, exact: Set[Node], hoisting: bool) -> Code:
     sources = {node: Rows("reads", (i,)) for i, node in enumerate(routine.reads)}
     sources |= {node: Rows("constants", (i,)) for i, node in enumerate(hoisted)}
     used = {arg for node in walk(routine.results, sources) for arg in node.args}.union(routine.results)
-    targets = [(node, Rows("out", (i,))) for i, node in enumerate(routine.results)]
+    targets = [(node, Rows("out", (routine.place(i),))) for i, node in enumerate(routine.results)]
     return Code(
         [Loop(1, {x: rows for x, rows in sources.items() if x in used}, targets, routine.order)], hoisted, used & exact
     )

@@ -32,7 +32,7 @@ def program_for(control: Control) -> Program:
     problem = replace(
         model, initial=model.initial | {_COST: ZERO}, rates=model.rates | {_COST: running}, outputs=[_COST + terminal]
     )
-    equations, routines, facts = adjoint_parts(problem, control.controls)
+    equations, routines, facts, _ = adjoint_parts(problem, control.controls, Method.RK4)
     reads = routines["pullback"].reads
     by_controls = cotangents(equations.rates, reads[len(equations.states) :], control.controls)
     bends = (tangents([slope], {leaf: ONE})[0] for leaf, slope in zip(control.controls, by_controls, strict=True))

@@ -14,7 +14,7 @@ from numba.extending import intrinsic, lower_getattr_generic, lower_setattr_gene
 
 from odesweep.kernels.jit import block_layout
 from odesweep.kernels.jit.lanes import LanesType, MaskType, OfWidth, PinnedRowsType, RowsType, represent
-from odesweep.kernels.jit.vectors import DOUBLE, INT64, broadcast, pin, routine_type, vector
+from odesweep.kernels.jit.vectors import DOUBLE, INT32, INT64, broadcast, pin, routine_type, vector
 
 Block: TypeAlias = Any
 
@@ -56,11 +56,15 @@ class _Attributes(AttributeTemplate):
         return types.intp  # a fact; linking fails if the program has none of this name
 
 
-def _number(builder: ir.IRBuilder, name: str) -> ir.Value:
+def _stand_in(builder: ir.IRBuilder, name: str, kind: ir.Type) -> ir.Value:
     if name not in builder.module.globals:
-        stand_in = ir.GlobalVariable(builder.module, INT64, name)
-        stand_in.linkage, stand_in.initializer = "weak", INT64(0)
-    return builder.load(builder.module.globals[name])
+        stand_in = ir.GlobalVariable(builder.module, kind, name)
+        stand_in.linkage, stand_in.initializer = "weak", kind(0)
+    return builder.module.globals[name]
+
+
+def _number(builder: ir.IRBuilder, name: str) -> ir.Value:
+    return builder.load(_stand_in(builder, name, INT64))
 
 
 def _address(builder: ir.IRBuilder, block: ir.Value, name: str) -> ir.Value:
@@ -142,9 +146,19 @@ def scratch(_: Any, block: BlockType, size: Any) -> Any:
         with builder.goto_entry_block():
             value = size.literal_value
             count = _number(builder, f"fact.{value}") if isinstance(value, str) else value
-            return builder.alloca(vector(block.width), count)
+            return builder.alloca(vector(block.width), count, f"scratch.{value}")  # `linker` counts these
 
     return RowsType(block.width)(block, size), lower
+
+
+@intrinsic(prefer_literal=True)
+def indices(_: Any, block: BlockType, name: Any) -> Any:
+    """The named table of the program."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        return _stand_in(builder, f"index.{name.literal_value}", INT32)
+
+    return types.CPointer(types.int32)(block, name), lower
 
 
 def _call(builder: ir.IRBuilder, name: str, block: ir.Value, args: list[ir.Value]) -> None:

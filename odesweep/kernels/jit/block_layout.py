@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 SETTINGS = (
     *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
-    *("shortest_step", "stability", "stiff_cost", "held"),
+    *("shortest_step", "stability", "stiff_cost", "held", "first_review"),
 )
 VALUES = (
     *SETTINGS,
@@ -31,7 +31,10 @@ VALUES = (
     "forced",  # steps in a row that were taken although they failed the error test
     "next_care",  # the count of attempts from which the floors may be looked at again
     "smallest_start",  # the smallest initial value that is not 0
+    "deep",  # see `interpolant.DEEP_ALLOWANCE`
     "alarm",  # the next time at which something is due
+    "landing",  # the time from which steps are brief, since a jump is near
+    "brief",  # their length
     "horizon",  # values are reported up to here: t1, or just before it if a jump comes there
     "stride",  # the length of the last step
     "action",  # the code of the last jump
@@ -49,6 +52,7 @@ MASKS = (
     "running",
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
+    "expanded",  # the stiff method's polynomial is that of the last attempt
     "parked",  # at a stop, and waiting a step for lanes that are about to reach theirs
     "pending",  # a jump may come at t1
     "emerging",  # some state has a floor because it rises from nothing

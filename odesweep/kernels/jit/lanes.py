@@ -22,7 +22,7 @@ Lanes: TypeAlias = Any  # a double for each draw
 Mask: TypeAlias = Any  # a truth value for each draw
 Rows: TypeAlias = Any  # an array of Lanes
 Pointer: TypeAlias = Any  # the data of a NumPy array
-uint64 = types.uint64
+int64, uint64 = types.int64, types.uint64
 
 # No runtime and no Python wrappers, so that the code runs in a process that never imports Numba.
 # LLVM is held back until the model is linked in: see `linker`.
@@ -256,6 +256,42 @@ def rows_from(_: Any, rows: RowsType, first: Any) -> Any:
 
 
 @intrinsic
+def at(_: Any, rows: RowsType, doubles: Any) -> Any:
+    """The same for a row from a table, which counts in doubles so that the address takes no arithmetic."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        first = builder.bitcast(args[0], DOUBLE.as_pointer())
+        return builder.bitcast(builder.gep(first, [args[1]], inbounds=True), args[0].type)
+
+    return rows(rows, types.intp), lower
+
+
+@intrinsic
+def weighed(_: Any, rows: RowsType, stride: Any, weights: Any, count: Any) -> Any:
+    """The sum of weights[j] * rows[j * stride] for j below the count, which must be a constant once all is inlined.
+
+    As a loop it would stay one where LLVM is told not to unroll.
+    """
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        total = None
+        for j in range(len(weights)):
+            row = builder.load(builder.gep(args[0], [builder.mul(args[1], INT64(j))]))
+            term = builder.fmul(broadcast(builder, builder.extract_value(args[2], j), rows.width), row, flags=FUSE)
+            wanted = builder.icmp_signed("<", INT64(j), args[3])
+            total = builder.select(wanted, builder.fadd(total, term, flags=FUSE), total) if j else term
+        return total
+
+    return LanesType(rows.width)(rows, types.intp, weights, types.intp), lower
+
+
+@intrinsic
+def plain(_: Any, rows: RowsType) -> Any:
+    """The same rows, not pinned. For code that has no masks."""
+    return RowsType(rows.width)(rows), lambda context, builder, _, args: args[0]
+
+
+@intrinsic
 def as_rows(_: Any, data: Any, like: OfWidth) -> Any:
     """An aligned array's data."""
     pointer = vector(like.width).as_pointer()
@@ -303,6 +339,17 @@ def rarely(_: Any) -> Any:
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         builder.function.attributes.add("cold")
+        return context.get_dummy_value()
+
+    return types.void(), lower
+
+
+@intrinsic
+def apart(_: Any) -> Any:
+    """The same for a function that runs often, and whose own loop needs all the registers."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        builder.function.attributes.add("noredzone")  # any mark will do: see `linker.released`
         return context.get_dummy_value()
 
     return types.void(), lower

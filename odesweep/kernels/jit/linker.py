@@ -3,15 +3,21 @@
 Numba turns the solver into LLVM code that knows no model. That template is linked with a model's
 routines, optimised as a whole, and called through ctypes. Both results are cached, so a new model
 needs only LLVM, and a known one needs neither.
+
+A large model gains little from being optimised with the solver. It can use the template's own machine code instead,
+which reads the sizes and calls the routines, so that only those are compiled.
 """
 
 import ctypes
+import json
 import math
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -41,11 +47,36 @@ def template(function: Any, kinds: Sequence[Kind], *first: Any) -> bytes:
     ]
     signature = (*first, *rest)
     function.compile(signature)
-    text = released(function.inspect_llvm(signature))
+    text = _declared(released(function.inspect_llvm(signature)))
     # A module must go before its context. Left to the garbage collector they go in any order, and it crashes.
     with binding.create_context() as context, binding.parse_assembly(text, context) as module:
         module.get_function(function.overloads[signature].fndesc.llvm_func_name).name = _ENTRY
+        _tidy(module)
         return module.as_bitcode()
+
+
+def _declared(text: str) -> str:
+    """Numba needed a stand-in for each of the model's symbols. Now they are only declared."""
+    text = re.sub(r"(?m)^(@.*) = weak .*global (i\d+) 0.*$", _external, text)
+    return re.sub(r"(?ms)^define weak (void @[^\n]*?\))[^\n]*\{$.*?^\}$", r"declare \1 nounwind", text)
+
+
+def _external(stand_in: re.Match[str]) -> str:
+    return f"{stand_in[1]} = external constant {'i64' if stand_in[2] == 'i64' else '[0 x i32]'}"
+
+
+def _tidy(module: binding.ModuleRef) -> None:
+    """What can be done once for all models."""
+    options = binding.create_pipeline_tuning_options(speed_level=1)
+    with (
+        binding.create_pass_builder(_machine(), options) as passes,
+        binding.create_new_module_pass_manager() as manager,
+    ):
+        manager.add_sroa_pass()
+        manager.add_simplify_cfg_pass()
+        manager.add_instruction_combine_pass()
+        manager.add_simplify_cfg_pass()
+        manager.run(module, passes)
 
 
 def released(text: str) -> str:
@@ -53,7 +84,7 @@ def released(text: str) -> str:
 
     def release(attributes: re.Match[str]) -> str:
         line = attributes[0].replace(" optnone", "")
-        return line if " cold " in line else line.replace(" noinline", " alwaysinline")
+        return line if " cold " in line or " noredzone" in line else line.replace(" noinline", " alwaysinline")
 
     text, count = re.subn(r"(?m)^attributes .* noinline .*\boptnone\b.*$", release, text)
     if not count:  # the kernels would be right, and many times as slow
@@ -62,28 +93,64 @@ def released(text: str) -> str:
 
 
 def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> bytes:
-    """The size of its stack in 8 bytes, and then the code.
-
-    LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already.
-    """
+    """What `load` takes. LLVM may vectorize the loops of `scalar` code. The solvers are all vectors already."""
     with binding.create_context() as context, binding.parse_bitcode(bitcode, context) as module:
-        model = binding.parse_assembly(routines, context)
-        model.triple, model.data_layout = module.triple, module.data_layout
-        module.link_in(model)
-        return _optimised(module, scalar)
+        _link(module, routines, context)
+        _check(_wanted(module))
+        code = _optimised(module, [_ENTRY], scalar)
+        return _packed(_stack_bytes(module), [code])
 
 
-def _optimised(module: binding.ModuleRef, scalar: bool) -> bytes:
+def shared_code(bitcode: bytes, facts: Mapping[str, int]) -> bytes:
+    """The template's own machine code for these few facts, after a line that says what else it wants of a model."""
+    with binding.create_context() as context, binding.parse_bitcode(bitcode, context) as module:
+        _link(module, "".join(f"@fact.{name} = constant i64 {value:d}\n" for name, value in facts.items()), context)
+        scratch = Counter(re.findall(r"%scratch\.([a-z_]+)[.\d]* = alloca", str(module)))
+        code = _optimised(module, [_ENTRY])
+        return json.dumps([_wanted(module), scratch, _stack_bytes(module)]).encode() + b"\n" + code
+
+
+def joined(shared: bytes, routines: str, facts: Mapping[str, int]) -> bytes:
+    """What `load` takes, for a model that uses the shared code."""
+    head, _, code = shared.partition(b"\n")
+    wanted, scratch, stack = json.loads(head)
+    with binding.create_context() as context, binding.parse_assembly(routines, context) as module:
+        module.triple, module.data_layout = binding.get_process_triple(), str(_machine().target_data)
+        _check(set(wanted) - {symbol.name for symbol in (*module.functions, *module.global_variables)})
+        own = _optimised(module, wanted)
+        stack += _stack_bytes(module) + sum(8 * facts["width"] * facts[name] * count for name, count in scratch.items())
+        return _packed(stack, [own, code])
+
+
+def _link(module: binding.ModuleRef, text: str, context: binding.ContextRef) -> None:
+    other = binding.parse_assembly(text, context)
+    other.triple, other.data_layout = module.triple, module.data_layout
+    module.link_in(other)
+
+
+def _wanted(module: binding.ModuleRef) -> list[str]:
+    names = (symbol.name for symbol in (*module.functions, *module.global_variables) if symbol.is_declaration)
+    return [name for name in names if name.startswith(("fact.", "offset.", "index.", "routine."))]
+
+
+def _check(missing: Iterable[str]) -> None:
+    for name in missing:
+        raise LookupError(f"the solver uses {name}, which the program does not define")
+
+
+def _packed(stack: int, objects: Sequence[bytes]) -> bytes:
+    return json.dumps([stack, *map(len, objects)]).encode() + b"\n" + b"".join(objects)
+
+
+def _optimised(module: binding.ModuleRef, kept: Container[str], scalar: bool = False) -> bytes:
     for symbol in (*module.functions, *module.global_variables):
-        if symbol.linkage == binding.Linkage.weak_any:
-            raise LookupError(f"the solver uses {symbol.name}, which the program does not define")
-        if not symbol.is_declaration and symbol.name != _ENTRY:
+        if not symbol.is_declaration and symbol.name not in kept:
             symbol.linkage = "internal"
     machine, options = _machine(), binding.create_pipeline_tuning_options(speed_level=3)
     options.loop_vectorization, options.slp_vectorization = scalar, False
     with binding.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:
         manager.run(module, passes)
-    return _stack_bytes(module).to_bytes(8, "little") + machine.emit_object(module)
+    return machine.emit_object(module)
 
 
 def _stack_bytes(module: binding.ModuleRef) -> int:
@@ -107,7 +174,10 @@ def _machine() -> binding.TargetMachine:
 def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
     """A function that runs the object code with the GIL released."""
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
-    engine.add_object_file(binding.ObjectFileRef.from_data(code[8:]))
+    head, _, code = code.partition(b"\n")
+    stack, *sizes = json.loads(head)
+    for first, last in pairwise(accumulate(sizes, initial=0)):
+        engine.add_object_file(binding.ObjectFileRef.from_data(code[first:last]))
     engine.finalize_object()
     # Numba's calling convention puts pointers for the result and an exception first.
     prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, *map(_c_type, kinds))
@@ -118,7 +188,6 @@ def load(code: bytes, kinds: Sequence[Kind]) -> Callable[..., None]:
         if function(ctypes.byref(result), ctypes.byref(exception), *args) > 0:
             raise RuntimeError("a compiled kernel raised an exception")
 
-    stack = int.from_bytes(code[:8], "little")
     return run if stack <= SHARED_STACK else partial(_on_own_stack, stack, run)
 
 

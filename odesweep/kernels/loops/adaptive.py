@@ -22,6 +22,7 @@ from odesweep.kernels.loops import (
     floors,
     handover,
     jumps,
+    landing,
     peaks_and_crossings,
     reducers,
     state_switches,
@@ -30,7 +31,7 @@ from odesweep.kernels.loops import (
     underflow,
 )
 from odesweep.kernels.loops.lane_refill import Batch, load, unload
-from odesweep.kernels.status import HANDED_ON, Status
+from odesweep.kernels.status import HANDED_ON, REVIEW_EVERY, Status
 
 # Aim below the tolerance and change the step gently, so that few steps are rejected.
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.9, 0.1, 4.0
@@ -97,6 +98,8 @@ def adaptive(
                 restart(block, batch)
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
             block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
+            if landing.is_needed(block):
+                landing.shorten(block)
             busy |= any_of(block.loaded)
         first, begun = moved_on(first), True
 
@@ -122,7 +125,7 @@ def _settle(block: Block, batch: Batch) -> None:
     if any_of(running & ~(accepted & (block.wanted * block.least_growth >= block.longest_step))):
         accepted = _adapt(block, running, accepted)
     if block.jumps:
-        jumps.arrive(block, accepted)
+        accepted = jumps.arrive(block, accepted)
     reducers.observe(block, batch, accepted)
     reducers.note_negative(block, accepted)
     if any_of(accepted & block.sinking):
@@ -146,6 +149,8 @@ def _interrupt(block: Block, batch: Batch, accepted: Mask, arrived: Mask) -> Non
     due = block.running & ~ended & (block.attempts >= block.review)
     if any_of(due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN)))):
         _care(block, due & (block.noisy | (block.attempts >= larger(block.next_care, LONG_RUN))), block.t1 - block.t0)
+    if block.stiff and any_of(due & block.emerging):
+        floors.look_ahead(block, due & block.emerging)
     reducers.conclude(block, ended)
     for i in range(block.states):
         # The error test is relative, so an overflow can pass it.
@@ -167,7 +172,7 @@ def _interrupt(block: Block, batch: Batch, accepted: Mask, arrived: Mask) -> Non
         by_jumps = (block.jumps != 0) & (block.stops > MOSTLY_STOPS * block.attempts)
         _fail(block, due & (block.attempts >= block.most_steps), where(by_jumps, jumps.ENDLESS_EVENTS, TOO_MANY_STEPS))
         stiff = due & False if block.stiff else stiffness.is_stiff(block, due & block.running)
-        block.review = where(due, smaller(block.attempts + stiffness.REVIEW_EVERY, block.most_steps), block.review)
+        block.review = where(due, smaller(block.attempts + REVIEW_EVERY, block.most_steps), block.review)
         block.reviewed = where(due, block.t1, block.reviewed)
         if any_of(stiff):
             handover.save(block, batch, stiff)
@@ -262,6 +267,7 @@ def restart(block: Block, batch: Batch) -> None:
     for j in range(block.tracked_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
     find_stop(block, fresh & block.running)
+    block.landing = where(fresh, math.inf, block.landing)
     block.fresh &= ~fresh
 
 
@@ -313,8 +319,10 @@ def _find_switch(block: Block, mask: Mask, limit: Lanes) -> None:
     gap = RESOLUTION * larger(abs(block.start), abs(block.end))
     blind = larger(BLIND_SHARE * (block.end - block.start), gap)
     t, width, searching = block.t0, limit - block.t0, mask
+    evaluate(block, "expected switch", t, later, tests)
+    before, after = tests[0] - gap, tests[0] + gap
     while any_of(searching):
-        later[0] = smaller(t + width, limit)
+        later[0] = smaller(smaller(t + width, limit), where(t < before, before, where(t < after, after, limit)))
         width = later[0] - t
         evaluate(block, "switches", t, later, tests)
         must = tests[1] > 0.0

@@ -12,6 +12,8 @@ from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, smaller, where
 
 LOWEST = 1e-300
+# Putting a state back at the edge after every step must not hold the steps down. So all floors are this many edges.
+HELD_FLOOR = 16.0
 # A state is faint below this share of its promised size. An error made there is diluted by as much.
 FAINT = 1e-4
 # The promised size is the inflow times the stay, which counts as at most this share of the span.
@@ -20,6 +22,8 @@ LONGEST_STAY = 1 / 64
 RETURNING = 2.5
 # The promise is followed through so many states. Empty ones beyond get the floor of the last.
 LONGEST_CHAIN = 32
+# A state is deep below this share of the smallest initial value.
+DEEP = 1e-9
 NUDGE = 1e-6
 # Looking ahead, no state moves by more than this share of itself.
 FURTHEST = 0.1
@@ -35,13 +39,30 @@ NEAR_A_POLE = 2.0**-38
 @compiled
 def reset(block: Block, new: Mask) -> None:
     """For draws that are at their initial values."""
-    lowest, smallest = larger(block.atol, LOWEST), fill(block, math.inf)
+    lowest, smallest = larger(block.atol, _lowest(block)), fill(block, math.inf)
     for i in range(block.states):
         block.floors[i], block.noise[i] = where(new, lowest, block.floors[i]), where(new, lowest, block.noise[i])
         smallest = smaller(where(block.y0[i] != 0.0, abs(block.y0[i]), math.inf), smallest)
     block.smallest_start = where(new, smallest, block.smallest_start)
+    block.deep = where(new, where(smallest < math.inf, DEEP * smallest, 0.0), block.deep)
     block.emerging &= ~new
     block.noisy &= ~new
+
+
+@compiled
+def _lowest(block: Block) -> Lanes:
+    return larger(HELD_FLOOR * block.held, LOWEST)
+
+
+@compiled
+def look_ahead(block: Block, mask: Mask) -> None:
+    """While states emerge their inflows grow, and so does what those promise."""
+    rarely()
+    y, f = scratch(block, "states"), scratch(block, "states")
+    for i in range(block.states):
+        y[i] = block.y0[i]
+    evaluate(block, "rates", block.t0, y, f)
+    _promise(block, mask, block.t0, y, f)
 
 
 @compiled
@@ -117,7 +138,10 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
     """Raise each faint state in y to its promised size, give it a floor, and go on to the states that it feeds."""
     rarely()
     nudged, g, last = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
-    largest = block.smallest_start
+    most, largest = block.smallest_start, fill(block, 0.0)
+    for i in range(block.states):
+        largest = larger(abs(y[i]), largest)
+    largest = larger(largest, most)
     for _ in range(LONGEST_CHAIN):
         mask = _any_faint(block, mask, y, f)
         if not any_of(mask):
@@ -129,14 +153,14 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
         for i in range(block.states):
             inflow = abs(f[i])
             size = RETURNING * _reach(block, inflow) * (inflow / (inflow + abs(g[i] - f[i]) * (1 / NUDGE)))
-            size = smaller(largest, size)
+            whole, size = smaller(largest, size), smaller(most, size)
             faint = mask & (abs(y[i]) < FAINT * size) & (size < math.inf) & (nudged[i] != y[i])
-            y[i] = where(faint, where(f[i] < 0.0, -size, size), y[i])
+            y[i] = where(faint, where(f[i] < 0.0, -whole, whole), y[i])
             block.floors[i] = where(faint, larger(FAINT * block.rtol * size, block.floors[i]), block.floors[i])
             last = where(faint, smaller(size, last), last)
         mask &= last < math.inf
         block.emerging |= mask
-        largest = where(largest < math.inf, largest, last)
+        most, largest = where(most < math.inf, most, last), where(largest < math.inf, largest, last)
         evaluate(block, "rates", t, y, f)
     for i in range(block.states):
         block.floors[i] = where(
@@ -183,7 +207,9 @@ def _measure_noise(block: Block, mask: Mask, f: Rows, sound: Mask) -> None:
     noisy = mask & False
     for i in range(n):
         drowned = sound & _drowned(block, i, noise[i])
-        new = where(mask, where(drowned, NOISE_MARGIN * noise[i], LOWEST), block.noise[i])
+        new = where(
+            mask, where(drowned, larger(NOISE_MARGIN * noise[i], _lowest(block)), _lowest(block)), block.noise[i]
+        )
         block.floors[i] = where(block.floors[i] > block.noise[i], larger(new, block.floors[i]), new)
         block.noise[i], noisy = new, noisy | drowned
     block.noisy = (block.noisy & ~mask) | (noisy & mask)

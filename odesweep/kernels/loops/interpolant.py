@@ -11,12 +11,17 @@ from odesweep.kernels.jit.lanes import Lanes, Rows, compiled, larger, rarely, wh
 PROBE = 0.5 - 3**0.5 / 6
 # A change in a state need not be resolved below this share of the state.
 SMALLEST_CHANGE = 1e-3
+# In a steady fall the stiff method errs by a tenth of what the Taylor method does at the same tolerance.
+# A state that falls deep below all initial values has thousands of such steps, and is allowed to err alike.
+DEEP_ALLOWANCE = 10.0
 
 
 @compiled
 def tolerance(block: Block, i: int, size: Lanes) -> Lanes:
     if block.paired and i >= block.paired:
         size = larger(SMALLEST_CHANGE * abs(block.y0[i - block.paired]), size)
+    if block.stiff:
+        size *= where((size < block.deep) & (size <= abs(block.y0[i])), DEEP_ALLOWANCE, 1.0)
     return block.floors[i] + block.rtol * size
 
 
@@ -45,12 +50,10 @@ def across_step(block: Block) -> Lanes:
 def horner(block: Block, y0: Rows, polynomial: Rows, x: Lanes, y: Rows) -> None:
     n = block.states
     for i in range(n):
-        y[i] = polynomial[(block.degree - 1) * n + i]
-    for back in range(2, block.degree + 1):
-        for i in range(n):
-            y[i] = y[i] * x + polynomial[(block.degree - back) * n + i]
-    for i in range(n):
-        y[i] = y[i] * x + y0[i]
+        total = polynomial[(block.degree - 1) * n + i]
+        for back in range(2, block.degree + 1):
+            total = total * x + polynomial[(block.degree - back) * n + i]
+        y[i] = total * x + y0[i]
 
 
 @compiled
@@ -67,19 +70,24 @@ def interpolate(block: Block, t: Lanes, y: Rows) -> None:
 
 
 @compiled
+def middle(block: Block, y: Rows) -> None:
+    block.stepper.expand(block)
+    interpolate(block, block.t0 + 0.5 * (block.t1 - block.t0), y)
+
+
+@compiled
 def defect(block: Block, part: Lanes, misses: Rows) -> None:
     """The rates less the polynomial's slope at this share of the step, times the step's length."""
     y, slope, n = scratch(block, "states"), scratch(block, "states"), block.states
     h = block.t1 - block.t0
     reach = h * block.pace
     x = part * reach
-    horner(block, block.y0, block.polynomial, x, y)
     for i in range(n):
-        slope[i] = 0.0
-    for back in range(block.degree):
-        power = block.degree - back
-        for i in range(n):
-            slope[i] = slope[i] * x + power * block.polynomial[(power - 1) * n + i]
+        value = rise = block.polynomial[(block.degree - 1) * n + i]
+        for back in range(2, block.degree + 1):
+            value = value * x + block.polynomial[(block.degree - back) * n + i]
+            rise = rise * x + value
+        y[i], slope[i] = value * x + block.y0[i], rise
     evaluate(block, "rates", where(part < 1.0, block.t0 + part * h, block.t1), y, misses)
     for i in range(n):
         misses[i] = h * misses[i] - reach * slope[i]

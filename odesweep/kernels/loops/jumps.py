@@ -4,7 +4,7 @@ import math
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, any_of, compiled, larger, rarely, rows_from, where
-from odesweep.kernels.loops import peaks_and_crossings
+from odesweep.kernels.loops import landing, peaks_and_crossings
 from odesweep.kernels.loops.interpolant import interpolate
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.events import ROUNDING
@@ -49,27 +49,38 @@ def reset(block: Block, new: Mask) -> None:
 
 
 @compiled
-def arrive(block: Block, accepted: Mask) -> None:
-    """Cut the step short at the first crossing, and see where a jump may come. `after` then holds for t1."""
+def arrive(block: Block, accepted: Mask) -> Mask:
+    """Cut the step short at the first crossing, and see where a jump may come. `after` then holds for t1.
+
+    Gives the lanes whose step still stands.
+    """
     cut, block.stride = accepted & False, block.t1 - block.t0
+    early = accepted & (block.t0 < block.landing) & landing.is_needed(block)
     if block.guards:
         block.stepper.expand(block)
         evaluate(block, "watched", block.t1, block.y1, block.after)
         for j in range(block.watch_rows, block.tracked_rows, 2):
             suspect = accepted & peaks_and_crossings.may_rise(block, j)
             if any_of(suspect):
-                cut |= _cut(block, j, suspect)
+                cut |= _cut(block, j, suspect, early)
+        block.retries += where(cut & early, 1.0, 0.0)
+        accepted, cut = accepted & ~(cut & early), cut & ~early
     block.pending = cut | (
         accepted & (block.alarm - ROUNDING * abs(block.alarm) <= block.t1) & (block.t1 >= block.stop)
     )
     block.horizon = where(block.pending, block.t1 - ROUNDING * abs(block.t1) - 1e-300, block.t1)
+    return accepted
 
 
 @compiled
-def _cut(block: Block, j: int, mask: Mask) -> Mask:
+def _cut(block: Block, j: int, mask: Mask, early: Mask) -> Mask:
+    """Gives the lanes that have a crossing. Those that are `early` only note it, and will take the step again."""
     rarely()
     t = peaks_and_crossings.scan(block, j, mask, MARGIN * _size(block, block.t1))
-    mask &= t < _last_time(block)
+    found = mask & (t < _last_time(block))
+    if landing.is_needed(block):
+        landing.expect(block, found & early, t)
+    mask = found & ~early
     if any_of(mask):
         y = scratch(block, "states")
         interpolate(block, t, y)
@@ -79,7 +90,7 @@ def _cut(block: Block, j: int, mask: Mask) -> Mask:
         block.resume = where(inside | (mask & (t < block.stop)), t, block.resume)
         block.t1, block.stop = where(mask, t, block.t1), where(mask, t, block.stop)
         evaluate(block, "watched", block.t1, block.y1, block.after)
-    return mask
+    return found
 
 
 @compiled

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from odesweep.kernels.jit.block import Block, evaluate, scratch
 from odesweep.kernels.jit.lanes import Pointer, compiled, gather, in_lane, lane_numbers, rarely, scatter, smaller, where
 from odesweep.kernels.loops import floors, jumps, underflow
-from odesweep.kernels.loops.stiffness import REVIEW_EVERY
 from odesweep.kernels.status import UNDERFLOWED, Status
 
 UNDEFINED_OUTPUT = float(Status.UNDEFINED_OUTPUT)
@@ -87,7 +86,7 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     block.next_kept = where(new, batch.grid[0], block.next_kept)
     block.poison = where(new, 0.0, block.poison)
     block.reviewed = where(new, block.start, block.reviewed)
-    block.review = where(new, smaller(REVIEW_EVERY, block.most_steps), block.review)
+    block.review = where(new, smaller(block.first_review, block.most_steps), block.review)
     block.status = where(new, 0.0, block.status)
     block.attempts = where(new, 0.0, block.attempts)
     block.retries = where(new, 0.0, block.retries)

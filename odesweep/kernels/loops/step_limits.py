@@ -20,7 +20,6 @@ from odesweep.kernels.jit.lanes import (
     where,
     worse,
 )
-from odesweep.kernels.loops.interpolant import interpolate
 from odesweep.kernels.loops.reducers import CLEARLY_NEGATIVE
 from odesweep.kernels.loops.steppers.taylor import defect_at_end
 
@@ -57,8 +56,7 @@ def _excess(block: Block) -> Lanes:
     if block.feature_reads > 1:
         for i in range(n):
             reads[1 + i], reads[1 + n + i] = block.y0[i], block.y1[i]
-        block.stepper.expand(block)
-        interpolate(block, block.t0 + 0.5 * h, rows_from(reads, 1 + 2 * n))
+        block.stepper.middle(block, rows_from(reads, 1 + 2 * n))
     ratio = error = fill(block, 0.0)
     if block.wild:
         evaluate(block, "features", block.t0, reads, excess)

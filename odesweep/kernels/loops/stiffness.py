@@ -1,10 +1,22 @@
 """Tells when a draw would be solved sooner by going on with the Rosenbrock method."""
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
-from odesweep.kernels.jit.lanes import Lanes, Mask, Rows, any_of, compiled, larger, rarely, rough_exp2, rough_log2, sqrt
+from odesweep.kernels.jit.lanes import (
+    Lanes,
+    Mask,
+    Rows,
+    any_of,
+    compiled,
+    larger,
+    rarely,
+    rough_exp2,
+    rough_log2,
+    smaller,
+    sqrt,
+)
 from odesweep.kernels.loops.interpolant import tolerance
+from odesweep.kernels.status import REVIEW_EVERY
 
-REVIEW_EVERY = 32  # attempts
 # There is no way back, so what is left must pay for at least this many stiff steps.
 FEWEST_STEPS = 40.0
 # A step held by stability hovers about the limit, and one held by accuracy is far below it.
@@ -17,7 +29,7 @@ NUDGE = 1e-7
 def is_stiff(block: Block, mask: Mask) -> Mask:
     """Judged at t1, from the mean step since the last review. `stiff_cost` is a Rosenbrock step's, in ours."""
     rarely()
-    h = (block.t1 - block.reviewed) * (1 / REVIEW_EVERY)
+    h = (block.t1 - block.reviewed) / smaller(block.attempts, REVIEW_EVERY)
     mask &= block.end - block.t1 > h * block.stiff_cost * FEWEST_STEPS
     if not any_of(mask):
         return mask

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
-from odesweep.kernels.steady.field import Field, Flags
-from odesweep.kernels.symbolic.graph import TIME, Node, apply, parameter, point, substitute, walk
+from odesweep.kernels.steady.field import Field
+from odesweep.kernels.steady.small_matrices import Flags
+from odesweep.kernels.symbolic.graph import TIME, ZERO, Node, apply, parameter, point, state, substitute, walk
 from odesweep.kernels.symbolic.problem import Problem
 
 # Shares of a period that no calendar favours.
 PHASES = (np.arange(12) + 0.5 * 5**0.5 - 1) / 12
 # They are compared one period on, and so many that a slow drift or a single change shows.
 LAPS = 1, 1009
-REPEATS, IN_STEP = 1e-6, 1e-12
+REPEATS, IN_STEP, NUDGE = 1e-6, 1e-12, 1e-4
 
 
 class Forcing:
@@ -60,6 +62,20 @@ class Forcing:
         problem.outputs = [problem.integral(node) / self.period for node in (*self.leaves, *later)]
         problem.outputs += [problem.integral(apply("mul", node, node)) / self.period for node in self.leaves]
         return Kernel(problem, self._stepping)
+
+    def keeps_period(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Flags:
+        """By input and draw, whether the forcing still repeats after a small change in that input."""
+        moved = ({**values, x.name: values[x.name] + NUDGE * scale} for x, scale in zip(inputs, scales, strict=True))
+        return np.array([self.repeats(each, scales.shape[1]) for each in moved])
+
+    def mean_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
+        """By coefficient, input and draw."""
+        if not self.leaves:
+            return np.empty((0, *scales.shape))
+        rates = {state(f"mean of {leaf.name}"): node / self.period for node, leaf in self.leaves.items()}
+        problem = Problem(dict.fromkeys(rates, ZERO), rates, list(rates))
+        forward = Forward(problem, inputs, self._stepping, np.zeros(1, np.int64))
+        return forward.solve(values, scales, np.empty(0)).gradient.transpose(2, 0, 1)
 
     def means(self, values: Values, draws: int) -> tuple[Floats, Any]:
         """Over the first period, and whether the next has the same, which shows a pulse that comes only once."""

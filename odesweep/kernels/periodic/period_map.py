@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.sensitivities.forward import Forward
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
-from odesweep.kernels.steady.field import product, resolve
+from odesweep.kernels.steady.small_matrices import product, resolve
 from odesweep.kernels.symbolic.graph import Node, parameter
 from odesweep.kernels.symbolic.problem import Problem
 
@@ -27,7 +27,7 @@ DAMPING = 1e-6
 NEUTRAL = 1e-8
 # A state counts as no smaller than this share of the largest. Newton's method may overshoot zero by as much.
 FLOOR = 1e-7
-DYING = 0.1
+DYING, ROUNDING = 0.1, 2e-14
 _NO_GRID = np.empty(0)
 
 
@@ -55,13 +55,18 @@ class PeriodMap:
         )
         self._problem.outputs += more(self._problem)
         self._events, self.triggered = model.events, any(event.condition for event in model.events)
+        self._with_inputs = lru_cache(8)(self._forward_by)
 
     @cached_property
-    def _first(self) -> Kernel:
+    def _first_problem(self) -> Problem:
         events = tuple(
             replace(own, at_start=x.at_start) for own, x in zip(self._problem.events, self._events, strict=True)
         )
-        return Kernel(replace(self._problem, events=events), self.stepping)
+        return replace(self._problem, events=events)
+
+    @cached_property
+    def _first(self) -> Kernel:
+        return Kernel(self._first_problem, self.stepping)
 
     def begun(self, values: Values, y: Floats) -> Floats:
         """The states from which to look for a cycle: after the events whose conditions hold from the start."""
@@ -100,6 +105,19 @@ class PeriodMap:
             y[:, some], matrix[..., some] = later.T, product(slopes.transpose(2, 0, 1), matrix[..., some])
         return y, matrix
 
+    def _forward_by(self, inputs: tuple[Node, ...], first: bool) -> Forward:
+        problem = self._first_problem if first else self._problem
+        return Forward(problem, [*self._starts, *inputs], self.stepping, np.zeros(1, np.int64))
+
+    def slopes(
+        self, values: Values, y: Floats, inputs: Sequence[Node], scales: Floats, first: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
+        """The states a period later, and their slopes by the states and by the inputs. `first` is as in `begun`."""
+        forward = self._with_inputs(tuple(inputs), first and self.triggered)
+        later, slopes, _ = forward.solve(self._from(values, y), np.vstack([sizes(y), scales]), _NO_GRID)
+        slopes = slopes.transpose(2, 0, 1)
+        return later.T, slopes[:, : len(y)], slopes[:, len(y) :]
+
     def fixed_point(
         self, values: Values, y: Floats, turns: NDArray[np.intp], tolerance: float
     ) -> tuple[Floats, Floats]:
@@ -115,6 +133,8 @@ class PeriodMap:
                 some = turns[active] > turn
                 later[:, some] = self(chosen(values, active[some]), later[:, some])[0]
             new = y + resolve(np.full(len(active), 1 + DAMPING), matrices[..., active], later - y)
+            # The damping magnifies rounding in a conserved total, which would then never settle.
+            new = np.where((abs(later - y) <= ROUNDING * abs(y)).all(0), y, new)
             sound = (signed[:, active] | (new >= -FLOOR * abs(y).max(0))).all(0) & np.isfinite(new).all(0)
             new = np.where(signed[:, active], new, np.maximum(new, 0))
             # A state in a trough decides when the next wave comes, however small. One that dies out does not.

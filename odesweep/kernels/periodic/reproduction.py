@@ -14,10 +14,12 @@ import numpy as np
 
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.periodic.attractor import attractor
+from odesweep.kernels.periodic.cycle_slopes import cycle_slopes, map_response
 from odesweep.kernels.periodic.period_map import NEUTRAL, Codes, PeriodMap, leading, sizes
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import folded
+from odesweep.kernels.steady.small_matrices import product
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import Event
 from odesweep.kernels.symbolic.graph import ZERO, Node, apply, number, parameter, state, substitute
@@ -30,6 +32,8 @@ LONGEST_STEP = 2.0  # in s
 CLEAR = 5
 # An event that clears all infection takes this from the growth, and one that brings it from nothing adds more.
 OUT_OF_RANGE = 1e9
+# R0 has no derivative where a second multiplier is this near.
+TIE = 1e-6
 # The infected as events see them, so that I > 0 holds.
 FEW = number(1e-100)
 _DIVISOR, _GROWTH = parameter("the divisor of F"), state("the growth")
@@ -51,7 +55,7 @@ class Reproduction:
         stepping: Stepping,
         tolerance: float,
     ) -> None:
-        self._healthy, self._tolerance = healthy, tolerance
+        self._healthy, self._tolerance, self._count = healthy, tolerance, len(new)
         # With no delay, what an event remembers is what holds when it fires.
         events = [
             replace(event.rewritten(partial(substitute, replacements=event.remembered)), remembered={})
@@ -142,13 +146,41 @@ class Reproduction:
         return growth, np.fmax.reduce(abs(ratios)), later, codes
 
     def _by_matrix(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Codes]:
-        count, draws = x.shape
+        matrix, growth, codes = self._monodromy(values, y, len(x))
+        return growth + np.log(abs(np.linalg.eigvals(matrix)).max(1)), np.zeros(len(growth)), x, codes
+
+    def _monodromy(self, values: Values, y: Floats, count: int) -> tuple[Floats, Floats, Codes]:
+        """By draw, row and column. And the logarithm of a factor that was taken out of it, and the status."""
+        draws = y.shape[1]
         lanes = np.tile(np.arange(draws), count)
         columns, growths, codes = self._advance(chosen(values, lanes), y[:, lanes], np.repeat(np.eye(count), draws, 1))
         growths = growths.reshape(count, draws)
         matrix = np.nan_to_num(columns.reshape(count, count, draws) * np.exp(growths - growths.max(0)))
-        radius = abs(np.linalg.eigvals(matrix.transpose(2, 0, 1))).max(1)
-        return growths.max(0) + np.log(radius), np.zeros(draws), x, codes.reshape(count, draws).max(0)
+        return matrix.transpose(2, 1, 0), growths.max(0), codes.reshape(count, draws).max(0)
+
+    def slopes(
+        self,
+        values: Values,
+        y: Floats,
+        r0: Floats,
+        inputs: Sequence[Node],
+        scales: Floats,
+        start: tuple[Floats, Floats],
+    ) -> Floats:
+        """By input and draw: what keeps g at zero. `start` has the healthy states' first values, and their slopes."""
+        (n, draws), count, once = y.shape, self._count, np.ones(y.shape[1], np.intp)
+        shifts = cycle_slopes(self._cycle, values, y, once, inputs, scales, (*start, once)) if n else start[1]
+        values = {**values, _DIVISOR.name: r0}
+        roots, vectors = np.linalg.eig(self._monodromy(values, y, count)[0])
+        radius = abs(roots).max(1, keepdims=True)
+        x = _shares(abs(vectors[np.arange(draws), :, roots.real.argmax(1)]).astype(float).T)
+        point = np.vstack([y, x := self._advance(values, y, x)[0], np.ones(draws)])
+        _, by_state, pushes = self._flow.slopes(values, point, [*inputs, _DIVISOR], np.vstack([scales, r0]))
+        for column, shift in zip(by_state[n:, :n].swapaxes(0, 1), shifts, strict=True):
+            pushes[n:, :-1] += np.where(column[:, None] == 0, 0, column[:, None] * shift)
+        settling = map_response(by_state[n:-1, n:-1], by_state[-1, n:-1, None], x).settling
+        g = pushes[-1] + product(settling.transpose(1, 0, 2), pushes[n:-1])[0]
+        return np.where((abs(roots - radius) <= TIE * radius).sum(1) == 1, -g[:-1] / g[-1], np.nan)
 
     def course(self, values: Values, y: Floats, grid: Floats) -> Floats:
         """The disease-free states along the cycle, by state, draw and time."""

@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
 from odesweep.kernels.codegen import methods
+from odesweep.kernels.codegen.linear_systems import LinearSystem
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, assemble
 from odesweep.kernels.codegen.routines import Routine
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.hybrid.saltation import jump_cotangents, saltation
+from odesweep.kernels.jit import cpu
 from odesweep.kernels.solve.launch import Stepping, compiled_for, inflow
 from odesweep.kernels.symbolic.derivatives import cotangents
+from odesweep.kernels.symbolic.elimination import Entry
 from odesweep.kernels.symbolic.events import ACTION
 from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, reading, state, walk
 from odesweep.kernels.symbolic.hoisting import constants, exact_nodes, regroup, reorder_sums
@@ -29,16 +32,16 @@ TAPE_BYTES, SEGMENT_BYTES = 2**21, 2**18
 
 @lru_cache(32)
 def _program(problem: Problem, inputs: tuple[Node, ...]) -> Program:
-    equations, routines, facts = adjoint_parts(problem, inputs)
+    equations, routines, facts, _ = adjoint_parts(problem, inputs, Method.RK4)
     return assemble(equations, Method.RK4, methods.traits(Method.RK4, 1), routines, facts)
 
 
 def adjoint_parts(
-    problem: Problem, inputs: Sequence[Node], with_rates: bool = False
-) -> tuple[Equations, dict[str, Routine], dict[str, int]]:
+    problem: Problem, inputs: Sequence[Node], method: Method
+) -> tuple[Equations, dict[str, Routine], dict[str, int], dict[str, list[int]]]:
     """Slopes are summed for the hoisted constants, and go on to the inputs once, at the end.
 
-    `with_rates` puts the rates before the pullback's own results, so that the two share their work.
+    For the Taylor method the rates come before the pullback's own results, so that the two share their work.
     """
     problem = automaton(problem)
     sides, distances, kicks = saltation(problem.rates, inputs)
@@ -49,10 +52,17 @@ def adjoint_parts(
     weights = [state(f"adjoint of {leaf.name}") for leaf in states]
     live = reading([*equations.rates, *jumping], inputs)
     in_rates, in_jumps = ([node for node in constants(roots) if node in live] for roots in (equations.rates, jumping))
-    hoisted = list(dict.fromkeys([*in_rates, *in_jumps, *constants([*distances, *problem.outputs])]))
+    system = equations.linear_system if method is Method.ROSENBROCK else None
+    entries = _live_entries(system, inputs) if system else {}
+    matrix = [*entries.values(), *system.drift] if system else []
+    live = reading(matrix, inputs)
+    in_matrix = [node for node in constants(matrix) if node in live]
+    hoisted = list(dict.fromkeys([*in_rates, *in_jumps, *in_matrix, *constants([*distances, *problem.outputs])]))
     sums = [state(f"adjoint of constant {j}") for j in range(len(hoisted))]
     rates = _by_reciprocals(equations.rates)
-    pullback = reorder_sums(regroup([*rates * with_rates, *cotangents(rates, weights, [*states, *in_rates])]))
+    pullback = reorder_sums(
+        regroup([*rates * (method is Method.TAYLOR), *cotangents(rates, weights, [*states, *in_rates])])
+    )
     shifts = [sum((each * weight for each, weight in zip(kick, weights, strict=True)), ZERO) for kick in kicks]
     routines = {
         "pullback": Routine((*states, *weights), tuple(pullback)),
@@ -75,7 +85,26 @@ def adjoint_parts(
         "jump_pullback_reads": 2 * len(states) + 1,
         "tape_rows": 2 + 4 * len(states) + bool(equations.jumps.updates),
     }
-    return equations, routines, facts
+    if not system:
+        return equations, routines, facts, {}
+    reads, size = [state(f"weight of entry {j}") for j in range(len(matrix))], len(system.rows)
+    pulled = reorder_sums(regroup(cotangents(matrix, reads, [*states, *hoisted])))
+    routines["jacobian pullback"] = Routine((*states, *reads), tuple(pulled))
+    facts |= {"matrix_reads": len(states) + len(reads), "pair_rows": 8 * (len(states) + size)}
+    ends = np.cumsum(np.bincount([i + 1 for i, _ in entries], minlength=size + 1)).tolist()
+    return (
+        equations,
+        routines,
+        facts,
+        {"live ends": ends, "live columns": [cpu.register_width() * j for _, j in entries]},
+    )
+
+
+def _live_entries(system: LinearSystem, inputs: Sequence[Node]) -> dict[Entry, Node]:
+    """Those of the Jacobian that depend on a state or an input, by rows."""
+    entries = {(i, j): slope for i, row in enumerate(system.rows) for j, slope in row.items()}
+    live = reading(entries.values(), [*system.states, *inputs])
+    return {entry: slope for entry, slope in entries.items() if slope in live}
 
 
 def _by_reciprocals(roots: Sequence[Node]) -> list[Node]:

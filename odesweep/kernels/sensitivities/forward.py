@@ -55,7 +55,7 @@ def with_changes(problem: Problem, moves: Mapping[Node, Node]) -> Problem:
         problem.kept + tangents(problem.kept, seeds),
         sides=sides,
         resets=[ZERO] * len(changes) + resets,
-        paired=True,
+        directions=(seeds,),
         cyclic=problem.cyclic,
         jumps=jumps,
     )

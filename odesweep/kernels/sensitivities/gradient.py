@@ -1,14 +1,16 @@
 """An output's gradient for each draw, with the steps chosen and checked.
 
-A large model tries `series_adjoint` first. Otherwise error-controlled RK4 gives each draw a mesh. The adjoint runs on
-it, and again with each step halved, until two gradients agree. Forward sensitivities take over the draws that are stiff
-or never agree, and the models with a switch in a state that cannot be latched. Events are
-replayed at the times that the mesh has for them.
+For very few inputs forward sensitivities are the cheaper. Otherwise a stiff draw, and any draw of a large model, takes
+the `recorded_adjoint`. For the rest error-controlled RK4 gives each draw a mesh. The adjoint runs on it, and again with
+each step halved, until two gradients agree. Events are replayed at the times that the mesh has for them.
+Forward sensitivities take over the draws that pass no check, and the models with a switch in a state that cannot be
+latched.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +19,14 @@ from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.hybrid.final_states import EARLY, FinalStateForm
-from odesweep.kernels.sensitivities import series_adjoint
+from odesweep.kernels.sensitivities import recorded_adjoint
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
+from odesweep.kernels.sensitivities.recorded_adjoint import RecordedAdjoint
 from odesweep.kernels.sensitivities.stiff_moments import StiffMoments
 from odesweep.kernels.solve.launch import Launcher, Stepping
 from odesweep.kernels.solve.method_router import Kernel
+from odesweep.kernels.solve.stiff_start import starts_stiff
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.graph import JUMPS, ZERO, Node, apply, walk
 from odesweep.kernels.symbolic.problem import Problem
@@ -39,6 +43,10 @@ SHORTEST_MESH, MESH_BYTES = 256, 2**25
 # A peak or a crossing is differentiated only if the result is within this many tolerances of the solver's own.
 SAME_EVENT = 1000
 _NO_GRID = np.empty(0)
+# Up to so many inputs, forward sensitivities take less time than an adjoint.
+FEW_INPUTS = 2
+
+Mode = Literal["auto", "adjoint", "forward"]
 
 
 class Gradient:
@@ -50,7 +58,7 @@ class Gradient:
         inputs: Sequence[Node],
         span: tuple[Node, Node],
         stepping: Stepping,
-        forward: bool,
+        mode: Mode,
         cancelled: NDArray[np.int64],
     ) -> None:
         self._whole, self._inputs, self._stepping, self._cancelled = problem, inputs, stepping, cancelled
@@ -62,11 +70,21 @@ class Gradient:
             outputs = [*problem.outputs, sum(level, ZERO), *terminal.moments.values()]
             self._events = Kernel(replace(problem, outputs=outputs), stepping, cancelled)
         switched = any(x.op in JUMPS and x.stateful and x.moving for x in walk(self._problem.rates.values()))
-        self._backwards, self._series = not (forward or switched), None
-        if self._backwards and series_adjoint.suits(self._problem, stepping):
-            self._series = series_adjoint.SeriesAdjoint(self._problem, inputs, stepping, cancelled)
-        elif self._backwards:
-            self._ready = self._adjoint, self._mesher
+        few = mode == "auto" and len(inputs) <= FEW_INPUTS and not stepping.dt
+        self._backwards = not (mode == "forward" or few or switched)
+
+    @cached_property
+    def _series(self) -> RecordedAdjoint | None:
+        suits = recorded_adjoint.suits_taylor(self._problem, self._stepping)
+        return self._recorded(Method.TAYLOR) if suits else None
+
+    @cached_property
+    def _stiff(self) -> RecordedAdjoint | None:
+        suits = not self._stepping.dt and equations_of(self._problem).linear_system.plan
+        return self._recorded(Method.ROSENBROCK) if suits else None
+
+    def _recorded(self, method: Method) -> RecordedAdjoint:
+        return RecordedAdjoint(self._problem, self._inputs, method, self._stepping, self._cancelled)
 
     @cached_property
     def _adjoint(self) -> AdjointPass:
@@ -81,7 +99,7 @@ class Gradient:
         meshing = replace(stepping, rtol=looser * stepping.rtol, atol=looser * stepping.atol)
         stiff, own = (equations.step_cost(each, stepping.rtol) for each in (Method.ROSENBROCK, Method.RK4))
         recorded = equations_of(replace(self._problem, recording=True))
-        return Launcher(recorded, "adaptive", Method.RK4, meshing, len(self._inputs) * stiff / own / 2)
+        return Launcher(recorded, "adaptive", Method.RK4, meshing, stiff / own)
 
     @cached_property
     def _forward(self) -> Forward:
@@ -104,11 +122,8 @@ class Gradient:
             times = events.outputs[2:] - EARLY * max(abs(stepping.start), abs(stepping.end))
             values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
         left = np.flatnonzero(status == Status.OK)
-        if self._series and len(left):
-            self._series.fill(values, scales, left, results)
-            left = left[np.isnan(results[0, left])]
         if self._backwards and len(left):
-            self._by_adjoint(values, scales, left, SHORTEST_MESH, results)
+            self._by_adjoints(values, scales, left, results)
             left = left[np.isnan(results[0, left])]
         if len(left):
             value, slopes, status[left] = self._forward.solve(chosen(values, left), scales[:, left], _NO_GRID)
@@ -125,7 +140,18 @@ class Gradient:
                 results[:, stiff], status[stiff[np.isnan(mended).any(0)]] = mended, Status.NO_DERIVATIVE
         return Slopes(results[0], results[1:], status)
 
-    def _by_adjoint(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:
+    def _by_adjoints(self, values: Values, scales: Floats, draws: NDArray[np.intp], results: Floats) -> None:
+        """Fill in the results of those draws that pass the check of one."""
+        stiff = starts_stiff(equations_of(self._problem), self._stepping, chosen(values, draws), len(draws))
+        left = draws[~stiff & (self._stepping.method is not Method.ROSENBROCK)]
+        if len(left) and self._series:
+            left = np.setdiff1d(left, self._series.fill(values, scales, left, results))
+        if len(left := left[np.isnan(results[0, left])]):
+            self._by_rk4(values, scales, left, SHORTEST_MESH, results)
+        if len(left := draws[np.isnan(results[0, draws])]) and self._stiff:
+            self._stiff.fill(values, scales, left, results)
+
+    def _by_rk4(self, values: Values, scales: Floats, draws: NDArray[np.intp], times: int, results: Floats) -> None:
         """Fill in the results of those draws that pass the check. `times` is the room for each mesh."""
         batch, planes = max(1, MESH_BYTES // (8 * times)), 1 + bool(equations_of(self._problem).jumps.updates)
         for first in range(0, len(draws), batch):
@@ -138,7 +164,7 @@ class Gradient:
             if fits.any():
                 self._refine(values, scales, some[rows[fits]], mesh, rows[fits], results)
             if not fits.all():
-                self._by_adjoint(values, scales, some[rows[~fits]], int(mesh[0, rows[-1], 0]) + 2, results)
+                self._by_rk4(values, scales, some[rows[~fits]], int(mesh[0, rows[-1], 0]) + 2, results)
 
     def _refine(
         self,

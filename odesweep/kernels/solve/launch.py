@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +14,7 @@ from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, build_program
 from odesweep.kernels.jit import cache, linker
+from odesweep.kernels.status import REVIEW_EVERY
 from odesweep.kernels.uncollected import uncollected
 
 # A few steps correct a poor first guess in either direction. The Taylor method needs none.
@@ -22,6 +24,13 @@ SHORTEST_STEP, SHORTEST_STIFF_STEP = 1e-21, 1e-60
 # Blocks in flight. More hide more waiting, until they no longer fit the first-level cache together.
 MOST_BLOCKS = 4
 CACHE_BYTES = 24_000
+# The loops that larger models share, and the facts that are fixed in them.
+SHARING = "loops.adaptive", "sensitivities.recorded_sweep"
+OF_THE_METHOD = "width", "degree", "error_order", "stiff", "series"
+# Up to so many states the routines are compiled into the loop. That takes a second longer, and saves up to a third.
+MOST_INLINED_STATES = 12
+# The steps of a model with many states are dear, so it is asked after this many attempts whether it is stiff.
+MANY_STATES, EARLY_REVIEW = 100, 6
 NO_TABLE = np.zeros(1)
 
 
@@ -38,23 +47,29 @@ class Stepping:
 
 
 @uncollected()
-def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind]) -> Callable[..., None]:
-    """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds."""
+def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind], stepper: str = "") -> Callable[..., None]:
+    """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds.
+
+    Its blocks have the module `stepper`, or else that of the program's method.
+    """
     kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]
-    width, stepper = program.facts["width"], program.method.name.lower()
+    width, stepper = program.facts["width"], stepper or f"loops.steppers.{program.method.name.lower()}"
 
     def template() -> bytes:
         from odesweep.kernels.jit.block import MemoryType
 
         function = getattr(import_module(f"odesweep.kernels.{loop}"), loop.rpartition(".")[2])
-        return linker.template(
-            function, kinds, MemoryType(width, import_module(f"odesweep.kernels.loops.steppers.{stepper}"))
-        )
+        return linker.template(function, kinds, MemoryType(width, import_module(f"odesweep.kernels.{stepper}")))
 
     def build() -> bytes:
         from odesweep.kernels.codegen.emit import emit
 
-        return linker.object_code(cache.fetch(f"{loop} {stepper} {width}", template), emit(program))
+        bitcode = partial(cache.fetch, name := f"{loop} {stepper} {width}", template)
+        if loop not in SHARING or program.facts["states"] <= MOST_INLINED_STATES:
+            return linker.object_code(bitcode(), emit(program))
+        known = {fact: program.facts[fact] for fact in OF_THE_METHOD}
+        shared = cache.fetch(f"shared {name} {known}", lambda: linker.shared_code(bitcode(), known))
+        return linker.joined(shared, emit(program), program.facts)
 
     return cache.function(f"{loop} {program.digest}", kinds, build)
 
@@ -78,6 +93,7 @@ class Launcher:
             "most_steps": stepping.max_steps + (span // dt + 1 if dt else 0),
             "stability": traits.stability,
             "stiff_cost": stiff_cost,
+            "first_review": EARLY_REVIEW if len(equations.states) > MANY_STATES else REVIEW_EVERY,
             "pace": 1,
             "draw": -1,
         }

@@ -1,6 +1,8 @@
 """Solves draws with the right method for each."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +13,12 @@ from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, equations_of
 from odesweep.kernels.solve.launch import NO_TABLE, Launcher, Stepping
+from odesweep.kernels.solve.stiff_start import starts_stiff
 from odesweep.kernels.status import EDGE, HANDED_ON, UNDERFLOWED, Status
 from odesweep.kernels.symbolic.problem import Problem
 
 # How an explicit method fails where even its shortest step is unstable.
 TOO_FAST = Status.NOT_FINITE, Status.STEP_TOO_SMALL
-# A stiff step may cost this many times what was assumed, before draws are judged again.
-UNDERPRICED = 3
 # The most numbers that are set aside for draws that may be handed on.
 HANDOVER_VALUES = 2**23
 # Results depend on a state that underflowed if holding it at the edge changes them by this share, and this much.
@@ -38,15 +39,14 @@ class Solved:
 
 
 class Kernel:
-    """Compiles the first method at once, and the others when a draw needs them."""
+    """Compiles each method when a draw first needs it."""
 
     def __init__(self, problem: Problem, stepping: Stepping, cancelled: NDArray[np.int64] | None = None) -> None:
         self._equations, self._stepping = equations_of(problem), stepping
         self._endless = np.array(problem.may_be_infinite(), bool)[:, None]
         self._cancelled = np.zeros(1, np.int64) if cancelled is None else cancelled
         self._launchers: dict[tuple[str, Method, bool], Launcher] = {}
-        self._route = route(self._equations, stepping)
-        self._launcher(*self._route[0][0])
+        self._route, self._lock = route(self._equations, stepping), threading.Lock()
 
     def cancel(self) -> None:
         """Make every call of `solve`, running or to come, raise within a step."""
@@ -80,13 +80,21 @@ class Kernel:
         self, values: Values, grid: Floats, kept: Floats, table: Floats, held: float = 0
     ) -> tuple[Floats, NDArray[np.uint8]]:
         """The results as `Launcher.run` gives them, and the method of each draw."""
-        size, rows = -(-HANDOVER_VALUES // self._launcher(*self._route[0][0]).rows // 8) * 8, 4 + len(self._endless)
-        results, method = np.empty((rows, draws := kept.shape[1])), np.empty(draws, np.uint8)
+        rows, draws = 4 + len(self._endless), kept.shape[1]
+        size = -(-HANDOVER_VALUES // (rows + 4 * len(self._equations.states) + 24) // 8) * 8
+        results, method = np.empty((rows, draws)), np.full(draws, Method.ROSENBROCK, np.uint8)
         for part in (slice(first, first + size) for first in range(0, draws, size)):
-            found, method[part] = self._routed(
-                chosen(values, part) if size < draws else values, grid, kept[:, part], table, held
-            )
-            results[:, part] = found[:rows]
+            some, own, found = chosen(values, part) if size < draws else values, kept[:, part], results[:, part]
+            if (stiff := starts_stiff(self._equations, self._stepping, some, own.shape[1])).any():
+                with _part_of(some, own, stiff) as (inputs, out):
+                    launcher = self._launcher("adaptive", Method.ROSENBROCK)
+                    found[:, stiff] = launcher.run(inputs, grid, out, self._cancelled, table, held)[:rows]
+                stiff &= ~np.isin(found[0], TOO_FAST)  # its Jacobian may fail where its rates do not
+            if not stiff.all():
+                others = ~stiff if stiff.any() else slice(None)
+                with _part_of(some, own, ~stiff) as (inputs, out):
+                    routed, method[part][others] = self._routed(inputs, grid, out, table, held)
+                    found[:, others] = routed[:rows]
         return results, method
 
     def _routed(
@@ -101,7 +109,7 @@ class Kernel:
                 continue
             some, redone = chosen(values, again), np.ascontiguousarray(kept[:, again])
             stiff = solver[1] is Method.ROSENBROCK
-            if stiff and not priced and self._stiff_cost(True) > UNDERPRICED * self._stiff_cost(False):
+            if stiff and not priced and not self._equations.factors_are_sparse():
                 results[:, again], method[again] = self._routed(some, grid, redone, table, held, True)
                 kept[:, again] = redone
             elif not stiff or self._equations.linear_system.plan:
@@ -117,13 +125,23 @@ class Kernel:
         return equations.stiff_step_cost() if priced else equations.step_cost(Method.ROSENBROCK, self._stepping.rtol)
 
     def _launcher(self, loop: str, method: Method, priced: bool = False) -> Launcher:
-        if (key := (loop, method, priced)) not in self._launchers:  # two threads may both build it, to the same effect
-            moves = not self._stepping.method and method is not Method.ROSENBROCK
-            cost = (
-                self._stiff_cost(priced) / self._equations.step_cost(method, self._stepping.rtol) if moves else np.inf
-            )
-            self._launchers[key] = Launcher(self._equations, loop, method, self._stepping, cost)
-        return self._launchers[key]
+        with self._lock:
+            if (key := (loop, method, priced)) not in self._launchers:
+                moves = not self._stepping.method and method is not Method.ROSENBROCK
+                own = self._equations.step_cost(method, self._stepping.rtol)
+                cost = self._stiff_cost(priced) / own if moves else np.inf
+                self._launchers[key] = Launcher(self._equations, loop, method, self._stepping, cost)
+            return self._launchers[key]
+
+
+@contextmanager
+def _part_of(values: Values, kept: Floats, mask: NDArray[np.bool_]) -> Iterator[tuple[Values, Floats]]:
+    """The inputs of some draws, and an array to fill, which then goes to their part of `kept`."""
+    if mask.all():
+        yield values, kept
+    else:
+        yield chosen(values, mask), (own := np.empty((len(kept), np.count_nonzero(mask), kept.shape[2])))
+        kept[:, mask] = own
 
 
 def route(equations: Equations, stepping: Stepping) -> list[tuple[tuple[str, Method], Sequence[int]]]:

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.steady.equilibria import Equilibria
-from odesweep.kernels.steady.field import Field, Point, fastest, growth
+from odesweep.kernels.steady.field import Field, Point
+from odesweep.kernels.steady.small_matrices import fastest, growth
 from odesweep.kernels.steady.threshold import Bifurcation
 from odesweep.kernels.symbolic.graph import Node
 

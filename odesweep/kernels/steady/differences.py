@@ -1,4 +1,4 @@
-"""Checked differences, for results that come from a search whose equations do not say how they move."""
+"""Checked differences, for a periodic R0 of 0, where the equation that defines it divides by zero."""
 
 from collections.abc import Callable
 

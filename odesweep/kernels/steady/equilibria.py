@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.steady import susceptible_sources
-from odesweep.kernels.steady.differences import one_sided
-from odesweep.kernels.steady.field import Field, Flags, Point, eliminate, folded, resolve, spectrum
+from odesweep.kernels.steady.equilibrium_slopes import EquilibriumSlopes
+from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.steady.pseudo_transient import settle
-from odesweep.kernels.symbolic.graph import ZERO, Node, needed
+from odesweep.kernels.steady.small_matrices import Flags, eliminate
+from odesweep.kernels.symbolic.graph import ZERO, Node, apply, needed
 
 # The search for the endemic equilibrium starts with this share of the susceptible infected.
 HEAVY = 0.9
@@ -50,7 +51,7 @@ class Equilibria:
         self._healthy = Field([rates[leaf] for leaf in healthy], healthy, self.without_infection)
         inflow = folded([*(rates[leaf] for leaf in infected), *new.values()], self.without_infection)
         self._inflow = Field([node for node in inflow if node is not ZERO])
-        self.slope_field = lru_cache(8)(self._slope_field)
+        self._slopes = lru_cache(8)(self._slopes_by)
 
     def returned(self, y: Floats) -> Floats:
         """The same people, with the infected and recovered back among the susceptible."""
@@ -63,7 +64,7 @@ class Equilibria:
     @cached_property
     def start_nodes(self) -> list[Node]:
         """`returned` of the initial values, as formulas."""
-        nodes = {leaf: ZERO if leaf in self.infected else node for leaf, node in self._initial_nodes.items()}
+        nodes = {leaf: ZERO if leaf in self.without_infection else node for leaf, node in self._initial_nodes.items()}
         for leaf, source in self.sources.items():
             nodes[source], nodes[leaf] = nodes[source] + self._initial_nodes[leaf], ZERO
         return list(nodes.values())
@@ -75,7 +76,9 @@ class Equilibria:
     def _disease_free(self, point: Point, draws: int) -> Floats:
         field, healthy, tallies = self._healthy, ~self.sick, self.tallies[~self.sick]
         y, left = np.zeros((len(self.states), draws)), np.arange(draws)
-        if field.affine and healthy.any():  # births, deaths and transfers at fixed rates: one linear system
+        if (
+            not field.sparse and field.affine and healthy.any()
+        ):  # births, deaths and transfers at fixed rates: one linear system
             f, jacobian = field.both(field.at(point, np.zeros(len(tallies))), draws)
             transfers = ((jacobian >= 0) | np.eye(len(f), dtype=bool)[..., None]).all((0, 1))
             solved = eliminate(-jacobian, f[:, None]) & transfers
@@ -92,54 +95,62 @@ class Equilibria:
     def _susceptible(self) -> Flags:
         return np.array([leaf in self.sources.values() for leaf in self.states])
 
+    @cached_property
+    def _heavy(self) -> list[Node]:
+        """The start of the search for the endemic equilibrium."""
+        healthy = dict(zip(self.states, self.start_nodes, strict=True))
+        start, sharing = dict(healthy), Counter(map(self.sources.get, self.infected))
+        for leaf in (leaf for leaf in self.states if leaf in self.without_infection):
+            if source := self.sources.get(leaf):
+                start[leaf] = healthy[source] * HEAVY / sharing[source]
+                start[source] -= start[leaf]
+            else:
+                own = self._initial_nodes[leaf]
+                start[leaf] = apply("where", apply("lt", 0, own), own, self.typical[leaf])
+        return list(start.values())
+
+    @cached_property
+    def _heavy_start(self) -> Field:
+        return Field(self._heavy)
+
     def _endemic(self, point: Point, draws: int) -> Floats:
-        initial = self._initial.values(point, draws)
-        start = (healthy := self.returned(initial)).copy()
-        sharing = Counter(map(self.sources.get, self.infected))
-        for i, leaf in enumerate(self.states):
-            if self.sick[i] and leaf in self.sources:
-                source = self._places[self.sources[leaf]]
-                start[i] = HEAVY * healthy[source] / sharing[self.sources[leaf]]
-                start[source] -= start[i]
-            elif self.sick[i]:
-                start[i] = np.where(initial[i] > 0, initial[i], self.typical[leaf])
-        y, peaks = settle(self.field, point, start, self.tallies, exchange=True)
+        y, peaks = settle(self.field, point, self._heavy_start.values(point, draws), self.tallies, exchange=True)
         y[:, ~(y > EXTINCT * peaks)[self.sick].any(0)] = np.nan
         return y
 
     def eigenvalues(self, point: Point, y: Floats, healthy_only: bool = False) -> NDArray[np.complex128]:
         """Of the states that some rate depends on."""
         kept = ~self.tallies & ~(self.sick & healthy_only)
-        jacobian = self.field.jacobian(self.field.at(point, y), y.shape[1])[np.ix_(kept, kept)]
-        jacobian[..., np.isnan(y).any(0)] = np.nan
-        return spectrum(jacobian)
+        values = self.field.linearised(self.field.at(point, y), y.shape[1])[1].spectrum(kept)
+        return np.where(np.isnan(y).any(0), np.nan, values)
+
+    def is_stable_without_infection(self, point: Point, y: Floats) -> Flags:
+        field, healthy = self._healthy, ~self.sick
+        return field.linearised(field.at(point, y[healthy]), y.shape[1])[1].is_stable(~self.tallies[healthy])
 
     @property
     def affine_without_infection(self) -> bool:
         return self._healthy.affine
 
-    def _slope_field(self, endemic: bool, inputs: tuple[Node, ...]) -> Field:
-        variables = self.states if endemic else self._healthy.variables
-        rates = [self.rates[leaf] for leaf in variables]
-        return Field(rates, [*variables, *inputs], None if endemic else self.without_infection)
+    def _slopes_by(self, endemic: bool, inputs: tuple[Node, ...]) -> EquilibriumSlopes:
+        present = np.flatnonzero(endemic | ~self.sick)
+        field, held = (self.field, {}) if endemic else (self._healthy, self.without_infection)
+        rates, start = [self.rates[leaf] for leaf in field.variables], self._heavy if endemic else self.start_nodes
+        return EquilibriumSlopes(
+            field, rates, held, [start[i] for i in present], inputs, self.tallies[present], endemic
+        )
 
     def slopes(
-        self, endemic: bool, point: Point, y: Floats, inputs: Sequence[Node], scales: Floats, wanted: Flags
+        self, endemic: bool, point: Point, y: Floats, weights: Floats, inputs: Sequence[Node], scales: Floats
     ) -> Floats:
-        """By state, input and draw, for the wanted states at least. `scales` has a size for each input and draw."""
-        present = np.ones_like(self.sick) if endemic else ~self.sick
-        field, draws, n = self.slope_field(endemic, tuple(inputs)), y.shape[1], present.sum()
-        kept = (~self.tallies | (wanted & np.isfinite(y).any(1)))[present]
-        both = field.jacobian(self.field.at(point, y), draws)[kept]
-        jacobian, rows = both[:, :n][:, kept], np.flatnonzero(present)[kept]
-        result = np.zeros((len(y), len(inputs), draws))
-        result[rows] = resolve(np.zeros(draws), jacobian, both[:, n:])
-        # On a line of equilibria the equations do not say which is reached, so the search is repeated.
-        if len(loose := np.flatnonzero((spectrum(jacobian) == 0).any(0))):
-            for j, leaf in enumerate(inputs):
-                some = chosen(point, loose)
-                result[:, j, loose] = self._differences(endemic, some, y[:, loose], leaf, scales[j, loose])
-        return np.where(np.isfinite(y)[:, None], result, np.nan)
+        """By row, input and draw, for some weighted sums of the states. The weights are by state, row and draw.
 
-    def _differences(self, endemic: bool, point: Point, y: Floats, leaf: Node, scale: Floats) -> Floats:
-        return one_sided(lambda step: self.solve(endemic, point | {leaf: point[leaf] + step}, len(step)), y, scale)
+        `scales` has a size for each input and draw.
+        """
+        present, result = endemic | ~self.sick, np.full((weights.shape[1], *scales.shape), np.nan)
+        endless = (np.isinf(y)[:, None] & (weights != 0)).any(0)
+        if len(good := np.flatnonzero(~np.isnan(y).any(0))):
+            own, weights = y[present][:, good], np.where(endless, 0, weights)[present][..., good]
+            found = self._slopes(endemic, tuple(inputs))(chosen(point, good), own, weights, scales[:, good])
+            result[..., good] = found.transpose(1, 0, 2)
+        return np.where(endless[:, None], np.nan, result)

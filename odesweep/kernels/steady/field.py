@@ -1,20 +1,24 @@
-"""Expressions and their Jacobian as arrays, and linear algebra for many small matrices at once."""
+"""Expressions and their Jacobian as arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats
+from odesweep.kernels.steady.jacobians import Dense, Jacobians, Pattern, Sparse
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.graph import ZERO, Node, apply, evaluator, state, walk
+from odesweep.kernels.symbolic.levels import by_levels
+from odesweep.kernels.symbolic.sparse_jacobian import sparse_jacobian
+from odesweep.kernels.uncollected import uncollected
 
 Point = dict[Node, Any]  # a number, or an array with one for each draw, for each leaf
-Flags = NDArray[np.bool_]
+Rows = Callable[[Point, tuple[int, ...]], Floats]  # gives an array of that shape for each expression
 
-# An eigenvalue or a pivot below this share of the fastest rate is zero but for rounding.
-NEUTRAL = 1e-11
+# From so many variables a Jacobian is sparse, and from so many nodes a graph is evaluated level by level.
+FEWEST_SPARSE, FEWEST_LEVELLED = 64, 1500
 
 
 def folded(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
@@ -33,30 +37,75 @@ class Field:
     def __init__(
         self, nodes: Sequence[Node], variables: Sequence[Node] = (), held: Mapping[Node, Node] | None = None
     ) -> None:
-        directions = [state(f"direction {j}") for j in range(len(variables))]
-        slopes = folded(tangents(nodes, dict(zip(variables, directions, strict=True))), held or {})
-        nodes = folded(nodes, held or {})
-        self.variables, self.shape = variables, (len(nodes), len(variables))
-        self.affine = set(variables).isdisjoint(walk(slopes))
-        self._unit = dict(zip(directions, np.eye(len(variables))[..., None], strict=True))
-        self._values, self._slopes, self._both = map(evaluator, (nodes, slopes, [*nodes, *slopes]))
+        self.variables, self.shape, self.sparse = (
+            variables,
+            (len(nodes), len(variables)),
+            len(variables) >= FEWEST_SPARSE,
+        )
+        self._written, self._held, self._nodes = nodes, held or {}, folded(nodes, held or {})
+        self._directions = [state(f"direction {j}") for j in range(len(variables))]
+
+    @cached_property
+    def _slopes(self) -> list[Node]:
+        return folded(tangents(self._written, dict(zip(self.variables, self._directions, strict=True))), self._held)
+
+    @cached_property
+    def affine(self) -> bool:
+        return set(self.variables).isdisjoint(walk(self._slopes))
+
+    @cached_property
+    def _values(self) -> Rows:
+        return _rows(self._nodes)
+
+    @cached_property
+    def _along(self) -> Rows:
+        return _rows(self._slopes)
+
+    @cached_property
+    def _dense(self) -> tuple[Callable[[Point], list[Any]], Point]:
+        unit = dict(zip(self._directions, np.eye(self.shape[1])[..., None], strict=True))
+        return evaluator([*self._nodes, *self._slopes]), unit
+
+    @cached_property
+    @uncollected()
+    def _entries(self) -> tuple[Rows, Pattern]:
+        rows = sparse_jacobian(self._written, self.variables).rows
+        entries = iter(folded([entry for row in rows for entry in row.values()], self._held))
+        rows = [{j: entry for j in row if (entry := next(entries)) is not ZERO} for row in rows]
+        nodes = [*self._nodes, *(entry for row in rows for entry in row.values())]
+        return _rows(nodes), Pattern(list(map(list, rows)), self.shape)
 
     def at(self, point: Point, y: Floats) -> Point:
         return point | dict(zip(self.variables, y, strict=True))
 
     def values(self, point: Point, *shape: int) -> Floats:
-        return _stacked(self._values(point), *shape)
-
-    def jacobian(self, point: Point, draws: int) -> Floats:
-        return _stacked(self._slopes(point | self._unit), self.shape[1], draws)
+        return self._values(point, shape)
 
     def along(self, point: Point, directions: Floats) -> Floats:
         """The slopes in one direction for each draw."""
-        return _stacked(self._slopes(point | dict(zip(self._unit, directions, strict=True))), directions.shape[1])
+        return self._along(point | dict(zip(self._directions, directions, strict=True)), directions.shape[1:])
+
+    def linearised(self, point: Point, draws: int) -> tuple[Floats, Jacobians]:
+        count = self.shape[0]
+        if self.sparse:
+            values = self._entries[0](point, (draws,))
+            return values[:count], Sparse(self._entries[1], values[count:])
+        rows = self._dense[0](point | self._dense[1])
+        return _stacked(rows[:count], draws), Dense(_stacked(rows[count:], self.shape[1], draws))
 
     def both(self, point: Point, draws: int) -> tuple[Floats, Floats]:
-        rows, count = self._both(point | self._unit), self.shape[0]
-        return _stacked(rows[:count], draws), _stacked(rows[count:], self.shape[1], draws)
+        values, jacobian = self.linearised(point, draws)
+        return values, jacobian.dense()
+
+    def jacobian(self, point: Point, draws: int) -> Floats:
+        return self.both(point, draws)[1]
+
+
+def _rows(nodes: Sequence[Node]) -> Rows:
+    if len(walk(nodes)) >= FEWEST_LEVELLED:
+        return by_levels(nodes)
+    run = evaluator(nodes)
+    return lambda point, shape: _stacked(run(point), *shape)
 
 
 def _stacked(rows: Sequence[Any], *shape: int) -> Floats:
@@ -64,65 +113,3 @@ def _stacked(rows: Sequence[Any], *shape: int) -> Floats:
     for i, row in enumerate(rows):
         result[i] = row
     return result
-
-
-def product(matrix: Floats, columns: Floats) -> Floats:
-    """Summed in a fixed order, so that a draw's bits do not depend on how many are beside it."""
-    total = np.zeros((len(matrix), *columns.shape[1:]))
-    for j, column in enumerate(columns):
-        total += (matrix[:, j, None] if columns.ndim == 3 else matrix[:, j]) * column
-    return total
-
-
-def fastest(jacobian: Floats) -> Floats:
-    """A rate that sets the scale of time, whatever the units of the states."""
-    rate = abs(np.diagonal(jacobian)).max(1, initial=0)
-    return np.where(rate > 0, rate, 1.0)
-
-
-def resolve(shift: Floats, jacobian: Floats, columns: Floats) -> Floats:
-    """The solution of (shift - J) x = columns, and NaN where that is singular."""
-    matrices = shift[:, None, None] * np.eye(len(jacobian)) - jacobian.transpose(2, 0, 1)
-    result: Any
-    sides = np.moveaxis(columns if columns.ndim == 3 else columns[:, None], 2, 0)
-    try:
-        result = np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        matrices[np.linalg.slogdet(matrices).sign == 0] = np.nan
-        result = np.linalg.solve(matrices, sides)
-    return np.moveaxis(result, 0, 2).reshape(columns.shape)
-
-
-def eliminate(matrix: Floats, columns: Floats) -> Flags:
-    """Solve in place, and say which matrices are non-singular M-matrices, given no positive entry off the diagonal.
-
-    Those need no pivoting, and all their pivots are positive. LAPACK would take a call for each draw.
-    """
-    least, valid = NEUTRAL * abs(np.diagonal(matrix)).T, np.ones(matrix.shape[2], bool)
-    for k in range(len(matrix)):
-        valid &= matrix[k, k] > least[k]
-        if len(below := k + 1 + np.flatnonzero(matrix[k + 1 :, k].any(1))):
-            rows = slice(below[0], below[-1] + 1)
-            factors = (matrix[rows, k] / matrix[k, k])[:, None]
-            matrix[rows, k + 1 :] -= factors * matrix[k, k + 1 :]
-            columns[rows] -= factors * columns[k]
-    for k in reversed(range(len(matrix))):
-        columns[k] /= matrix[k, k]
-        if matrix[:k, k].any():
-            columns[:k] -= matrix[:k, k, None] * columns[k]
-    return valid
-
-
-def spectrum(matrix: Floats) -> NDArray[np.complex128]:
-    """Eigenvalues by falling real part. Those that are zero but for rounding are zero."""
-    finite = np.isfinite(matrix).all((0, 1))
-    values = np.full(matrix.shape[1:], np.nan, complex)
-    values[:, finite] = np.linalg.eigvals(matrix[..., finite].transpose(2, 0, 1)).T
-    values[abs(values) < NEUTRAL * abs(values).max(0, initial=0)] = 0
-    return 0 - np.sort(-values, axis=0)
-
-
-def growth(eigenvalues: NDArray[np.complex128]) -> Floats:
-    """The largest real part, but for the zeros that a conserved total gives. Zero if there are only those."""
-    largest = np.where(eigenvalues == 0, -np.inf, eigenvalues.real).max(0, initial=-np.inf)
-    return np.where(largest == -np.inf, 0.0, largest)

@@ -4,12 +4,14 @@ Unlike Newton's method these keep every conserved total, need no regular Jacobia
 they would make a compartment negative (pseudo-transient continuation: Kelley and Keyes, 1998).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats, chosen
-from odesweep.kernels.steady.field import Field, Flags, Point, fastest, product, resolve
+from odesweep.kernels.steady.field import Field, Point
+from odesweep.kernels.steady.small_matrices import Flags
 
 MOST_STEPS, GROWTH = 300, 4.0
 # Rates as a share of their terms: converged; and converged if rounding keeps them from falling.
@@ -26,18 +28,31 @@ OVERSHOOT, SHRINK = 1e-11, 0.01
 NEGLIGIBLE, SLOWEST = 0.01, 1e-9
 
 
-def settle(field: Field, point: Point, start: Floats, tallies: Flags, exchange: bool) -> tuple[Floats, Floats]:
+class Step(NamedTuple):
+    """Of the draws that took it: (mixing + damping - J) change = f(y) + mixing (start - y)."""
+
+    draws: NDArray[np.intp]
+    y: Floats
+    change: Floats
+    mixing: Floats
+    damping: Floats
+
+
+def settle(
+    field: Field, point: Point, start: Floats, tallies: Flags, exchange: bool, path: list[Step] | None = None
+) -> tuple[Floats, Floats]:
     """The equilibrium, NaN if there is none, and each state's largest value on the way.
 
     No rate depends on the `tallies`, which are infinite if they keep changing. With `exchange` the population is
     at first mixed with its start, ever more slowly, so that infection does not vanish in the trough after a wave.
+    The steps are added to any `path`.
     """
     result, peaks = np.full(start.shape, np.nan), abs(start)
     active, y, anchor = np.arange(start.shape[1]), start.copy(), start
     previous = np.full(len(active), np.inf)
     for step in range(MOST_STEPS):
-        f, jacobian = field.both(field.at(chosen(point, active), y), len(active))
-        terms, rate = product(abs(jacobian), abs(y)), fastest(jacobian)
+        f, jacobian = field.linearised(field.at(chosen(point, active), y), len(active))
+        terms, rate = jacobian.terms(y), jacobian.fastest()
         if not step:
             first = rate * np.sqrt(2)  # irrational, so as to equal no eigenvalue
             mixing, damping = first * exchange, first * (not exchange)
@@ -48,15 +63,18 @@ def settle(field: Field, point: Point, start: Floats, tallies: Flags, exchange: 
         if not (going := ~done & np.isfinite(f).all(0)).all():
             if not going.any():
                 break
-            arrays: tuple[Any, ...] = active, y, anchor, f, jacobian, terms, rate, mixing, damping, previous, residual
-            active, y, anchor, f, jacobian, terms, rate, mixing, damping, previous, residual = (
+            arrays: tuple[Any, ...] = active, y, anchor, f, terms, rate, mixing, damping, previous, residual
+            jacobian = jacobian.of(going)
+            active, y, anchor, f, terms, rate, mixing, damping, previous, residual = (
                 each[..., going] for each in arrays
             )
-        new = y + resolve(mixing + damping, jacobian, f + mixing * (anchor - y))
+        new = y + (change := jacobian.solver(mixing + damping)(f + mixing * (anchor - y)))
         peak, signed = peaks[:, active], tallies[:, None] | (anchor < 0)
         size = np.maximum(peak, abs(new))[~tallies].max(0, initial=0)
         good = np.isfinite(new).all(0) & (signed | (new >= -OVERSHOOT * size)).all(0)
-        good &= product(abs(jacobian), abs(new - y))[~tallies].max(0, initial=0) <= TURNOVER * size * (mixing + damping)
+        good &= jacobian.terms(new - y)[~tallies].max(0, initial=0) <= TURNOVER * size * (mixing + damping)
+        if path is not None:
+            path.append(Step(active[good], y[:, good], change[:, good], mixing[good], damping[good]))
         new = np.where(signed | (new >= 0), new, SHRINK * y)
         empty = abs(new) < np.maximum(EMPTIED * peak, NOISE * size)
         y = np.where(good, np.where(empty, 0, new), y)

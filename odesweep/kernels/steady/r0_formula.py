@@ -8,8 +8,9 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 
-from odesweep.kernels.steady.field import NEUTRAL, folded
+from odesweep.kernels.steady.field import folded
 from odesweep.kernels.steady.next_generation import NextGeneration
+from odesweep.kernels.steady.small_matrices import NEUTRAL
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.graph import ONE, ZERO, Node, apply, number
 

@@ -36,7 +36,7 @@ def sources(
     sick = set(infected)
     healthy = np.array([leaf not in sick for leaf in states])
     result: dict[Node, Node] = {}
-    for leaf, pulls in zip(new, Field(list(new.values()), states).jacobian(here, 1)[..., 0], strict=True):
+    for leaf, pulls in zip(new, Field(list(new.values()), states).linearised(here, 1)[1].rows(0), strict=True):
         if (weights := np.nan_to_num(pulls * y) * healthy).max() > 0:
             result[leaf] = states[weights.argmax()]
     susceptible, queue = set(result.values()), list(result)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 
 from odesweep.kernels.arrays import Floats, chosen
-from odesweep.kernels.steady.field import Field, Point, product, resolve
+from odesweep.kernels.steady.field import Field, Point
 from odesweep.kernels.steady.next_generation import NextGeneration
+from odesweep.kernels.steady.small_matrices import product, resolve
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.graph import Node, state
 
@@ -86,7 +87,7 @@ def _coefficients(generation: NextGeneration, point: Point, leaf: Node) -> tuple
     w -= model.returned(w)
     there = model.field.at(point, solved.y)
     jacobian = model.field.jacobian(there, draws)[np.ix_(kept, kept)]
-    shift = SHIFT * np.maximum(abs(np.diagonal(jacobian)).max(1), 1 / solved.dwell.max((0, 1)))
+    shift = SHIFT * np.maximum(abs(np.diagonal(jacobian)).max(1), 1 / solved.longest_stay)
     for _ in range(TURNS):
         before, w[kept] = w[kept], resolve(shift, jacobian, shift * w[kept])
         w[kept] /= product(np.ones((1, *x.shape)), w[rows])[0]

@@ -27,7 +27,7 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
     """Gather the parameters of each product: beta * S * I / N becomes (beta / N) * (S * I)."""
     order = walk(roots)
     uses = Counter([*roots, *(arg for node in order for arg in node.args)])
-    exact = exact_nodes(roots)
+    exact, last = exact_nodes(roots), {root for root in roots if uses[root] == 1}
     new: dict[Node, Node] = {}
     products: dict[Node, _Product] = {}
 
@@ -49,8 +49,8 @@ def regroup(roots: Sequence[Node]) -> list[Node]:
                 a.moving if b.moving is ONE else apply(node.op, a.moving, b.moving),
                 a.worth + (min(b.worth, 1) if node.op == "div" else b.worth),
             )
-            # A lone x / K stays a division, which is exactly 1 at x = K.
-            if product.worth > 1:
+            # A lone x / K stays a division, which is exactly 1 at x = K, unless nothing is taken from it.
+            if product.worth > 1 or (product.worth and node in last):
                 new[node] = product.fixed * product.moving
         elif node.op == "neg":
             a = factors(node.args[0])

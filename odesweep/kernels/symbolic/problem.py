@@ -47,7 +47,8 @@ class Problem:
     # When a side changes, each state grows by its reset. Those read each side's new value from its leaf.
     sides: dict[Node, Node] = field(default_factory=dict)
     resets: list[Node] = field(default_factory=list)
-    paired: bool = False  # the second half of the states are changes in the first, and are weighed against those too
+    # How fast each state and input changes in some directions. The states are followed by their changes in each.
+    directions: tuple[Mapping[Node, Node], ...] = ()
     recording: bool = False  # keep the times of the steps, and the kept values at those, in place of a grid
     events: tuple[Event, ...] = ()
     # For each parameter that events set, the state that it becomes. In an output the parameter is its first value.
@@ -151,6 +152,9 @@ class Problem:
             resets=[new[x] for x in self.resets],
             events=tuple(event.rewritten(rewrite) for event in self.events),
             jumps=self.jumps and self.jumps.rewritten(rewrite),
+            directions=tuple(
+                dict(zip(rewrite(list(each)), rewrite(list(each.values())), strict=True)) for each in self.directions
+            ),
         )
 
     def renamed(self, leaves: Mapping[Node, Node]) -> "Problem":

@@ -4,10 +4,11 @@ Sampling cannot find a pulse in time that lies between the samples. Interval ari
 condition over a whole stretch of time, and the solver halves the stretch until the bounds decide.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
 from odesweep.kernels.symbolic.derivatives import tangents
-from odesweep.kernels.symbolic.graph import JUMPS, KINKS, TIME, ZERO, Node, apply, find, substitute, walk
+from odesweep.kernels.symbolic.graph import JUMPS, KINKS, ONE, TIME, ZERO, Node, apply, find, number, substitute, walk
 from odesweep.kernels.symbolic.intervals import LATER, bounded
 
 
@@ -27,6 +28,18 @@ def switch_tests(roots: Sequence[Node]) -> tuple[Node, ...]:
         may = may + apply("ne", *bounds[branch])
         must = must + apply("lt", 0, apply("abs", later - branch))
     return may, must
+
+
+def expected_switch(roots: Sequence[Node]) -> tuple[Node, ...]:
+    """The next time at which something that runs at a steady pace meets its threshold. It only guides the search."""
+    branches = [branch for branch in branches_of(roots) if not branch.stateful]
+    distances = [x.args[0] - (x + 1 if x.op == "floor" else x.args[1]) for x in branches]
+    soonest = number(math.inf)
+    for distance, pace in zip(distances, tangents(distances, {TIME: ONE}), strict=True):
+        if pace.static and pace is not ZERO:
+            wait = -distance / pace
+            soonest = apply("where", apply("le", 0, wait) * apply("lt", wait, soonest), wait, soonest)
+    return (TIME + soonest,) * bool(branches)
 
 
 def thresholds(roots: Sequence[Node], seeds: Mapping[Node, Node]) -> tuple[Node, ...]:

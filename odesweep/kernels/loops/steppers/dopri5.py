@@ -9,7 +9,7 @@ from odesweep.kernels.loops import interpolant
 from odesweep.kernels.loops.steppers.tableaus import DOPRI_ERROR, DOPRI_QUARTIC, DOPRI_TIMES, DOPRI_WEIGHTS
 
 PARTS = 2
-respond = interpolant.over_step
+respond, middle = interpolant.over_step, interpolant.middle
 
 A2, A3, A4, A5, A6, RESULT = DOPRI_WEIGHTS
 # At equal tolerance the sum of many steps' errors is then like that of the Taylor method.

@@ -10,7 +10,7 @@ from odesweep.kernels.jit.lanes import Lanes, Rows, any_of, compiled, rows_from,
 from odesweep.kernels.loops import interpolant
 
 PARTS = 1
-respond = interpolant.over_step
+respond, middle = interpolant.over_step, interpolant.middle
 
 
 @compiled

@@ -4,22 +4,38 @@ Eight stages share one factorisation, the last stage is the error estimate, and 
 order 4.
 """
 
-import numpy as np
-
 from odesweep.kernels.jit.block import Block, evaluate, fill, nth, scratch
-from odesweep.kernels.jit.lanes import Lanes, Rows, any_of, compiled, where, worse
+from odesweep.kernels.jit.lanes import (
+    Lanes,
+    Rows,
+    any_of,
+    apart,
+    compiled,
+    int64,
+    plain,
+    rows_from,
+    weighed,
+    where,
+    worse,
+)
 from odesweep.kernels.loops import interpolant
-from odesweep.kernels.loops.steppers import tableaus
 from odesweep.kernels.loops.steppers.linear_algebra import factorise, is_poor, solve
-from odesweep.kernels.loops.steppers.tableaus import RODAS_GAMMA, RODAS_INTERPOLANT
+from odesweep.kernels.loops.steppers.tableaus import (
+    RODAS_ARGUMENTS,
+    RODAS_COUPLING,
+    RODAS_DRIFT,
+    RODAS_GAMMA,
+    RODAS_INTERPOLANT,
+    RODAS_TIMES,
+)
 
 PARTS = 2
 STAGES = 8
-ARGUMENTS, COUPLING = (
-    np.array([weight for row in table for weight in (*row, *[0.0] * (STAGES - len(row)))])
-    for table in (tableaus.RODAS_ARGUMENTS, tableaus.RODAS_COUPLING)
-)
-TIMES, DRIFT = np.array(tableaus.RODAS_TIMES), np.array(tableaus.RODAS_DRIFT)
+# Padded to one type, so that Numba compiles one function for all stages.
+A1, A2, A3, A4, A5 = ((*row, *[0.0] * (STAGES - len(row))) for row in RODAS_ARGUMENTS[1:6])
+C1, C2, C3, C4, C5, C6, C7 = ((*row, *[0.0] * (STAGES - len(row))) for row in RODAS_COUPLING[1:])
+D1, D2, D3 = RODAS_INTERPOLANT
+BULGE = tuple(a / 4 + b / 8 + c / 16 for a, b, c in zip(*RODAS_INTERPOLANT, strict=True))
 # How much larger the error can be between the two probes than at them.
 BETWEEN_PROBES = 2.0
 DAMPED = 1e3
@@ -30,77 +46,109 @@ SPOILT = 20.0
 @compiled
 def attempt(first: Block, count: int) -> None:
     for b in range(count):
-        factorise(nth(first, b), _shift(nth(first, b)))
+        factorise(nth(first, b), shift(nth(first, b)))
     for stage in range(STAGES):
         for b in range(count):
-            _stage(nth(first, b), stage)
+            take_stage(nth(first, b), stage)
     for b in range(count):
         _finish(nth(first, b))
 
 
 @compiled
-def _length(block: Block) -> Lanes:
+def length(block: Block) -> Lanes:
     """Of the step, but never zero, which it is at a switch that lies on the start or the end."""
     h = block.t1 - block.t0
     return where(h > 0.0, h, 1e-100)
 
 
 @compiled
-def _shift(block: Block) -> Lanes:
-    return 1.0 / (RODAS_GAMMA * _length(block))
+def shift(block: Block) -> Lanes:
+    return 1.0 / (RODAS_GAMMA * length(block))
+
+
+@compiled
+def time_of(block: Block, stage: int) -> Lanes:
+    return block.t1 if RODAS_TIMES[stage] == 1.0 else block.t0 + RODAS_TIMES[stage] * length(block)
 
 
 @compiled
 def respond(block: Block, rates: Rows) -> None:
-    solve(block, rates)
+    x = scratch(block, "stage_size")
     for i in range(block.states):
-        rates[i] *= 1 / RODAS_GAMMA
+        x[i] = rates[i] * (1 / RODAS_GAMMA)
+    solve(block, x)
+    for i in range(block.states):
+        rates[i] = x[i]
 
 
 @compiled
-def _stage(block: Block, stage: int) -> None:
-    n, h = block.states, _length(block)
-    y, x, coupled = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
-    for i in range(n):
-        y[i], x[i], coupled[i] = block.y0[i], block.f0[i], 0.0
+def take_stage(block: Block, stage: int) -> None:
+    """Leaves the point at which the rates were taken in y1."""
+    n, h, f = block.states, length(block), scratch(block, "states")
+    x = rows_from(plain(block.stages), stage * block.stage_size)
     if stage:
-        for j in range(stage):
-            argument, coupling = ARGUMENTS[stage * STAGES + j], COUPLING[stage * STAGES + j]
-            for i in range(n):
-                y[i] += argument * block.stages[j * n + i]
-                coupled[i] += coupling * block.stages[j * n + i]
-        t = block.t1 if TIMES[stage] == 1.0 else block.t0 + TIMES[stage] * h
-        evaluate(block, "rates", t, y, x)
-    rate, drift = 1.0 / h, DRIFT[stage] * h
-    for i in range(n):
-        x[i] += rate * coupled[i]
-        if block.timed:
-            x[i] += drift * block.matrix[block.drift_row + i]
-    solve(block, x)
-    for i in range(n):
-        block.stages[stage * n + i] = x[i]
-    if stage == STAGES - 1:
+        _combine(block, stage, 1.0 / h)
+        evaluate(block, "rates", time_of(block, stage), block.y1, f)
         for i in range(n):
-            block.y1[i] = y[i] + x[i]
+            x[i] += f[i]
+    else:
+        for i in range(n):
+            x[i] = block.f0[i]
+    if RODAS_DRIFT[stage] != 0.0:
+        for i in range(block.drifts):
+            x[i] += RODAS_DRIFT[stage] * h * block.matrix[block.drift_row + i]
+    solve(block, x)
+
+
+@compiled
+def _combine(block: Block, stage: int, rate: Lanes) -> None:
+    """A loop for each stage, in which the weights are constants and the sums stay in registers."""
+    apart()
+    if stage == 1:
+        _sums(block, int64(1), A1, C1, rate)
+    elif stage == 2:
+        _sums(block, int64(2), A2, C2, rate)
+    elif stage == 3:
+        _sums(block, int64(3), A3, C3, rate)
+    elif stage == 4:
+        _sums(block, int64(4), A4, C4, rate)
+    elif stage == 5:
+        _sums(block, int64(5), A5, C5, rate)
+    elif stage == 6:
+        _sums(block, int64(6), A5, C6, rate)
+    else:
+        _sums(block, int64(7), A5, C7, rate)
+
+
+@compiled
+def _sums(block: Block, stage: int, arguments: tuple[float, ...], coupling: tuple[float, ...], rate: Lanes) -> None:
+    stages, size, y0, y1 = plain(block.stages), block.stage_size, block.y0, plain(block.y1)
+    for i in range(block.states):
+        own = rows_from(stages, i)
+        # Each of the last two points is the one before it plus its stage.
+        y = y0[i] + weighed(own, size, arguments, stage) if stage < 6 else y1[i] + own[(stage - 1) * size]
+        y1[i], own[stage * size] = y, rate * weighed(own, size, coupling, stage)
 
 
 @compiled
 def _finish(block: Block) -> None:
-    n, worst = block.states, fill(block, 0.0)
+    n, worst, last = block.states, fill(block, 0.0), rows_from(block.stages, (STAGES - 1) * block.stage_size)
+    block.expanded &= False
+    for i in range(n):
+        block.y1[i] += last[i]
     evaluate(block, "rates", block.t1, block.y1, block.f1)
     for i in range(n):
-        worst = worse(worst, interpolant.share(block, i, block.stages[(STAGES - 1) * n + i] + 0.0 * block.f1[i]))
+        worst = worse(worst, interpolant.share(block, i, last[i] + 0.0 * block.f1[i]))
     looked_into = block.running & ((block.next_kept < block.t1) | (block.rough + block.tracked_rows > 0))
     for j in range(block.samples):
         looked_into |= block.sample_times[j] < block.t1
     if (block.rough or block.kept or block.samples or block.tracked_rows) and any_of(looked_into):
         worst = where(looked_into, worse(worst, _error_inside(block)), worst)
-    pivots = scratch(block, "unknowns")
-    worst = where(is_poor(block, _shift(block), pivots), worse(worst, SPOILT), worst)
+    worst = where(is_poor(block, shift(block)), worse(worst, SPOILT), worst)
     if any_of(block.held > 0.0):
         # A step that is long for a state's growth damps it, unseen under its floor. The pivot is then negative.
-        for i in range(n):
-            damped = (pivots[i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
+        for i in range(block.paired if block.paired else n):
+            damped = (block.matrix[i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
             worst = where(damped, worse(worst, DAMPED), worst)
     block.error = where(block.t1 > block.t0, worst, 0.0)
 
@@ -111,7 +159,7 @@ def _error_inside(block: Block) -> Lanes:
     # the same matrix, the defect is the interpolant's error in the stiff states and the step's in the rest.
     expand(block)
     n, worst = block.states, fill(block, 0.0)
-    misses, rate = scratch(block, "states"), 1.0 / _length(block)
+    misses, rate = scratch(block, "stage_size"), 1.0 / length(block)
     for probe in range(2):
         interpolant.defect(block, fill(block, abs(probe - interpolant.PROBE)), misses)
         solve(block, misses)
@@ -124,20 +172,26 @@ def _error_inside(block: Block) -> Lanes:
 
 
 @compiled
-def _weighed(block: Block, weights: tuple[float, ...], i: int) -> Lanes:
-    total = weights[0] * block.stages[i]
-    for j in range(1, STAGES):
-        total += weights[j] * block.stages[j * block.states + i]
-    return total
+def middle(block: Block, y: Rows) -> None:
+    for i in range(block.states):
+        y[i] = 0.5 * (block.y0[i] + block.y1[i]) + weighed(rows_from(block.stages, i), block.stage_size, BULGE, STAGES)
 
 
 @compiled
 def expand(block: Block) -> None:
+    if not any_of(block.expanded):
+        _expand(block)
+
+
+@compiled
+def _expand(block: Block) -> None:
+    apart()
+    block.expanded = block.rtol > 0.0
     n = block.states
     interpolant.across_step(block)
     for i in range(n):
-        d1, d2 = _weighed(block, RODAS_INTERPOLANT[0], i), _weighed(block, RODAS_INTERPOLANT[1], i)
-        d3 = _weighed(block, RODAS_INTERPOLANT[2], i)
+        own, size = rows_from(block.stages, i), block.stage_size
+        d1, d2, d3 = weighed(own, size, D1, STAGES), weighed(own, size, D2, STAGES), weighed(own, size, D3, STAGES)
         block.polynomial[i] = block.y1[i] - block.y0[i] + d1
         block.polynomial[n + i] = d2 - d1
         block.polynomial[2 * n + i] = d3 - d2

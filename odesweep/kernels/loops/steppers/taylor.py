@@ -22,7 +22,7 @@ from odesweep.kernels.jit.lanes import (
 from odesweep.kernels.loops import interpolant
 
 PARTS = 4
-respond = interpolant.over_step
+respond, middle = interpolant.over_step, interpolant.middle
 
 # The last term may be this share of the tolerance. What is left out is smaller again.
 LAST_TERM = 0.5

@@ -1,4 +1,4 @@
-"""Both equilibria and their stability, at the baseline and across the draws."""
+"""The equilibria and their stability, at the baseline and across the draws."""
 
 from concurrent.futures import Executor
 
@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from odesweep.engine.compute.infection import KINDS
-from odesweep.kernels.steady.field import growth
-from odesweep.studies.analyses.equilibria.settings import Settings
+from odesweep.engine.compute.steady_state import usual_kinds
+from odesweep.kernels.steady.small_matrices import growth
+from odesweep.studies.analyses.equilibria.settings import Settings, equilibria
 from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled
 from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
 from odesweep.studies.reporting.spreads import shown, spread, summary
@@ -19,18 +19,18 @@ Complex = NDArray[np.complex128]
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Equilibria")
-    infection, states = plan.infection("equilibria"), list(plan.model.states)
-    findings.warnings += [text for text in infection.left_out if text not in plan.warnings]
+    steady, states, kinds = equilibria(plan), list(plan.model.states), usual_kinds(plan.model.system)
+    findings.warnings += [text for text in steady.left_out if text not in plan.warnings]
     values, verdicts, draws, spectra = [], [], [], {}
-    for kind in KINDS:
-        y, eigenvalues = infection.stability(kind, plan.baseline, 1, 1)
+    for kind in kinds:
+        y, eigenvalues = steady.stability(kind, plan.baseline, 1, 1)
         table = pd.DataFrame({"kind": kind, "state": states, "baseline": y[:, 0]})
         verdict = {"kind": kind, "baseline": _verdict(y[0, 0], eigenvalues), "growth": growth(eigenvalues)[0]}
         if not np.isnan(y[0, 0]):
             spectra[kind] = eigenvalues[:, 0]
         if plan.varied:
             subject.progress(f"Finding the {kind} equilibria", 0, 0)
-            y, eigenvalues = infection.stability(kind, *subject.values(settings), subject.threads)
+            y, eigenvalues = steady.stability(kind, *subject.values(settings), subject.threads)
             found, rates = ~np.isnan(y[0]), growth(eigenvalues)
             verdict |= {
                 "draws": len(found),
@@ -54,10 +54,15 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
 
     findings.text.append(
         "An equilibrium is stable if its growth rate, the largest real part of an eigenvalue of the Jacobian, is "
-        "negative. A zero eigenvalue, as a conserved total gives, does not count. Where there are several endemic "
-        "equilibria, this is the one that is reached from a heavily infected population."
+        "negative. A zero eigenvalue, as a conserved total gives, does not count. "
+        + (
+            "Where there are several endemic equilibria, this is the one that is reached from a heavily infected "
+            "population."
+            if "endemic" in kinds
+            else "This is the steady state that the initial values lead to."
+        )
     )
-    if "disease-free" not in spectra:
+    if "disease-free" in kinds and "disease-free" not in spectra:
         findings.text.append(
             "At the baseline there is no disease-free equilibrium: infection arrives from outside, or the uninfected "
             "population does not settle to a size."
@@ -88,7 +93,8 @@ def _stability(verdicts: list[dict]) -> Table:
 
 
 def _states(table: pd.DataFrame) -> Table:
-    return summary(f"The {table['kind'].iloc[0]} equilibrium", table, "state")
+    kind = table["kind"].iloc[0]
+    return summary("The steady state" if kind == "steady-state" else f"The {kind} equilibrium", table, "state")
 
 
 def _short(power_of_ten: float) -> str:

@@ -1,5 +1,7 @@
 """The [equilibria] section of a study file."""
 
+from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, Autonomous, check_size
+from odesweep.engine.compute.steady_state import equilibria_of, usual_kinds
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.reporting.findings import OverDraws
 
@@ -12,7 +14,13 @@ class Settings(OverDraws):
 
 
 def check(plan: Plan, settings: Settings) -> None:
-    plan.infection("equilibria")
+    check_size(plan.model.system, "eigenvalues", plan.place / "equilibria", MOST_DENSE_STATES)
+    equilibria(plan)
+
+
+def equilibria(plan: Plan) -> Autonomous:
+    system = plan.model.system
+    return equilibria_of(usual_kinds(system)[0], system, plan.given, plan.fixed, plan.place / "equilibria")
 
 
 def memory(file: StudyFile, settings: Settings) -> int:

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.compute.diagnostics import failures, reason
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.steady.field import product
 from odesweep.studies.analyses.r0 import periodic
 from odesweep.studies.analyses.r0.settings import Settings
 from odesweep.studies.reporting.figures import LIGHT, PALETTE, add_axes, log_scale, shortened, text_width
@@ -17,6 +16,7 @@ from odesweep.studies.reporting.spreads import spread
 
 # A larger matrix is drawn without its numbers, and with only some of its names.
 MOST_NUMBERED, MOST_NAMED = 6, 20
+LARGEST_MATRIX = 4000
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -31,9 +31,12 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     record, rows, plots = {"baseline": base.r0[0]}, [], []
     if base.status[0]:
         findings.warnings.append(f"At the baseline, {reason(base.status[0])}")
+    elif len(infection.generation.entries) > LARGEST_MATRIX:
+        rows.append(("at the baseline", f"{base.r0[0]:.6g}"))
+        findings.text[-1] += f" The matrix is left out, since it has more than {LARGEST_MATRIX:,} rows."
     else:
         names = [plan.model.system.infected[i] for i in infection.generation.entries]
-        matrix = product(base.f, base.dwell)[..., 0]
+        matrix = infection.generation.matrix(infection.point(plan.baseline), base.y)
         pairs = {"to": np.repeat(names, len(names)), "from": names * len(names), "infections": matrix.ravel()}
         findings.csv["r0-matrix"] = pd.DataFrame(pairs)
         rows.append(("at the baseline", f"{base.r0[0]:.6g}"))

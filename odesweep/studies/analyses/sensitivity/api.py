@@ -1,6 +1,6 @@
 """`odesweep.gradient` and `odesweep.sensitivity`."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from odesweep.engine.model.model import END, START, Model
 from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Quantity, validate
 from odesweep.kernels.arrays import Floats, chosen
+from odesweep.kernels.sensitivities.gradient import Mode
 from odesweep.kernels.solve.launch import Stepping
 
 
@@ -28,7 +29,7 @@ def gradient(
     times: ArrayLike | None = None,
     start: float = 0,
     period: float | None = None,
-    mode: str = "adjoint",
+    mode: Mode = "auto",
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
@@ -41,7 +42,7 @@ def gradient(
 
     `output` is written as in a study, such as "integral(I)" or "R0". With `times` in place of `end` it is a
     formula such as "I", and the rows are by draw and time. With a `period`, R0 is the periodic one.
-    `mode` is "adjoint" or "forward". `with_value`
+    `mode` is "adjoint" or "forward", and "auto" takes the cheaper. `with_value`
     gives a pair: the output as a Series, and the table. What is undefined is NaN, with a `ResultWarning`.
     """
     call, solver = Call("gradient", model, parameters, threads), (method, dt, rtol, atol, max_steps)
@@ -60,7 +61,7 @@ def sensitivity(
     times: ArrayLike | None = None,
     start: float = 0,
     period: float | None = None,
-    mode: str = "adjoint",
+    mode: Mode = "auto",
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
@@ -82,14 +83,14 @@ def _differentiate(
     end: float | None,
     period: Any,
     times: Any,
-    mode: str,
+    mode: Mode,
     solver: tuple[Any, ...],
 ) -> tuple[Derivatives, Floats | None, list[str]]:
     system, place, start = call.system, call.place, call.number("start", start)
     if not isinstance(output, str):
         raise (place / "output").error("a formula is needed", 'Give one in quotes, such as "integral(I)" or "R0".')
-    if mode not in ("adjoint", "forward"):
-        raise (place / "mode").error(f"{str(mode)[:60]!r} is not available", "Choose 'adjoint' or 'forward'.")
+    if mode not in get_args(Mode):
+        raise (place / "mode").error(f"{str(mode)[:60]!r} is not available", "Choose 'auto', 'adjoint' or 'forward'.")
     if times is not None and end is not None:
         raise place.error("both end and times were given", "Give end for an output, or times for a trajectory.")
     grid = None if times is None else call.times(times, start)
@@ -108,7 +109,7 @@ def _differentiate(
     def differentiator(setup: Setup) -> Differentiator:
         if grid is None:
             entries = {"output": Quantity(value=output)}
-            return Differentiator.of_output(setup, names, entries, "output", place, mode == "forward")
+            return Differentiator.of_output(setup, names, entries, "output", place, mode)
         return Differentiator.of_trajectory(setup, names, parse(output, system.names, place / "output"), grid, place)
 
     def again(other: Stepping, rows: Rows) -> Floats:

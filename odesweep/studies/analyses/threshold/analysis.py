@@ -8,7 +8,8 @@ import pandas as pd
 from odesweep.engine.compute.infection import Infection
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.steady.continuation import Branch, branches
-from odesweep.kernels.steady.field import Field, Point, growth
+from odesweep.kernels.steady.field import Field, Point
+from odesweep.kernels.steady.small_matrices import growth
 from odesweep.kernels.symbolic import graph
 from odesweep.studies.analyses.threshold.api import as_table, not_found, thresholds
 from odesweep.studies.analyses.threshold.figure import diagram

@@ -34,10 +34,10 @@ def threshold(
 def thresholds(
     infection: Infection, name: str, bounds: tuple[float, float], values: Values, draws: int, threads: int
 ) -> kernel.Bifurcation:
-    def compute(point: Any, count: int) -> kernel.Bifurcation:
-        return kernel.threshold(infection.generation, point, count, graph.parameter(name), *bounds)
+    def compute(some: Values, count: int) -> kernel.Bifurcation:
+        return kernel.threshold(infection.generation, infection.point(some), count, graph.parameter(name), *bounds)
 
-    return kernel.Bifurcation(*infection.over_draws(compute, values, draws, threads))
+    return kernel.Bifurcation(*infection.in_chunks(compute, values, draws, threads))
 
 
 def as_table(found: kernel.Bifurcation) -> pd.DataFrame:

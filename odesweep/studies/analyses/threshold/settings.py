@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import model_validator
 
+from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, check_size
 from odesweep.engine.compute.infection import Infection, infection_of
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.document import Place
@@ -32,6 +33,7 @@ def search_bounds(
     system: System, known: Collection[str], section: Mapping[str, Any], place: Place
 ) -> tuple[str, tuple[float, float]]:
     """The input as the model spells it, and where to look for its threshold. `known` inputs have a value."""
+    check_size(system, "thresholds", place, MOST_DENSE_STATES)
     settings = validate(Settings, section, place)
     name = system.settable(settings.parameter, place / "parameter")
     if name not in known:

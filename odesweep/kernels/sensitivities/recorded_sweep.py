@@ -1,16 +1,16 @@
-"""The exact transpose of each Taylor step on a recorded mesh, from the last to the first.
+"""The exact transpose of each step on a recorded mesh, from the last to the first.
 
 Lanes with fewer steps than their neighbours wait at their end, with steps of no length.
 """
 
-from odesweep.kernels.jit.block import Block, evaluate, first_block, scratch
-from odesweep.kernels.jit.lanes import Pointer, Rows, compiled, gather, is_set, larger, rows_from, smaller, where
+from odesweep.kernels.jit.block import first_block, scratch
+from odesweep.kernels.jit.lanes import Pointer, compiled, gather, is_set, larger, smaller, where
 from odesweep.kernels.loops.adjoint import finish, over_jump, over_switch, seed
 from odesweep.kernels.loops.lane_refill import Batch, load
 
 
 @compiled
-def series_sweep(
+def recorded_sweep(
     memory: Pointer,
     table: Pointer,
     count: int,
@@ -48,24 +48,5 @@ def series_sweep(
             over_jump(block, record)
             if block.sides:
                 over_switch(block, record, later)
-            _pull_step(block, record)
+            block.stepper.pull_step(block, record)
         finish(block, batch)
-
-
-@compiled
-def _pull_step(block: Block, record: Rows) -> None:
-    """See `codegen.taylor_loops.transposed_loops` for what the routine reads and gives."""
-    reads, out = scratch(block, "series_reads"), scratch(block, "series_rows")
-    n, order, h = block.states, block.series_order, record[1] - record[0]
-    for i in range(n):
-        term = block.adjoint[i]
-        for back in range(order - 1):
-            out[(order - 2 - back) * 3 * n + 2 * n + i] = term
-            term *= h
-        reads[i], reads[n + i], reads[2 * n + i] = record[2 + i], term * (h / order), term
-    evaluate(block, "series pullback", record[0], reads, out)
-    pulled, moves = rows_from(out, (order - 1) * 3 * n + n), h > 0.0
-    for i in range(n):
-        block.adjoint[i] = where(moves, pulled[i], block.adjoint[i])
-    for j in range(n, block.pullback_rows):
-        block.adjoint[j] += where(moves, pulled[j], 0.0)
