@@ -1,12 +1,15 @@
 """Seconds from starting Python to the first result."""
 
 import os
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import measure
 import numpy as np
+import published_models
 
 OURS = """
 import sys, numpy, odesweep
@@ -30,6 +33,33 @@ jax.jit(jax.vmap(one))(jnp.linspace(0.2, 0.4, 256)).block_until_ready()
 """
 
 
+PUBLISHED = """
+import sys, time, libsbml, odesweep, odesweep.engine.api.simulate
+began = time.perf_counter()
+odesweep.simulate(odesweep.load_model(sys.argv[1]), times=[float(sys.argv[2])])
+print(time.perf_counter() - began)
+"""
+EACH_METHOD = """
+import odesweep
+model = odesweep.Model(dimensions={"i": 20}, states={"x[i]": 1}, equations={"x": "-x"})
+for method in "taylor", "dopri5", "rosenbrock":
+    odesweep.simulate(model, times=[1], method=method)
+"""
+
+
+def published():
+    """Each model is new, and the solver's loops are in the cache."""
+    subprocess.run([sys.executable, "-c", EACH_METHOD], check=True)
+    for each in published_models.models():
+        began = time.perf_counter()
+        own = float(subprocess.check_output([sys.executable, "-c", PUBLISHED, each.path, str(each.end)]))
+        label = f"{each.name}, {time.perf_counter() - began:.1f} s with Python's start, and from reading the file"
+        if not 100 < (states := len(each.model.states)) < 500:
+            measure.verdict(label, own, 2 if states <= 100 else 15, "s", at_most=True)
+        else:
+            print(f"{label}: {own:.4g} s")
+
+
 def main():
     measure.describe_machine("diffrax", "jax")
     with tempfile.TemporaryDirectory() as folder:
@@ -50,6 +80,7 @@ def main():
         measure.verdict("the first time ever", empty / theirs, 1, "of Diffrax's time", at_most=True)
         measure.verdict("a new model", new / theirs, 1, "of Diffrax's time", at_most=True)
         measure.verdict("from the cache", cached / theirs, 0.2, "of Diffrax's time", at_most=True)
+        published()
 
 
 if __name__ == "__main__":

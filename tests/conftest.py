@@ -16,6 +16,15 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+@pytest.fixture(autouse=True)
+def shared_loop(request, monkeypatch):
+    """These folders have hundreds of small models. They use the loop of the large ones, which compiles far sooner."""
+    if request.path.parent.name in ("hybrid", "sensitivities", "steady", "model", "analyses"):
+        from odesweep.kernels.solve import launch
+
+        monkeypatch.setattr(launch, "MOST_INLINED_STATES", 0)
+
+
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests of numbers: drawing would take most of their time."""

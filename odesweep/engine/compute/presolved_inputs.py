@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from odesweep.engine.compute.autonomous import KINDS, Autonomous
 from odesweep.engine.compute.infection import Infection, infection_of
+from odesweep.engine.compute.seasonal_slopes import averaged_slopes, r0_slopes, start_slopes
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.steady_state import equilibria_of
 from odesweep.engine.model.model import System
@@ -136,7 +137,7 @@ def _periodic_r0(seasons: Seasons, rows: list[int]) -> _Source:
         return np.array(both)[rows], status
 
     def slopes(values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        return np.array([(seasons.r0_slopes, seasons.averaged_slopes)[i](values, inputs, scales) for i in rows])
+        return np.array([(r0_slopes, averaged_slopes)[i](seasons, values, inputs, scales) for i in rows])
 
     leaves = [(R0, AVERAGED_R0)[i] for i in rows]
     return _Source(leaves, partial(seasons.over_draws, compute, threads=1), _in_chunks(seasons.over_draws, slopes))
@@ -150,5 +151,5 @@ def _cycle(seasons: Seasons, year: Year) -> _Source:
         fits = turns % np.maximum(found.periods, 1) == 0
         return np.where(fits, found.y, np.nan), np.where(fits, found.status, Status.LONGER_CYCLE)
 
-    leaves, slopes = [at_equilibrium("cycle", leaf.name) for leaf in seasons.cycling], seasons.cycle_slopes
+    leaves, slopes = [at_equilibrium("cycle", leaf.name) for leaf in seasons.cycling], partial(start_slopes, seasons)
     return _Source(leaves, partial(seasons.over_draws, compute, threads=1), _in_chunks(seasons.over_draws, slopes))

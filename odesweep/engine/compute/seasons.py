@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,11 @@ from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.periodic.attractor import Attractor, attractor
-from odesweep.kernels.periodic.cycle_slopes import cycle_slopes
 from odesweep.kernels.periodic.forcing import Forcing
 from odesweep.kernels.periodic.period_map import PeriodMap
 from odesweep.kernels.periodic.reproduction import Reproduction
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
-from odesweep.kernels.steady.differences import one_sided
 from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.steady.next_generation import TRACES, Generation
 from odesweep.kernels.steady.small_matrices import Flags, growth, product
@@ -33,8 +31,6 @@ from odesweep.kernels.symbolic.problem import Problem
 FOR_R0, FOR_CYCLES, TIGHTEST = 10, 100, 1e-13
 # A trough between epidemics can be very deep, and still decides when the next one comes. So an atol is at most this.
 DEEPEST = 1e-18
-# Differences of periodic results need them to this tolerance.
-FOR_DIFFERENCES = 1e-11
 LARGEST_CHUNK = 1024
 # Below this relative range a quantity is level, and has no day of its peak.
 LEVEL = 1e-5
@@ -77,7 +73,7 @@ class Seasons:
         self.system, self._given, self.period = system, given, year.period
         self.stepping = year.stepping
         whole = system.problem(given, nudged=True)
-        self._rates, self.model = whole.rates, recurring(whole)
+        self.rates, self.model = whole.rates, recurring(whole)
         self.cycling, self._pulses = self.model.rates, [event for event in self.model.events if event.every]
         read = [x for event in self.model.events for x in (*filter(None, [event.condition]), *event.changes.values())]
         intervals = [event.every or ZERO for event in self._pulses]
@@ -91,9 +87,6 @@ class Seasons:
     def _tighter(self, factor: float) -> Stepping:
         rtol = max(self.stepping.rtol / factor, TIGHTEST)
         return replace(self.stepping, rtol=rtol, atol=min(self.stepping.atol, 1e-3 * rtol))
-
-    def tightened(self, rtol: float) -> "Seasons":
-        return self.stepped(replace(self.stepping, rtol=rtol, dt=None, method=None))
 
     def stepped(self, stepping: Stepping) -> "Seasons":
         return _seasons(self.system, self._given, Year(self.period, stepping))
@@ -119,16 +112,16 @@ class Seasons:
     def over_draws(
         self, compute: Callable[[Values, int], Any], values: Values, draws: int, threads: int, done: Any = None
     ) -> list[Any]:
-        size = max(1, min(LARGEST_CHUNK, 2**18 // len(self._rates) ** 2))
+        size = max(1, min(LARGEST_CHUNK, 2**18 // len(self.rates) ** 2))
         return gathered(compute, self._complete(values), draws, size, threads, done=done or (lambda _: None))
 
     def infection(self, place: Place) -> Infection:
         """The model with each coefficient held at a value, which is an input."""
         check_infection(self.system, place)
-        return self._frozen
+        return self.frozen
 
     @cached_property
-    def _frozen(self) -> Infection:
+    def frozen(self) -> Infection:
         with np.errstate(all="ignore"):
             means = self.forcing.phases(self._complete(typical_values(self.system)), 1).mean((1, 2))
             return Infection(self.system, self._given, self.forcing.leaves, self._coefficients(means), self.doubts)
@@ -137,62 +130,60 @@ class Seasons:
         return {leaf.name: row for leaf, row in zip(self.forcing.leaves.values(), rows, strict=True)}
 
     @cached_property
-    def _reproduction(self) -> Reproduction:
-        model, system = self._frozen.equilibria, self.system
+    def reproduction(self) -> Reproduction:
+        model, system = self.frozen.equilibria, self.system
         healthy = [leaf for leaf in self.cycling if leaf not in model.infected]
-        rates = dict(
-            zip(healthy, folded([self._rates[leaf] for leaf in healthy], model.without_infection), strict=True)
-        )
+        rates = dict(zip(healthy, folded([self.rates[leaf] for leaf in healthy], model.without_infection), strict=True))
         new = {leaf: self.model.final(system.new.get(leaf.name, ZERO)) for leaf in model.infected}
-        leaving = {leaf: new[leaf] - self._rates[leaf] for leaf in new}
-        trace = graph.number(TRACES[0]) if self._frozen.generation.cornered else ZERO
+        leaving = {leaf: new[leaf] - self.rates[leaf] for leaf in new}
+        trace = graph.number(TRACES[0]) if self.frozen.generation.cornered else ZERO
         return Reproduction(rates, new, leaving, self.model.events, trace, self._tighter(FOR_R0), self.stepping.rtol)
 
     @cached_property
-    def _healthy(self) -> Flags:
+    def healthy(self) -> Flags:
         """Among the states and then the parameters that events set, those of the disease-free cycle."""
-        return np.array([leaf in self.cycling and leaf not in self._frozen.equilibria.infected for leaf in self._rates])
+        return np.array([leaf in self.cycling and leaf not in self.frozen.equilibria.infected for leaf in self.rates])
 
     def _first_guess(self, values: Values, averaged: Floats) -> Floats:
         """The averaged model's disease-free state, with initial values for what only events read or set."""
-        y = np.zeros((len(self._rates), averaged.shape[1]))
-        y[[leaf in self.cycling for leaf in self._rates]] = self._initial.values(graph.point(values), y.shape[1])
-        known = np.flatnonzero(~(self._frozen.equilibria.tallies & self._healthy[: len(averaged)]))
+        y = np.zeros((len(self.rates), averaged.shape[1]))
+        y[[leaf in self.cycling for leaf in self.rates]] = self._initial.values(graph.point(values), y.shape[1])
+        known = np.flatnonzero(~(self.frozen.equilibria.tallies & self.healthy[: len(averaged)]))
         y[known] = averaged[known]
         return y
 
     def _at(self, values: Values, coefficients: Floats, y: Floats) -> Point:
         """A point of the frozen model."""
-        n, frozen = len(self.system.rates), self._frozen
+        n, frozen = len(self.system.rates), self.frozen
         reset = {leaf.name: row for leaf, row in zip(self.model.reset_parameters, y[n:], strict=True)}
         cycling = {name: row for name, row in reset.items() if graph.discrete(name) in self.cycling}
         return frozen.equilibria.field.at(
             frozen.point({**values, **cycling, **self._coefficients(coefficients)}), y[:n]
         )
 
-    def _averaged(self, values: Values, draws: int) -> tuple[Point, Generation]:
+    def averaged(self, values: Values, draws: int) -> tuple[Point, Generation]:
         means, same = self.forcing.means(values, draws)
-        point = self._frozen.point({**values, **self._coefficients(means)})
-        solved, astray = self._frozen.generation.solve(point, draws), ~(same & self.forcing.repeats(values, draws))
+        point = self.frozen.point({**values, **self._coefficients(means)})
+        solved, astray = self.frozen.generation.solve(point, draws), ~(same & self.forcing.repeats(values, draws))
         solved.r0[astray], solved.status[astray] = np.nan, Status.NOT_PERIODIC
         return point, solved
 
     def averaged_r0(self, values: Values, draws: int) -> tuple[Any, ...]:
         """For one chunk: it, the status, and the averaged model's disease-free state."""
-        return self._averaged(values, draws)[1][:3]
+        return self.averaged(values, draws)[1][:3]
 
     def r0(self, values: Values, draws: int) -> tuple[Any, ...]:
         """For one chunk: periodic R0, the averaged model's, the status, and the disease-free cycle's start."""
-        generation = self._frozen.generation
-        model = self._frozen.equilibria
-        (point, averaged) = self._averaged(values, draws)
-        healthy, n, pulsed = self._healthy, len(self.system.rates), bool(self.model.events)
+        generation = self.frozen.generation
+        model = self.frozen.equilibria
+        (point, averaged) = self.averaged(values, draws)
+        healthy, n, pulsed = self.healthy, len(self.system.rates), bool(self.model.events)
         r0, status = np.where(averaged.r0 == 0, 0.0, np.nan), averaged.status.copy()
         y = self._first_guess(values, averaged.y)
         if len(good := np.flatnonzero(status == Status.OK)):
             rates = growth(model.eigenvalues(chosen(point, good), y[:n, good], healthy_only=True))
             slowest = np.where(rates < 0, -np.expm1(rates * self.period), 1) * (not pulsed)
-            y[np.ix_(healthy, good)] = self._reproduction.cycle(chosen(values, good), y[np.ix_(healthy, good)], slowest)
+            y[np.ix_(healthy, good)] = self.reproduction.cycle(chosen(values, good), y[np.ix_(healthy, good)], slowest)
             status[good[np.isnan(y[:, good]).any(0)]] = Status.NO_DISEASE_FREE
             # A mean can hide a rate that is negative for part of the year.
             for row in self.forcing.phases(values, draws).transpose(1, 0, 2):
@@ -210,55 +201,22 @@ class Seasons:
             slope = -self.period / np.where(time > 0, time, averaged.longest_stay[good])
             x = np.nan_to_num(x, nan=1)
             start = y[np.ix_(healthy, good)], guess[good], x + 1e-6 * x.max(0), slope
-            r0[good], status[good] = self._reproduction.solve(chosen(values, good), *start)
+            r0[good], status[good] = self.reproduction.solve(chosen(values, good), *start)
         r0[status != Status.OK] = np.nan
         return r0, averaged.r0, status, y
-
-    def averaged_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        """For one chunk, by input and draw."""
-        (point, solved), means = self._averaged(values, scales.shape[1]), list(self.forcing.leaves.values())
-        sizes = np.vstack([scales, *(np.where(point[leaf] == 0, 1, abs(point[leaf])) for leaf in means)])
-        slopes = self._frozen.generation.gradient(point, solved, [*inputs, *means], sizes)
-        result = slopes[: len(inputs)]
-        for slope, shifts in zip(slopes[len(inputs) :], self.forcing.mean_slopes(values, inputs, scales), strict=True):
-            result += np.where(shifts == 0, 0, slope * shifts)
-        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
-
-    def r0_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        """For one chunk, by input and draw."""
-        (r0, _, _, y), result = self.r0(values, scales.shape[1]), np.full(scales.shape, np.nan)
-        if len(good := np.flatnonzero(r0 > 0)):
-            some, own, model = chosen(values, good), scales[:, good], self._frozen.equilibria
-            starts = zip(model.states, model.start_nodes, model.tallies, strict=True)
-            returned = {leaf: node for leaf, node, tally in starts if not tally}
-            healthy = [leaf for leaf, wanted in zip(self._rates, self._healthy, strict=True) if wanted]
-            start = Field([returned.get(leaf, self.model.initial[leaf]) for leaf in healthy], inputs)
-            first = start.both(graph.point(some), len(good))
-            result[:, good] = self._reproduction.slopes(some, y[self._healthy][:, good], r0[good], inputs, own, first)
-            if self._frozen.generation.cornered:  # R0 jumps with the exponent of I^p
-                result[:, good] += 0 * self.averaged_slopes(some, inputs, own)
-        if len(none := np.flatnonzero(r0 == 0)):
-            some, tight = chosen(values, none), self.tightened(FOR_DIFFERENCES)
-            for j, leaf in enumerate(inputs):
-                shifted = partial(tight._shifted_r0, some, leaf.name)
-                result[j, none] = one_sided(shifted, r0[None, none], scales[j, none])[0]
-        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
-
-    def _shifted_r0(self, values: Values, name: str, step: Floats) -> Floats:
-        return self.r0({**values, name: values[name] + step}, len(step))[0][None]
 
     def instantaneous(self, values: Values, y: Floats, grid: Floats) -> Floats:
         """By draw and time: R0 if everything stayed as it is at that moment of the disease-free cycle from y."""
         draws, values = y.shape[1], self._complete(values)
-        healthy, result = self._healthy, np.empty((draws, len(grid)))
+        healthy, result = self.healthy, np.empty((draws, len(grid)))
         course = np.repeat(y[..., None], len(grid), 2)
-        course[healthy] = self._reproduction.course(values, y[healthy], grid) if healthy.any() else 0
+        course[healthy] = self.reproduction.course(values, y[healthy], grid) if healthy.any() else 0
         for k, row in enumerate(self.forcing.at(values, draws, grid).transpose(1, 0, 2)):
-            result[:, k] = self._frozen.generation.radius_at(self._at(values, row, course[..., k]), draws)
+            result[:, k] = self.frozen.generation.radius_at(self._at(values, row, course[..., k]), draws)
         return result
 
     @cached_property
-    def _flow(self) -> PeriodMap:
+    def flow(self) -> PeriodMap:
         return PeriodMap(self.model, replace(self._tighter(FOR_CYCLES), atol=min(self.stepping.atol, DEEPEST)))
 
     @cached_property
@@ -269,27 +227,16 @@ class Seasons:
         """For one chunk, from the initial values. It has the `cycling` states."""
         y = self._initial.values(graph.point(values), draws)
         y[:, astray := ~(self.forcing.repeats(values, draws) & self.forcing.means(values, draws)[1])] = np.nan
-        found = attractor(self._flow, values, y, self.stepping.rtol)
+        found = attractor(self.flow, values, y, self.stepping.rtol)
         found.status[astray] = Status.NOT_PERIODIC
         return found
-
-    def cycle_slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> Floats:
-        """For one chunk, by `cycling` state, input and draw."""
-        found, result = self.attractor(values, scales.shape[1]), np.full((len(self.cycling), *scales.shape), np.nan)
-        if len(good := np.flatnonzero(found.status == Status.OK)):
-            some = chosen(values, good)
-            initial = Field(list(self.model.initial.values()), inputs).both(graph.point(some), len(good))
-            start = *initial, found.settled[good]
-            y, periods = found.y[:, good], found.periods[good]
-            result[..., good] = cycle_slopes(self._flow, some, y, periods, inputs, scales[:, good], start)
-        return np.where(self.forcing.keeps_period(values, inputs, scales), result, np.nan)
 
     def _statistics_flow(self, x: Node, forcing: Node | None) -> PeriodMap:
         def more(problem: Problem) -> Sequence[Node]:
             driver = [problem.peak(forcing), -problem.peak(-forcing), problem.peak_time(forcing)] if forcing else []
             return [problem.integral(x), problem.peak(x), -problem.peak(-x), problem.peak_time(x), *driver]
 
-        return PeriodMap(self.model, self._flow.stepping, more)
+        return PeriodMap(self.model, self.flow.stepping, more)
 
     def statistics(self, values: Values, found: Attractor, x: Node, forcing: Node | None) -> Floats:
         """The `STATISTICS` of x over each draw's whole cycle. Days are times within the first period."""
@@ -315,8 +262,8 @@ class Seasons:
         found, parts = self.attractor(values := self._complete(values), 1), []
         y = found.y
         for _ in range(found.periods[0]):
-            parts.append(self._flow.course(values, y, nodes, grid)[:, 0])
-            y = self._flow(values, y)[0]
+            parts.append(self.flow.course(values, y, nodes, grid)[:, 0])
+            y = self.flow(values, y)[0]
         times = [grid[turn > 0 :] + turn * self.period for turn in range(len(parts))]
         return np.concatenate(times), np.hstack([part[:, turn > 0 :] for turn, part in enumerate(parts)])
 

@@ -55,6 +55,8 @@ def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind], st
     kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]
     width, stepper = program.facts["width"], stepper or f"loops.steppers.{program.method.name.lower()}"
 
+    sharing = loop in SHARING and program.facts["states"] > MOST_INLINED_STATES
+
     def template() -> bytes:
         from odesweep.kernels.jit.block import MemoryType
 
@@ -65,13 +67,13 @@ def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind], st
         from odesweep.kernels.codegen.emit import emit
 
         bitcode = partial(cache.fetch, name := f"{loop} {stepper} {width}", template)
-        if loop not in SHARING or program.facts["states"] <= MOST_INLINED_STATES:
+        if not sharing:
             return linker.object_code(bitcode(), emit(program))
         known = {fact: program.facts[fact] for fact in OF_THE_METHOD}
         shared = cache.fetch(f"shared {name} {known}", lambda: linker.shared_code(bitcode(), known))
         return linker.joined(shared, emit(program), program.facts)
 
-    return cache.function(f"{loop} {program.digest}", kinds, build)
+    return cache.function(f"{loop} {sharing} {program.digest}", kinds, build)
 
 
 class Launcher:
