@@ -209,7 +209,8 @@ def assemble(
         routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
     exact = frozenset(exact_nodes(node for routine in routines.values() for node in routine.results))
     # What is kept has only a copy of its own constants.
-    codes = {name: coded(routine, exact, matrices=name != "kept") for name, routine in routines.items()}
+    hot = ("rates", "pullback") if method is not Method.TAYLOR and not builders else ()
+    codes = {name: coded(each, exact, matrices=name != "kept", hot=name in hot) for name, each in routines.items()}
     if rolled_rates:
         codes["taylor"] = taylor_loops(
             equations.rolled_rates(traits.degree, exact) or rolled_rates, count, traits.degree

@@ -18,6 +18,8 @@ from odesweep.kernels.symbolic.graph import Node, changing, stand_in, verbatim, 
 
 # Straight-line code is the fastest while it is this short. Up to the longer one it stays unless loops are far shorter.
 SHORT, LONG, FAR_SHORTER = 250, 4000, 3
+# The loops of an irregular network read everything through tables, at half the speed. That matters in a hot routine.
+HOT_LONG, HOT_SHORTER = 9000, 10
 # Loops of one length are joined up to this many operands.
 WIDEST_LOOP = 24
 # Rows of a matrix that are summed side by side: enough to keep the multipliers busy, few enough to stay in registers.
@@ -28,12 +30,18 @@ def tile(rows: int) -> int:
     return -(-rows // -(-rows // WIDEST_TILE))
 
 
-def coded(routine: Routine, exact: frozenset[Node], hoisting: bool = True, matrices: bool = True) -> Code:
-    """As loops, or as straight-line code if that is better. With `hoisting` it reads what is static as constants."""
+def coded(
+    routine: Routine, exact: frozenset[Node], hoisting: bool = True, matrices: bool = True, hot: bool = False
+) -> Code:
+    """As loops, or as straight-line code if that is better. With `hoisting` it reads what is static as constants.
+
+    A `hot` routine is run at every stage.
+    """
     operations = _operations(routine.results, hoisting)
     if (size := len(operations) + len(routine.results)) > SHORT and not routine.order:
         code = rolled(routine, exact.intersection(operations), hoisting, matrices)
-        if code.size() * (FAR_SHORTER if size < LONG else 1) < 2 * size:
+        hot = hot and size < HOT_LONG and not any(isinstance(step, Product) for step in code.steps)
+        if code.size() * (HOT_SHORTER if hot else FAR_SHORTER if size < LONG else 1) < 2 * size:
             return code
     return unrolled(routine, exact, hoisting)
 

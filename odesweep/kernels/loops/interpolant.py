@@ -11,6 +11,8 @@ from odesweep.kernels.jit.lanes import Lanes, Rows, compiled, larger, rarely, wh
 PROBE = 0.5 - 3**0.5 / 6
 # A change in a state need not be resolved below this share of the state.
 SMALLEST_CHANGE = 1e-3
+# The changes that only choose the mesh of a stiff adjoint are allowed as much as it promises for a gradient.
+MESH_ALLOWANCE = 10.0
 # In a steady fall the stiff method errs by a tenth of what the Taylor method does at the same tolerance.
 # A state that falls deep below all initial values has thousands of such steps, and is allowed to err alike.
 DEEP_ALLOWANCE = 10.0
@@ -19,6 +21,8 @@ DEEP_ALLOWANCE = 10.0
 @compiled
 def tolerance(block: Block, i: int, size: Lanes) -> Lanes:
     if block.paired and i >= block.paired:
+        if block.stiff and block.recording:
+            size *= MESH_ALLOWANCE
         size = larger(SMALLEST_CHANGE * abs(block.y0[i - block.paired]), size)
     if block.stiff:
         size *= where((size < block.deep) & (size <= abs(block.y0[i])), DEEP_ALLOWANCE, 1.0)

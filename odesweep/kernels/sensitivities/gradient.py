@@ -10,7 +10,7 @@ latched.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,10 @@ from odesweep.kernels.sensitivities.recorded_adjoint import RecordedAdjoint
 from odesweep.kernels.sensitivities.stiff_moments import StiffMoments
 from odesweep.kernels.solve.launch import Launcher, Stepping
 from odesweep.kernels.solve.method_router import Kernel
-from odesweep.kernels.solve.stiff_start import starts_stiff
+from odesweep.kernels.solve.stiff_start import fastest_decay, starts_stiff
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.graph import JUMPS, ZERO, Node, apply, walk
-from odesweep.kernels.symbolic.problem import Problem
+from odesweep.kernels.symbolic.problem import Problem, is_rough
 
 # The mesh may be this much looser than the tolerance: its test is of order 3, and its steps are then halved.
 LOOSER, LOOSEST, AT_CROSSINGS = 100, 1e-3, 0.3
@@ -42,6 +42,8 @@ PATIENCE, LEAST_GAIN = 3, 6
 SHORTEST_MESH, MESH_BYTES = 256, 2**25
 # A peak or a crossing is differentiated only if the result is within this many tolerances of the solver's own.
 SAME_EVENT = 1000
+# From this rate times the span, rounding in the rates can spoil what a moving jump does to the gradient.
+TOO_STIFF_FOR_JUMPS = 1e11
 _NO_GRID = np.empty(0)
 # Up to so many inputs, forward sensitivities take less time than an adjoint.
 FEW_INPUTS = 2
@@ -64,6 +66,12 @@ class Gradient:
         self._whole, self._inputs, self._stepping, self._cancelled = problem, inputs, stepping, cancelled
         terminal = FinalStateForm(problem, *span)
         self._problem, self._moments = terminal.problem, list(terminal.moments)
+        self._known = dict[str, float]()
+        # A time that is a plain number needs no solving, unless the value may jump there.
+        plain = all(x.op == "number" and stepping.start < x.value <= stepping.end for x in terminal.moments.values())
+        jumping = equations_of(self._problem).jumps.updates or any(x.timed or is_rough([x]) for x, _ in problem.samples)
+        if plain and not jumping:
+            self._known, self._moments = {name: self._early(x.value) for name, x in terminal.moments.items()}, []
         if self._moments:
             # What never moves from its start has its peak at every time, and a change may favour any of them.
             level = [apply("le", time, span[0]) * apply("eq", height, x) for x, (height, time) in problem.peaks.items()]
@@ -72,6 +80,10 @@ class Gradient:
         switched = any(x.op in JUMPS and x.stateful and x.moving for x in walk(self._problem.rates.values()))
         few = mode == "auto" and len(inputs) <= FEW_INPUTS and not stepping.dt
         self._backwards = not (mode == "forward" or few or switched)
+
+    def _early(self, times: Any) -> Any:
+        start, end = self._stepping.start, self._stepping.end
+        return np.maximum(times - EARLY * max(abs(start), abs(end)), start)
 
     @cached_property
     def _series(self) -> RecordedAdjoint | None:
@@ -111,7 +123,7 @@ class Gradient:
 
     def solve(self, values: Values, scales: Floats) -> Slopes:
         """`scales` has a size for each input and draw, at which errors in the gradient are weighed."""
-        draws, stepping = scales.shape[1], self._stepping
+        draws, stepping, values = scales.shape[1], self._stepping, {**values, **self._known}
         results, status = np.full((1 + len(scales), draws), np.nan), np.zeros(draws, np.uint8)
         if self._moments:
             events = self._events.solve(values, draws, _NO_GRID)
@@ -119,9 +131,8 @@ class Gradient:
             status[(status == Status.OK) & (~np.isfinite(events.outputs).all(0) | (events.outputs[1] > 0))] = (
                 Status.NO_DERIVATIVE
             )
-            times = events.outputs[2:] - EARLY * max(abs(stepping.start), abs(stepping.end))
-            values = {**values, **dict(zip(self._moments, np.maximum(times, stepping.start), strict=True))}
-        left = np.flatnonzero(status == Status.OK)
+            values = {**values, **dict(zip(self._moments, self._early(events.outputs[2:]), strict=True))}
+        left, doubtful = np.flatnonzero(status == Status.OK), np.zeros(draws, bool)
         if self._backwards and len(left):
             self._by_adjoints(values, scales, left, results)
             left = left[np.isnan(results[0, left])]
@@ -134,10 +145,14 @@ class Gradient:
                 astray = abs(results[0] - events.outputs[0]) > SAME_EVENT * (stepping.atol + stepping.rtol * size)
             results[1:, astray], status[astray] = np.nan, Status.NO_DERIVATIVE
             results[0] = np.where(astray | np.isnan(results[0]), events.outputs[0], results[0])
-            stiff = np.flatnonzero((events.method == Method.ROSENBROCK) & (status == Status.OK))
-            if len(stiff) and (self._whole.peaks or self._whole.levels):
-                mended = self._stiff_moments.mended(chosen(values, stiff), scales[:, stiff], results[:, stiff])
-                results[:, stiff], status[stiff[np.isnan(mended).any(0)]] = mended, Status.NO_DERIVATIVE
+            doubtful = (events.method == Method.ROSENBROCK) & bool(self._whole.peaks or self._whole.levels)
+        equations = equations_of(self._problem)
+        if equations.jumps.guards or any(x.op != "number" for event in self._whole.events for x in event.timing()):
+            decay = fastest_decay(equations, stepping.start, values, draws)
+            doubtful |= decay * (stepping.end - stepping.start) > TOO_STIFF_FOR_JUMPS
+        if len(stiff := np.flatnonzero(doubtful & (status == Status.OK))):
+            mended = self._stiff_moments.mended(chosen(values, stiff), scales[:, stiff], results[:, stiff])
+            results[:, stiff], status[stiff[np.isnan(mended).any(0)]] = mended, Status.NO_DERIVATIVE
         return Slopes(results[0], results[1:], status)
 
     def _by_adjoints(self, values: Values, scales: Floats, draws: NDArray[np.intp], results: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Checks the gradient of a stiff draw's peak or crossing against differences, and uses those where it fails.
+"""Checks the gradient of a stiff draw's peak, crossing or jump against differences, and uses those where it fails.
 
 How a moment moves follows from the rates there. In a stiff state these magnify the solver's error by the stiffness,
 and their own slopes do so twice.

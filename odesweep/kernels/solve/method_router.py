@@ -105,19 +105,17 @@ class Kernel:
         results = self._launcher(*first, priced).run(values, grid, kept, self._cancelled, table, held)
         method = np.full(kept.shape[1], first[1], np.uint8)
         for solver, statuses in later if results[0].any() else ():
-            if not len(again := np.flatnonzero(np.isin(results[0], statuses))):
+            if not (mask := np.isin(results[0], statuses)).any():
                 continue
-            some, redone = chosen(values, again), np.ascontiguousarray(kept[:, again])
-            stiff = solver[1] is Method.ROSENBROCK
-            if stiff and not priced and not self._equations.factors_are_sparse():
-                results[:, again], method[again] = self._routed(some, grid, redone, table, held, True)
-                kept[:, again] = redone
-            elif not stiff or self._equations.linear_system.plan:
-                launcher = self._launcher(*solver, priced and not stiff)
-                results[:, again] = launcher.run(
-                    some, grid, redone, self._cancelled, table, held, results[:, again] if stiff else None
-                )
-                kept[:, again], method[again] = redone, solver[1]
+            stiff, again = solver[1] is Method.ROSENBROCK, slice(None) if mask.all() else mask
+            with _part_of(values, kept, mask) as (some, redone):
+                if stiff and not priced and not self._equations.factors_are_sparse():
+                    results[:, again], method[again] = self._routed(some, grid, redone, table, held, True)
+                elif not stiff or self._equations.linear_system.plan:
+                    launcher = self._launcher(*solver, priced and not stiff)
+                    handed = results[:, again] if stiff else None
+                    results[:, again] = launcher.run(some, grid, redone, self._cancelled, table, held, handed)
+                    method[again] = solver[1]
         return results, method
 
     def _stiff_cost(self, priced: bool) -> float:
@@ -136,11 +134,11 @@ class Kernel:
 
 @contextmanager
 def _part_of(values: Values, kept: Floats, mask: NDArray[np.bool_]) -> Iterator[tuple[Values, Floats]]:
-    """The inputs of some draws, and an array to fill, which then goes to their part of `kept`."""
+    """The inputs of some draws, and their part of `kept` to fill."""
     if mask.all():
         yield values, kept
     else:
-        yield chosen(values, mask), (own := np.empty((len(kept), np.count_nonzero(mask), kept.shape[2])))
+        yield chosen(values, mask), (own := np.ascontiguousarray(kept[:, mask]))
         kept[:, mask] = own
 
 

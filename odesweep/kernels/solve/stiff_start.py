@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import Values
+from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.codegen.program import Equations
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic.graph import CALL_TABLE, TIME, ZERO, Node, evaluator, substitute, walk
@@ -42,6 +42,14 @@ def starts_stiff(equations: Equations, stepping: Stepping, values: Values, draws
     slow = np.fmin(rates[(len(rates) - 1) // 2], change)
     stiff = (rates[-1] > np.maximum(least, SPREAD * slow)) & np.isfinite(rates[-1])
     return stiff if stiff.any() and equations.factors_are_sparse() else none
+
+
+def fastest_decay(equations: Equations, start: float, values: Values, draws: int) -> Floats:
+    """At the initial values, and 0 where NumPy cannot tell."""
+    if not (parts := _at_start(equations)):
+        return np.zeros(draws)
+    slopes = parts[1]({TIME: start} | {leaf: values[leaf.name] for leaf in parts[0]})
+    return -reduce(np.fmin, slopes, np.zeros(draws))
 
 
 @lru_cache(32)
