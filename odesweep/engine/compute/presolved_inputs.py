@@ -51,6 +51,7 @@ class Presolved:
         if year and (rows := [i for i, leaf in enumerate((R0, AVERAGED_R0)) if leaf in used]):
             seasons = seasons_of(system, given, year, place)
             self.doubts = seasons.infection(place).doubts
+            self.doubts = self.doubts + seasons.averaged_doubts * (AVERAGED_R0 in used)
             self._sources.append(_periodic_r0(seasons, rows))
         elif R0 in used:
             infection = infection_of(system, given, fixed, place)

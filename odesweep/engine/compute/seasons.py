@@ -82,6 +82,7 @@ class Seasons:
         self.doubts = [
             f"Cycles and the periodic R0 leave out the events that do not go on for ever: {listing(passing)}."
         ] * bool(passing)
+        self.averaged_doubts = ["The averaged R0 is that of the model without its events."] * bool(self.model.events)
         self._statistics = lru_cache(8)(self._statistics_flow)
 
     def _tighter(self, factor: float) -> Stepping:

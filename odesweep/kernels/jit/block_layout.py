@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 SETTINGS = (
     *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
-    *("shortest_step", "stability", "stiff_cost", "held", "first_review"),
+    *("shortest_step", "stability", "stiff_cost", "held", "first_review", "asked_rtol"),
 )
 VALUES = (
     *SETTINGS,
@@ -35,6 +35,7 @@ VALUES = (
     "alarm",  # the next time at which something is due
     "landing",  # the time from which steps are brief, since a jump is near
     "brief",  # their length
+    "restarted",  # the time of the start, or just past the last stop
     "horizon",  # values are reported up to here: t1, or just before it if a jump comes there
     "stride",  # the length of the last step
     "action",  # the code of the last jump

@@ -22,9 +22,9 @@ from odesweep.kernels.loops import (
     floors,
     handover,
     jumps,
-    landing,
     peaks_and_crossings,
     reducers,
+    sharp_turns,
     state_switches,
     step_limits,
     stiffness,
@@ -98,8 +98,10 @@ def adaptive(
                 restart(block, batch)
             arrives = block.t0 + STRETCH * block.wanted >= block.stop
             block.t1 = where(arrives, block.stop, block.t0 + block.wanted)
-            if landing.is_needed(block):
-                landing.shorten(block)
+            if block.stiff and block.paired:
+                sharp_turns.tighten(block)
+            if sharp_turns.lands(block):
+                sharp_turns.shorten(block)
             busy |= any_of(block.loaded)
         first, begun = moved_on(first), True
 
@@ -253,6 +255,9 @@ def restart(block: Block, batch: Batch) -> None:
     if block.jumps:
         _make_jumps(block, batch)
     fresh, t = block.fresh, block.t0
+    if block.stiff and block.paired:
+        block.landing, block.restarted = where(fresh, math.inf, block.landing), where(fresh, t, block.restarted)
+        block.rtol = where(fresh, block.asked_rtol, block.rtol)
     evaluate(block, "rates", t, block.y0, block.f1)
     poison = fill(block, 0.0)
     for i in range(block.states):
@@ -267,7 +272,6 @@ def restart(block: Block, batch: Batch) -> None:
     for j in range(block.tracked_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
     find_stop(block, fresh & block.running)
-    block.landing = where(fresh, math.inf, block.landing)
     block.fresh &= ~fresh
 
 

@@ -4,7 +4,7 @@ import math
 
 from odesweep.kernels.jit.block import Block, evaluate, fill, scratch
 from odesweep.kernels.jit.lanes import Lanes, Mask, any_of, compiled, larger, rarely, rows_from, where
-from odesweep.kernels.loops import landing, peaks_and_crossings
+from odesweep.kernels.loops import peaks_and_crossings, sharp_turns
 from odesweep.kernels.loops.interpolant import interpolate
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic.events import ROUNDING
@@ -55,7 +55,7 @@ def arrive(block: Block, accepted: Mask) -> Mask:
     Gives the lanes whose step still stands.
     """
     cut, block.stride = accepted & False, block.t1 - block.t0
-    early = accepted & (block.t0 < block.landing) & landing.is_needed(block)
+    early = accepted & (block.t0 < block.landing) & sharp_turns.lands(block)
     if block.guards:
         block.stepper.expand(block)
         evaluate(block, "watched", block.t1, block.y1, block.after)
@@ -78,8 +78,8 @@ def _cut(block: Block, j: int, mask: Mask, early: Mask) -> Mask:
     rarely()
     t = peaks_and_crossings.scan(block, j, mask, MARGIN * _size(block, block.t1))
     found = mask & (t < _last_time(block))
-    if landing.is_needed(block):
-        landing.expect(block, found & early, t)
+    if sharp_turns.lands(block):
+        sharp_turns.expect(block, found & early, t)
     mask = found & ~early
     if any_of(mask):
         y = scratch(block, "states")

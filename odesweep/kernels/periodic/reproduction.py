@@ -19,7 +19,7 @@ from odesweep.kernels.periodic.period_map import NEUTRAL, Codes, PeriodMap, lead
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.status import Status
 from odesweep.kernels.steady.field import folded
-from odesweep.kernels.steady.small_matrices import product
+from odesweep.kernels.steady.small_matrices import perron_root, product
 from odesweep.kernels.symbolic.derivatives import tangents
 from odesweep.kernels.symbolic.events import Event
 from odesweep.kernels.symbolic.graph import ZERO, Node, apply, number, parameter, state, substitute
@@ -147,7 +147,7 @@ class Reproduction:
 
     def _by_matrix(self, values: Values, y: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Codes]:
         matrix, growth, codes = self._monodromy(values, y, len(x))
-        return growth + np.log(abs(np.linalg.eigvals(matrix)).max(1)), np.zeros(len(growth)), x, codes
+        return growth + np.log(perron_root(matrix.transpose(1, 2, 0))), np.zeros(len(growth)), x, codes
 
     def _monodromy(self, values: Values, y: Floats, count: int) -> tuple[Floats, Floats, Codes]:
         """By draw, row and column. And the logarithm of a factor that was taken out of it, and the status."""

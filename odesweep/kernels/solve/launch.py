@@ -87,6 +87,7 @@ class Launcher:
             "start": stepping.start,
             "end": stepping.end,
             "rtol": stepping.rtol,
+            "asked_rtol": stepping.rtol,
             "atol": stepping.atol,
             "first_step": dt or span * (FIRST_TAYLOR_STEP if method is Method.TAYLOR else FIRST_STEP),
             "longest_step": dt or span,

@@ -1,6 +1,7 @@
 """One Jacobian for each draw, dense or sparse, behind the same few operations. The draws are the last axis."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.steady.small_matrices import Flags, fastest, growth, product, resolve, rounded, spectrum
+from odesweep.kernels.steady.small_matrices import Flags, balanced, fastest, growth, product, resolve, rounded, spectrum
 from odesweep.kernels.symbolic.elimination import eliminated
 
 Solver = Callable[[Floats], Floats]  # for a right-hand side by row and draw, or by row, column and draw
@@ -138,7 +139,7 @@ class Sparse:
         place, every = np.argsort(own.order), np.arange(len(own.entries))
         where = place[np.append(own.rows, every)], place[np.append(own.columns, every)]
         factors = [
-            factorised(np.append(-self.values[:, draw], np.where(every < n, each, 1.0)), where)
+            Factors(np.append(-self.values[:, draw], np.where(every < n, each, 1.0)), where)
             for draw, each in enumerate(shift)
         ]
 
@@ -146,7 +147,7 @@ class Sparse:
             padded = np.zeros((len(every), *sides.shape[1:]))
             padded[place[:n]] = sides
             for draw, each in enumerate(factors):
-                padded[..., draw] = each(padded[..., draw], transposed)
+                padded[..., draw] = each.solve(padded[..., draw], transposed)
             return padded[place[:n]]
 
         return solve
@@ -155,7 +156,7 @@ class Sparse:
         return self.solver(shift, True)
 
     def spectrum(self, kept: Flags) -> Complex:
-        """The states fall into groups that feed each other, and each group has its own eigenvalues."""
+        """By groups, as `small_matrices.spectrum` does."""
         from scipy.sparse.csgraph import connected_components
 
         values = np.full((np.count_nonzero(kept), self.values.shape[1]), np.nan, complex)
@@ -168,7 +169,7 @@ class Sparse:
             values[:, draw] = matrix.diagonal()
             for end, size in zip(np.cumsum(sizes)[sizes > 1], sizes[sizes > 1], strict=True):
                 part = slice(end - size, end)
-                values[part, draw] = np.linalg.eigvals(matrix[part, part].toarray())
+                values[part, draw] = np.linalg.eigvals(balanced(matrix[part, part].toarray()))
         return rounded(values)
 
     def is_stable(self, kept: Flags) -> Flags:
@@ -183,25 +184,27 @@ class Sparse:
 Jacobians = Dense | Sparse
 
 
-def factorised(values: Floats, where: tuple[Any, Any]) -> Callable[[Floats, bool], Floats]:
-    """Solves with the matrix that has these values at these places, or with its transpose. NaN if it is singular.
+class Factors:
+    """Of the matrix that has these values at these places.
 
-    The pivots are taken in order from the diagonal, so that the factors stay sparse. A second pass makes up for any
-    that is poor.
+    The pivots are taken in order from the diagonal, so that the factors stay sparse.
     """
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
 
-    matrix = csc_array((values, where))
-    try:
-        factors = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True}) if np.isfinite(values).all() else None
-    except RuntimeError:
-        factors = None
+    def __init__(self, values: Floats, where: tuple[Any, Any]) -> None:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
 
-    def solve(sides: Floats, transposed: bool) -> Floats:
-        if factors is None:
+        self._matrix, self._factors = csc_array((values, where)), None
+        if np.isfinite(values).all():
+            with suppress(RuntimeError):  # it is singular
+                self._factors = splu(self._matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
+
+    def solve(self, sides: Floats, transposed: bool) -> Floats:
+        """NaN if it is singular. A second pass makes up for any poor pivot."""
+        if self._factors is None:
             return np.full(sides.shape, np.nan)
-        x = factors.solve(sides, way := "T" if transposed else "N")
-        return x + factors.solve(sides - (matrix.T if transposed else matrix) @ x, way)
+        x = self._factors.solve(sides, way := "T" if transposed else "N")
+        return x + self._factors.solve(sides - (self._matrix.T if transposed else self._matrix) @ x, way)
 
-    return solve
+    def has_positive_pivots(self) -> bool:
+        return self._factors is not None and bool((self._factors.U.diagonal() > 0).all())

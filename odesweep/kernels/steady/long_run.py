@@ -22,9 +22,11 @@ from odesweep.kernels.symbolic.problem import Problem
 # Time runs from 0 to 1 in each leg. A draw that takes more steps than these oscillates.
 STEPPING = Stepping(0.0, 1.0, None, None, 1e-8, 0.0, 100_000)
 # The first leg lasts so many of the fastest time scale, and each leg multiplies the time that has gone by.
-FIRST_LEG, LONGER, MOST_LEGS = 300.0, 4.0, 26
+FIRST_LEG, LONGER, MOST_LEGS = 300.0, 4.0, 34
 # A state is steady if a leg changes it by this share, or if it falls and is this far below its peak.
 STEADY, GONE = 1e-9, 1e-13
+# Its rate must also be this small a share of its terms, or else it is only very slow.
+BALANCED = 1e-6
 # A running total goes on if it grew by this share in the last leg.
 GROWING = 1e-3
 # Slopes have settled if a longer time changes them by this share. They are given so many of the slowest time scale.
@@ -53,8 +55,8 @@ class LongRun:
             Problem(dict(zip(self.states, self._starts, strict=True)), self._rates, kept=self.states), STEPPING
         )
 
-    def solve(self, point: Point, draws: int) -> tuple[Floats, Floats]:
-        """By state and draw, NaN where there is none. And the time by which it was reached."""
+    def solve(self, point: Point, draws: int) -> tuple[Floats, Floats, Floats]:
+        """By state and draw, NaN where there is none. Then the time by which it was reached, and each state's peak."""
         y, result = self._first.values(point, draws), np.full((len(self.states), draws), np.nan)
         f, jacobian = self.field.linearised(self.field.at(point, y), draws)
         span, elapsed, peaks = np.nan_to_num(FIRST_LEG / jacobian.fastest(), nan=1.0), np.zeros(draws), abs(y)
@@ -64,22 +66,24 @@ class LongRun:
             starts = dict(zip(self._starts, y, strict=True))
             solved = self._leg.solve(_named(some | starts | {_SPAN: span}), len(active), _GLANCES)
             later, elapsed[active] = solved.kept[..., -1], elapsed[active] + span
-            peaks = np.maximum(peaks, abs(solved.kept).max(2))
+            peaks[:, active] = np.fmax(peaks[:, active], abs(solved.kept).max(2))
             steady = abs(later - y) <= STEADY * abs(later)
-            gone = ~steady & (abs(later) <= GONE * peaks) & (abs(later) <= abs(y))
+            gone = ~steady & (abs(later) <= GONE * peaks[:, active]) & (abs(later) <= abs(y))
             growing = self.tallies[:, None] & (abs(later - y) >= GROWING * abs(later)) & ~steady & ~gone
             final, done = np.where(gone, 0, later), (steady | gone | growing).all(0)
             if len(near := np.flatnonzero(done)):
                 f, jacobian = self.field.linearised(self.field.at(chosen(some, near), final[:, near]), len(near))
                 done[near] = ~(growing[:, near] & (f == 0)).any(0)  # that total is only slow to come to its end
+                sizes = np.where(self.tallies[:, None], 0, final[:, near])
+                done[near] &= ~(abs(f) > BALANCED * jacobian.terms(sizes))[~self.tallies].any(0)
                 done[near] &= resting[active[near]] | self._holds(jacobian, later[:, near] != 0)
                 final[:, near] = np.where(growing[:, near], f * np.inf, final[:, near])
             result[:, active[done]] = final[:, done]
             if not (going := ~done & (solved.status == Status.OK)).any():
                 break
-            active, y, peaks = active[going], later[:, going], peaks[:, going]
+            active, y = active[going], later[:, going]
             span = (LONGER - 1) * elapsed[active]
-        return result, elapsed
+        return result, elapsed, peaks
 
     def _holds(self, jacobian: Jacobians, present: Flags) -> Flags:
         """Whether nothing that is present can grow away. What was never there cannot invade."""
@@ -102,7 +106,7 @@ class LongRun:
 
     def slopes(self, point: Point, inputs: Sequence[Node], scales: Floats, wanted: Flags) -> Floats:
         """By wanted state, input and draw: those of the solution, at a time from which they no longer change."""
-        (y, elapsed), rows = self.solve(point, scales.shape[1]), np.flatnonzero(wanted)
+        (y, elapsed, peaks), rows = self.solve(point, scales.shape[1]), np.flatnonzero(wanted)
         decay = -self.eigenvalues(point, y).real
         span = np.maximum(elapsed / LONGER, SLOWEST_SCALES / np.where(decay > 0, decay, np.inf).min(0, initial=np.inf))
         result, before = (np.full((len(inputs), len(rows), len(span)), np.nan) for _ in range(2))
@@ -113,7 +117,7 @@ class LongRun:
             lanes = _named(chosen(point, draw) | weights | {_SPAN: span[draw] * LONGER**trial})
             now = self._gradient(tuple(inputs), tuple(rows)).solve(lanes, scales[:, draw]).gradient
             moves = abs(now * scales[:, draw])
-            size = abs(y[rows[row], draw]) + moves + GONE * np.nan_to_num(abs(y[:, draw]), posinf=0).max(0)
+            size = abs(y[rows[row], draw]) + moves + SETTLED * peaks[rows[row], draw] + 1e-200
             agree = (abs(now - before[:, row, draw]) * scales[:, draw] <= SETTLED * size) & np.isnan(
                 result[:, row, draw]
             )

@@ -12,7 +12,7 @@ from odesweep.kernels.status import Status
 from odesweep.kernels.steady.equilibria import Equilibria
 from odesweep.kernels.steady.field import Field, Point, folded
 from odesweep.kernels.steady.jacobians import Sparse
-from odesweep.kernels.steady.small_matrices import Flags, eliminate, product
+from odesweep.kernels.steady.small_matrices import Flags, eliminate, perron_root, product
 from odesweep.kernels.steady.sparse_radius import Pencil
 from odesweep.kernels.symbolic.derivatives import cotangents, tangents
 from odesweep.kernels.symbolic.graph import JUMPS, KINKS, ONE, ZERO, Node, state, walk
@@ -126,7 +126,7 @@ class NextGeneration:
             radius = (k[0, 0] + k[1, 1]) / 2 + np.sqrt(((k[0, 0] - k[1, 1]) / 2) ** 2 + abs(k[0, 1] * k[1, 0]))
         else:
             valid &= np.isfinite(k).all((0, 1))
-            radius = abs(np.linalg.eigvals(np.where(valid, k, 0).transpose(2, 0, 1))).max(1)
+            radius = perron_root(np.where(valid, k, 0))
         return np.where(valid, abs(radius), np.nan), k, dwell
 
     def modes(self, point: Point, solved: Generation) -> Modes:

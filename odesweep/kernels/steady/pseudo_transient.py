@@ -49,14 +49,16 @@ def settle(
     """
     result, peaks = np.full(start.shape, np.nan), abs(start)
     active, y, anchor = np.arange(start.shape[1]), start.copy(), start
-    previous = np.full(len(active), np.inf)
+    previous, still = np.full(len(active), np.inf), np.zeros(start.shape, bool)
     for step in range(MOST_STEPS):
         f, jacobian = field.linearised(field.at(chosen(point, active), y), len(active))
         terms, rate = jacobian.terms(y), jacobian.fastest()
         if not step:
             first = rate * np.sqrt(2)  # irrational, so as to equal no eigenvalue
             mixing, damping = first * exchange, first * (not exchange)
-        shares = np.where(f == 0, 0, abs(f) / terms)
+        # Far from a hot spot a compartment may be fed, and still count as empty. Its neighbours then lack as much.
+        starved = still[:, active] & (abs(f) <= EMPTIED * peaks[:, active] * rate)
+        shares = np.where((f == 0) | starved, 0, abs(f) / terms)
         residual = shares[~tallies].max(0, initial=0)
         done = (mixing == 0) & ((residual <= BALANCED) | ((residual <= STALLED) & (residual > 0.9 * previous)))
         result[:, active[done]] = np.where(tallies[:, None] & (shares > STALLED), f * np.inf, y)[:, done]
@@ -77,6 +79,7 @@ def settle(
             path.append(Step(active[good], y[:, good], change[:, good], mixing[good], damping[good]))
         new = np.where(signed | (new >= 0), new, SHRINK * y)
         empty = abs(new) < np.maximum(EMPTIED * peak, NOISE * size)
+        still[:, active] = good & np.where(empty, y == 0, abs(change) <= BALANCED * abs(y))
         y = np.where(good, np.where(empty, 0, new), y)
         peaks[:, active] = np.maximum(peak, abs(y))
 

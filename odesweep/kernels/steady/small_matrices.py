@@ -11,6 +11,9 @@ Flags = NDArray[np.bool_]
 
 # An eigenvalue or a pivot below this share of the fastest rate is zero but for rounding.
 NEUTRAL = 1e-11
+# LAPACK's spectral radius stands if it is proved to this share.
+PROVED = 1e-9
+FEWEST_BALANCED, MOST_BALANCINGS = 12, 12
 
 
 def product(matrix: Floats, columns: Floats) -> Floats:
@@ -60,11 +63,71 @@ def eliminate(matrix: Floats, columns: Floats) -> Flags:
     return valid
 
 
+def perron_root(matrix: Floats) -> Floats:
+    """The spectral radius of finite matrices with no negative entry.
+
+    LAPACK's can be far off, as for a chain of patches in which infection runs one way. But r - K is an M-matrix exactly
+    if r is above the radius, and elimination tells that without cancellation.
+    """
+    radius, identity = abs(np.linalg.eigvals(matrix.transpose(2, 0, 1))).max(1), np.eye(len(matrix))[..., None]
+
+    def is_above(r: Floats, draws: Any) -> Flags:
+        return eliminate(r * identity - matrix[..., draws], np.empty((len(matrix), 0, len(r))))
+
+    right = is_above(radius * (1 + PROVED), slice(None)) & ~is_above(radius * (1 - PROVED), slice(None))
+    if len(wrong := np.flatnonzero(~right & (radius > 0))):
+        high = 2 * product(abs(matrix[..., wrong]), np.ones((len(matrix), len(wrong)))).max(0)
+        low = 1e-30 * high
+        for _ in range(56):
+            above = is_above(middle := np.sqrt(low) * np.sqrt(high), wrong)
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        radius[wrong] = high
+    return radius
+
+
 def spectrum(matrix: Floats) -> NDArray[np.complex128]:
-    finite = np.isfinite(matrix).all((0, 1))
-    values = np.full(matrix.shape[1:], np.nan, complex)
-    values[:, finite] = np.linalg.eigvals(matrix[..., finite].transpose(2, 0, 1)).T
+    """The states fall into groups that feed each other, and each group has its own eigenvalues."""
+    from scipy.sparse.csgraph import connected_components
+
+    values, patterns = np.full(matrix.shape[1:], np.nan, complex), dict[bytes, list[int]]()
+    present = np.ascontiguousarray(matrix.transpose(2, 0, 1) != 0)
+    for draw in np.flatnonzero(np.isfinite(matrix).all((0, 1))).tolist() if len(matrix) else ():
+        patterns.setdefault(present[draw].tobytes(), []).append(draw)
+    for draws in map(np.array, patterns.values()):
+        count, groups = connected_components(present[draws[0]], connection="strong")
+        for group in (np.flatnonzero(groups == k) for k in range(count)):
+            blocks = matrix[np.ix_(group, group, draws)].transpose(2, 0, 1)
+            blocks = np.array(list(map(balanced, blocks))) if len(group) >= FEWEST_BALANCED else blocks
+            values[np.ix_(group, draws)] = np.linalg.eigvals(blocks).T
     return rounded(values)
+
+
+def balanced(matrix: Floats) -> Floats:
+    """One group's matrix, with the states in the units that make it smallest.
+
+    LAPACK scales one state at a time, which leaves a lopsided chain as it is, and its eigenvalues wrong. Newton's
+    method scales all at once.
+    """
+    if len(matrix) < FEWEST_BALANCED:
+        return matrix
+    diagonal = np.diag(np.diagonal(matrix))
+    rows, columns = np.nonzero(matrix - diagonal)
+    entries, n = matrix[rows, columns], len(matrix)
+    for _ in range(MOST_BALANCINGS):
+        squares = np.zeros((n, n))
+        squares[rows, columns] = (entries / abs(entries).max()) ** 2
+        links, excess = squares + squares.T, squares.sum(1) - squares.sum(0)
+        weights = links.sum(1) + 1e-300
+        step = np.linalg.solve(np.diag(weights * (1 + 1e-9)) - links, excess) / 2
+        change = step[columns] - step[rows]
+        if abs(change).max() < 0.02:
+            break
+        trial = entries * np.exp(change / max(1.0, abs(change).max() / 2))
+        if not np.linalg.norm(trial) < np.linalg.norm(entries):
+            break
+        entries = trial
+    diagonal[rows, columns] = entries
+    return diagonal
 
 
 def rounded(values: NDArray[np.complex128]) -> NDArray[np.complex128]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.steady.jacobians import Pattern, Sparse, factorised
+from odesweep.kernels.steady.jacobians import Factors, Pattern, Sparse
 from odesweep.kernels.steady.small_matrices import NEUTRAL
 
 MOST_TRIALS, TURNS = 200, 3
@@ -22,6 +22,7 @@ CAUTION = 0.003
 BRACKET = 1e-9
 # Vectors from two starts that differ by this much belong to two eigenvalues.
 APART = 1e-4
+OVERFLOWING = 1e250
 
 
 class Radius(NamedTuple):
@@ -55,6 +56,9 @@ class Pencil:
 
     def solver(self, draw: int, share: float) -> Callable[[Floats, bool], Floats]:
         """For V - share F."""
+        return self._factorised(draw, share)[0]
+
+    def _factorised(self, draw: int, share: float) -> tuple[Callable[[Floats, bool], Floats], Factors]:
         own, m, place = self._both.pattern, self._size, self._place
         weights, border = np.where(own.rows < m, -share, np.where(own.rows < 2 * m, 1, -1)), m + np.arange(own.border)
         rows, columns = (
@@ -63,16 +67,16 @@ class Pencil:
         )
         values = np.append(weights * self._both.values[:, draw], np.ones(own.border))
         every = np.arange(len(place))
-        solve = factorised(
+        factors = Factors(
             np.append(values, 0.0 * every), (place[np.append(rows, every)], place[np.append(columns, every)])
         )
 
         def solved(sides: Floats, transposed: bool = False) -> Floats:
             padded = np.zeros((len(place), *sides.shape[1:]))
             padded[place[:m]] = sides
-            return solve(padded, transposed)[place[:m]]
+            return factors.solve(padded, transposed)[place[:m]]
 
-        return solved
+        return solved, factors
 
     def products(self, draw: int) -> tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]:
         """Functions that give F x over V x, and u F."""
@@ -101,8 +105,12 @@ class Pencil:
         low, high = 0.0, 2 * right(stays)[:m].max()  # V stays is 1, so this is above Collatz's bound
         u, x, trial, estimate = ones, np.column_stack([stays, stays * (1 + np.arange(m) * 0.618 % 1)]), high, 0.0
         for _ in range(MOST_TRIALS if high > 0 else 0):
-            solve = self.solver(draw, 1 / trial)
-            if (solve(ones, False) > 0).all():
+            solve, factors = self._factorised(draw, 1 / trial)
+            if not np.isfinite(filled := solve(ones, False)).all() or filled.max() > OVERFLOWING:
+                # Along a chain that runs one way it grows at each link. Only the pivots are left to tell.
+                low, high = (low, trial) if factors.has_positive_pivots() else (trial, high)
+                estimate = np.nan
+            elif (filled > 0).all():
                 high = trial
                 for _ in range(TURNS):
                     u, x = solve(left(u), True), solve(right(x)[:m], False)

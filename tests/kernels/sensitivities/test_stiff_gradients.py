@@ -77,3 +77,13 @@ def test_changes_add_nothing_to_the_factors():
 def test_very_few_inputs_go_forward(monkeypatch):
     forbid(monkeypatch, "_adjoint", "_stiff")
     assert gradient(one_state("-k * x", k=2), "final(x)", end=1).values[0] == pytest.approx(np.exp(-2) * np.r_[-1, 1])
+
+
+@pytest.mark.parametrize("mode", ["auto", "forward"])
+def test_through_the_jumps_of_a_relaxation_oscillator(mode):
+    """The slopes are differences of SciPy's Radau."""
+    equations = {"x": "y", "y": "mu * (1 - x^2) * y - x"}
+    model = Model(parameters={"mu": 1}, states={"x": 2, "y": 0}, equations=equations)
+    for mu, slope in (1000, 1.33921), (3000, 1.33998):
+        found = gradient(model, "final(x)", {"mu": mu}, end=2 * mu, mode=mode)
+        assert found["x"][0] == pytest.approx(slope, rel=1e-4)

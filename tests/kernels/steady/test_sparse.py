@@ -90,3 +90,28 @@ def test_a_choice_of_two_ends_and_a_rate_that_would_remove_the_line():
     with pytest.warns(ResultWarning, match="derivative"):
         slopes = gradient(model, "R0").iloc[0]
     np.testing.assert_allclose(slopes[["b", "s", "v", "w", "Y"]], [7, 0.25, -0.75, np.nan, 0.375], rtol=1e-10)
+
+
+def chain(count):
+    return Model(
+        dimensions={"p": count},
+        parameters={"b[p]": 0.2, "down": 0.5, "up": 0.01},
+        states={"S[p]": 0.9, "I[p]": 0.1},
+        definitions={"new[p]": "b[p] * S[p] * (I[p] + down * I[p - 1] + up * I[p + 1])"},
+        equations={"S": "0.1 * I - new", "I": "new - 0.1 * I"},
+        infection={"compartments": ["I"], "new": {"I": "new"}},
+    )
+
+
+@pytest.mark.parametrize("count", [25, 90])
+def test_a_lopsided_chain_has_the_eigenvalues_of_a_toeplitz_matrix(count):
+    up, model = np.array([0, 1e-4, 0.01]), chain(count)
+    roots = 2 + 4 * np.sqrt(0.5 * up)[:, None] * np.cos(np.pi * np.arange(1, count + 1) / (count + 1))
+    assert r0(model, {"up": up}) == approx(roots[:, 0], rel=1e-8)
+    assert eigenvalues(model, {"up": up}, "disease-free")[:, :count] == approx(0.1 * (roots - 1), rel=1e-8)
+
+
+def test_a_hot_spot_that_feeds_a_long_line_of_sinks():
+    values = {"b": [0.3] + [0.02] * 24, "down": 0.1, "up": 0.1}
+    found, solved = (equilibrium(chain(25), values, kind).values for kind in ("endemic", "steady-state"))
+    np.testing.assert_allclose(found, solved, rtol=1e-6, atol=1e-15)

@@ -43,6 +43,11 @@ def test_the_basin_decides_even_from_beside_its_edge():
     assert equilibrium(model, {"x": starts})["x"].values == approx([0, 0, 0, 0.3, 1, 1], abs=1e-9)
 
 
+def test_slopes_of_a_state_that_ends_at_zero():
+    model = one_state("s - k * x", s=0, k=2)
+    assert gradient(model, "steady_state(x)").values[0] == approx([0.5, 0, 0], abs=1e-9)
+
+
 def test_the_final_size_of_an_epidemic_from_a_tiny_seed():
     equations = {"S": "-b * S * I", "I": "b * S * I - I", "R": "I"}
     model = Model(parameters={"b": 2}, states={"S": 1, "I": 1e-40, "R": 0}, equations=equations)
@@ -54,7 +59,7 @@ def test_what_oscillates_or_grows_has_none_and_what_is_slow_has_one():
     equations = {"x": "v", "v": "1 - x - c * v", "z": "g * (2 - z)"}
     model = Model(parameters={"c": 1, "g": 1}, states={"x": 2, "v": 0, "z": 1}, equations=equations)
     with pytest.warns(ResultWarning, match="2 of 4 .* no stable steady state"):
-        table = equilibrium(model, {"c": [1, 1, 0, 1], "g": [1, 1e-9, 1, -1]})
+        table = equilibrium(model, {"c": [1, 1, 0, 1], "g": [1, 1e-14, 1, -1]})
     np.testing.assert_allclose(table, [[1, 0, 2]] * 2 + [[np.nan] * 3] * 2, atol=1e-8)
 
 

@@ -40,7 +40,6 @@ def r0(
             free = seasons.stepped(other)
             return free.over_draws(free.r0, chosen(call.values, rows), len(rows), call.threads)[0][None]
 
-        pulsed = ["The averaged R0 is that of the model without its events."] * bool(seasons.model.events)
-        warn(pulsed if averaged else atol_doubts(seasons.stepping, values[None], again, "R0"))
+        warn(seasons.averaged_doubts if averaged else atol_doubts(seasons.stepping, values[None], again, "R0"))
     warn(infection.doubts + failures(status))
     return values

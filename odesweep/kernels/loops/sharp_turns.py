@@ -1,7 +1,10 @@
-"""A stiff draw with derivatives comes up to each jump in brief steps.
+"""What a stiff draw with derivatives needs where its solution turns sharply.
 
 How a jump moves the derivatives follows from the rates there, and these magnify an error in a fast state by the
-stiffness. A brief step leaves next to no such error.
+stiffness. So the draw lands on each jump in brief steps, which leave next to no such error.
+
+In a sudden transition, as of a relaxation oscillator, a derivative is its shift in time times a huge rate. What is
+left afterwards is far smaller, so the tolerance is tightened by as much.
 """
 
 import math
@@ -13,10 +16,19 @@ from odesweep.kernels.jit.lanes import Lanes, Mask, compiled, larger, smaller, w
 BRIEF, RESOLVED = 1e-3, 1e-12
 # The jump is expected after so many brief steps. After the second number it has not come, and long steps resume.
 EXPECTED, GIVEN_UP = 2.5, 8.0
+# A transition is sudden if the time since the last stop is so many steps. What follows a stop is no transition.
+SUDDEN, TIGHTEST = 3e3, 1e-13
 
 
 @compiled
-def is_needed(block: Block) -> bool:
+def tighten(block: Block) -> None:
+    sudden = block.t0 - block.restarted > SUDDEN * block.wanted
+    share = where(sudden, SUDDEN * block.wanted / (block.t0 - block.start), 1.0)
+    block.rtol = smaller(larger(share * block.asked_rtol, TIGHTEST), block.asked_rtol)
+
+
+@compiled
+def lands(block: Block) -> bool:
     return block.stiff != 0 and block.paired != 0 and block.jumps + block.switched != 0
 
 
