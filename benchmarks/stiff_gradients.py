@@ -74,6 +74,8 @@ def by_amici(published, model, draws, way, rtol, atol):
 def compared(published):
     sizes, end, (count, few) = observed(published), published.end, published.counts
     output = " + ".join(f"(at({x}, {end / 4})^2 + final({x})^2) / {2 * size**2}" for x, size in sizes.items())
+    small = len(published.model.states) < 50
+    count, few = (count, few) if small else (count // 2, max(2, few // 4))
     many, some = published.draws(count), published.draws(few)
 
     def ours(draws, **settings):
@@ -83,15 +85,15 @@ def compared(published):
         value, table = ours(some, **settings)
         return value.values[:, None], (table[published.estimated] * np.column_stack(list(some.values()))).values
 
-    value, true = indices(rtol=1e-10 if count > 100 else 1e-9)
+    value, true = indices(rtol=1e-10 if small else 1e-8)
 
     def error(found):
         return np.max(abs(found - true) / (value + abs(true)))
 
     level, model, peers = max(error(indices()[1]), LEAST_ERROR), built(published, sizes), {}
     for way in "adjoint", *["forward"] * (len(published.estimated) < 50):
-        for share in 1e-6, 1e-2:
-            for rtol in 10.0 ** np.arange(-6, -12.1, -0.5 if count > 100 else -1):
+        for share in [1e-6, 1e-2] if small else [1e-4]:
+            for rtol in 10.0 ** (np.arange(-6, -12.1, -0.5) if small else np.arange(-8, -11.1, -1)):
                 if error((solve := by_amici(published, model, some, way, rtol, share * rtol))()) <= level:
                     peers[f"{way}, rtol {rtol:.0e}, atol {share * rtol:.0e}"] = solve
                     break
@@ -99,7 +101,7 @@ def compared(published):
     table, forward = np.column_stack(list(many.values())), published.draws(few // 2)
     calls = {"solve": lambda: plain(table), "gradient": lambda: ours(many), **peers}
     calls |= {"forward": lambda: ours(forward, mode="forward")} if count > 100 else {}
-    seconds = {name: np.median(each) for name, each in measure.in_turns(calls, 5 if count > 100 else 1).items()}
+    seconds = {name: np.median(each) for name, each in measure.in_turns(calls, 5 if small else 1).items()}
     own, best = seconds["gradient"] / count, min(peers, key=seconds.get, default=None)
     ratio = seconds[best] / few / own if best else np.nan
     print(

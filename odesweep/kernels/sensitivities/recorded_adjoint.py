@@ -1,4 +1,4 @@
-"""The adjoint of the stiff method, and of the Taylor method for models that are large enough to be rolled into loops.
+"""The adjoint of the stiff method, and of the Taylor method for all but small models.
 
 A mesh that suits the solution may not suit its derivatives, as when it starts at an equilibrium. So the mesh comes from
 solving the model beside its derivative in one direction, in which all inputs move, under the error test. The adjoint
@@ -35,7 +35,7 @@ from odesweep.kernels.symbolic.taylor_recurrences import separable
 # Each input moves by about this share of its size. A normalized index then gets ten times a state's tolerance.
 REACH = 1e-4
 # A smaller model's adjoint stays in registers under RK4, which is faster.
-FEWEST_STATES = 40
+FEWEST_STATES, FEWEST_OPERATIONS = 40, 160
 MESH_BYTES, LARGEST_MESH_BYTES = 2**24, 2**29
 # Meshes are made for at least so many registers of draws if they fit, so that like ones can be swept together.
 FEWEST_BLOCKS = 6
@@ -43,10 +43,8 @@ FEWEST_BLOCKS = 6
 
 def suits_taylor(problem: Problem, stepping: Stepping) -> bool:
     equations = equations_of(problem)
-    if len(equations.states) < FEWEST_STATES or stepping.dt or equations.rough:
-        return False
-    order = methods.taylor_order(stepping.rtol)
-    return route(equations, stepping)[0][0][1] is Method.TAYLOR and bool(equations.rolled_rates(order))
+    small = len(equations.states) < FEWEST_STATES and len(changing(equations.rates)) < FEWEST_OPERATIONS
+    return not (small or stepping.dt or equations.rough) and route(equations, stepping)[0][0][1] is Method.TAYLOR
 
 
 @lru_cache(8)

@@ -27,8 +27,8 @@ CACHE_BYTES = 24_000
 # The loops that larger models share, and the facts that are fixed in them.
 SHARING = "loops.adaptive", "sensitivities.recorded_sweep"
 OF_THE_METHOD = "width", "degree", "error_order", "stiff", "series"
-# Up to so many states the routines are compiled into the loop. That takes a second longer, and saves up to a third.
-MOST_INLINED_STATES = 12
+# Up to this size the routines are compiled into the loop. That takes a second longer, and saves up to a third.
+MOST_INLINED_STATES, LONGEST_INLINED_RATES = 12, 250
 # The steps of a model with many states are dear, so it is asked after this many attempts whether it is stiff.
 MANY_STATES, EARLY_REVIEW = 100, 6
 NO_TABLE = np.zeros(1)
@@ -55,7 +55,8 @@ def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind], st
     kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]
     width, stepper = program.facts["width"], stepper or f"loops.steppers.{program.method.name.lower()}"
 
-    sharing = loop in SHARING and program.facts["states"] > MOST_INLINED_STATES
+    large = program.facts["states"] > MOST_INLINED_STATES or program.codes["rates"].size() > LONGEST_INLINED_RATES
+    sharing = large and loop in SHARING
 
     def template() -> bytes:
         from odesweep.kernels.jit.block import MemoryType
