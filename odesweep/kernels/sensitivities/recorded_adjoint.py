@@ -39,6 +39,7 @@ FEWEST_STATES, FEWEST_OPERATIONS = 40, 160
 MESH_BYTES, LARGEST_MESH_BYTES = 2**24, 2**29
 # Meshes are made for at least so many registers of draws if they fit, so that like ones can be swept together.
 FEWEST_BLOCKS = 6
+LONGEST_FIRST_MESH = 2**14
 
 
 def suits_taylor(problem: Problem, stepping: Stepping) -> bool:
@@ -101,7 +102,9 @@ class RecordedAdjoint:
         )
         self._parts, self._stepping, self._cancelled = parts, stepping, cancelled
         self._planes, self._times = 2 + len(both.kept), 0
-        self._first_times = 64 if series else 256 + 32 * self._planes
+        self._first_times = min(
+            64 if series and self._planes > FEWEST_STATES else 128 * self._planes, LONGEST_FIRST_MESH
+        )
 
     @cached_property
     def _sweep(self) -> tuple[Program, Callable[..., None]]:
