@@ -46,10 +46,10 @@ def compared(published):
             rtol=rtol,
             atol=ATOL,
         )
-        if not theirs.success or published_models.error(theirs.sol(published.times)[:, None], true) <= level:
+        if theirs.success and published_models.error(theirs.sol(published.times)[:, None], true) <= level:
             break
-    if not theirs.success:
-        print(f"{published.name:16}BDF fails at rtol {rtol:.0e}, before it is as accurate: {theirs.message}")
+    else:
+        print(f"{published.name:16}BDF does not reach an error of {level:.0e}: {theirs.message}")
         return
     n, linear = len(states), equations.linear_system
     stage = equations.operations + 2 * linear.plan.entries + 14 * n
@@ -70,5 +70,5 @@ def compared(published):
 
 
 if __name__ == "__main__":
-    for each in published_models.models(sys.argv[1:] or ["SalazarCavazos", "Lang", "Chen"]):
+    for each in published_models.models(sys.argv[1:] or ["SalazarCavazos", "Lang"]):
         compared(each)

@@ -268,10 +268,7 @@ def at(_: Any, rows: RowsType, doubles: Any) -> Any:
 
 @intrinsic
 def weighed(_: Any, rows: RowsType, stride: Any, weights: Any, count: Any) -> Any:
-    """The sum of weights[j] * rows[j * stride] for j below the count, which must be a constant once all is inlined.
-
-    As a loop it would stay one where LLVM is told not to unroll.
-    """
+    """The sum of weights[j] * rows[j * stride] for j below the count, which must be a constant once all is inlined."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         total = None

@@ -146,7 +146,7 @@ def test_a_long_horizon(only_adjoint):
     np.testing.assert_allclose(table.iloc[0], [-1000 * np.sin(2000), np.cos(2000), np.sin(2000)], rtol=1e-6)
 
 
-def test_a_stiff_draw_goes_to_forward_sensitivities():
+def test_a_stiff_draw_beside_a_mild_one():
     model = one_state("-k * (x - cos(w * t))", 1, k=1.0, w=0.1)
     k = np.array([1, 1e9])
     exact = (k**2 * np.cos(50 * (w := 0.1 + 1e-30j)) + k * w * np.sin(50 * w)) / (k**2 + w**2)
