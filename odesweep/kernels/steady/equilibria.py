@@ -76,9 +76,8 @@ class Equilibria:
     def _disease_free(self, point: Point, draws: int) -> Floats:
         field, healthy, tallies = self._healthy, ~self.sick, self.tallies[~self.sick]
         y, left = np.zeros((len(self.states), draws)), np.arange(draws)
-        if (
-            not field.sparse and field.affine and healthy.any()
-        ):  # births, deaths and transfers at fixed rates: one linear system
+        # Births, deaths and transfers at fixed rates are one linear system.
+        if not field.sparse and field.affine and healthy.any():
             f, jacobian = field.both(field.at(point, np.zeros(len(tallies))), draws)
             transfers = ((jacobian >= 0) | np.eye(len(f), dtype=bool)[..., None]).all((0, 1))
             solved = eliminate(-jacobian, f[:, None]) & transfers

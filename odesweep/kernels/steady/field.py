@@ -37,11 +37,8 @@ class Field:
     def __init__(
         self, nodes: Sequence[Node], variables: Sequence[Node] = (), held: Mapping[Node, Node] | None = None
     ) -> None:
-        self.variables, self.shape, self.sparse = (
-            variables,
-            (len(nodes), len(variables)),
-            len(variables) >= FEWEST_SPARSE,
-        )
+        self.variables, self.shape = variables, (len(nodes), len(variables))
+        self.sparse = len(variables) >= FEWEST_SPARSE
         self._written, self._held, self._nodes = nodes, held or {}, folded(nodes, held or {})
         self._directions = [state(f"direction {j}") for j in range(len(variables))]
 

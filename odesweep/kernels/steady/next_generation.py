@@ -87,14 +87,13 @@ class NextGeneration:
         return pencil.products(0)[0](pencil.solver(0, 0.0)(entering, False))[self.entries]
 
     @cached_property
-    def _linear(self) -> tuple[Field, list[Node]]:
+    def _linear(self) -> Field:
         """F x over V x. Putting the zeros in first takes out the totals that no longer matter."""
         x = {leaf: state(f"few {leaf.name}") for leaf in self.equilibria.infected}
-        return Field(folded(tangents([*self.new, *self.leaving], x), self._held), list(x.values())), list(x.values())
+        return Field(folded(tangents([*self.new, *self.leaving], x), self._held), list(x.values()))
 
     def _pencil(self, point: Point, draws: int) -> Pencil:
-        field, x = self._linear
-        both = field.linearised(point | dict.fromkeys(x, 0.0), draws)[1]
+        both = self._linear.linearised(point | dict.fromkeys(self._linear.variables, 0.0), draws)[1]
         assert isinstance(both, Sparse)
         return Pencil(both)
 
