@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 HEADLINE_ROWS, HEADLINE_TABLES = 8, 6
 # A log gets a line when a stage begins and ends, and between those one in this many seconds.
 LOG_SECONDS = 10
+# An interrupt that has had no effect is repeated this often.
+INSIST_SECONDS = 0.1
 
 _signals: list[int] = []
 
@@ -57,6 +59,8 @@ def failures_explained() -> Iterator[None]:
             warnings.simplefilter("default", ResultWarning)
             warnings.showwarning = lambda message, *_, **__: warn(message)
             yield
+        if _signals:
+            raise KeyboardInterrupt
     except BrokenPipeError:
         raise  # typer ends quietly on this one
     except BaseException as error:
@@ -73,7 +77,16 @@ def failures_explained() -> Iterator[None]:
 
 def _interrupt(number: int, _: object) -> None:
     _signals.append(number)
+    if hasattr(signal, "setitimer"):
+        signal.signal(signal.SIGALRM, _insist)
+        signal.setitimer(signal.ITIMER_REAL, INSIST_SECONDS, INSIST_SECONDS)
     raise KeyboardInterrupt
+
+
+def _insist(*_: object) -> None:
+    """A finalizer or a library's import can swallow the interrupt. Tidying up after one is left in peace."""
+    if sys.exception() is None:
+        raise KeyboardInterrupt
 
 
 def _interrupted(error: BaseException) -> bool:

@@ -128,3 +128,23 @@ def test_an_interrupt_that_a_library_disguises(name):
         " except KeyboardInterrupt: raise SystemError from None",
     )
     assert (done.returncode, done.stderr[:18]) == (1, "Error: interrupted")
+
+
+@posix_only
+def test_an_interrupt_that_is_swallowed_comes_again_but_spares_the_tidying():
+    code = (
+        "import contextlib, signal, time\n"
+        "from odesweep.cli.terminal import failures_explained\n"
+        "with failures_explained():\n"
+        "    try:\n"
+        "        with contextlib.suppress(KeyboardInterrupt):\n"
+        "            signal.raise_signal(signal.SIGTERM)\n"
+        "        time.sleep(60)\n"
+        "        print('went on')\n"
+        "    finally:\n"
+        "        time.sleep(0.5)\n"
+        "        print('tidied', flush=True)\n"
+    )
+    result = python("-c", code)
+    assert (result.returncode, result.stdout) == (1, "tidied\n")
+    assert result.stderr.startswith("Error: interrupted")
