@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -71,6 +71,30 @@ def _seasonal(t, y, p, m):
         p["nu_L"] * L_v - new_v - mu_v * S_v,
         new_v - nu_v * E_v - mu_v * E_v,
         nu_v * E_v - mu_v * I_v,
+    ]
+
+
+def _seirs(t, y, p, m):
+    S, E, I, R = y
+    new, onset, recovery, waning = p["beta"] * (S * I), p["sigma"] * E, p["gamma"] * I, p["omega"] * R
+    return [waning - new, new - onset, onset - recovery, recovery - waning]
+
+
+def _chitnis(t, y, p, m):
+    S_h, E_h, I_h, R_h, S_v, E_v, I_v = y
+    N_h, N_v = S_h + E_h + I_h + R_h, S_v + E_v + I_v
+    bites = p["sigma_v"] * p["sigma_h"] / (p["sigma_v"] * N_v + p["sigma_h"] * N_h)
+    new_h = p["beta_hv"] * (bites * I_v * S_h)
+    new_v = bites * (p["beta_vh"] * I_h + p["beta_vr"] * R_h) * S_v
+    f_h, f_v = p["mu_1h"] + p["mu_2h"] * N_h, p["mu_1v"] + p["mu_2v"] * N_v
+    return [
+        p["Lambda_h"] + p["psi_h"] * N_h + p["rho_h"] * R_h - new_h - f_h * S_h,
+        new_h - (p["nu_h"] + f_h) * E_h,
+        p["nu_h"] * E_h - (p["gamma_h"] + p["delta_h"] + f_h) * I_h,
+        p["gamma_h"] * I_h - (p["rho_h"] + f_h) * R_h,
+        p["psi_v"] * N_v - new_v - f_v * S_v,
+        new_v - (p["nu_v"] + f_v) * E_v,
+        p["nu_v"] * E_v - f_v * I_v,
     ]
 
 
@@ -142,6 +166,58 @@ SEASONAL = Workload(
     0.5,
     5 * 365,
 )
+SEIRS = Workload(
+    "SEIRS, ten years",
+    odesweep.Model(
+        parameters={"beta": 5e-7, "sigma": 0.3, "gamma": 0.14, "omega": 1 / 180},
+        states={"S": 999_000, "E": 0, "I": 1000, "R": 0},
+        equations={
+            "S": "omega * R - beta * S * I",
+            "E": "beta * S * I - sigma * E",
+            "I": "sigma * E - gamma * I",
+            "R": "gamma * I - omega * R",
+        },
+    ),
+    _seirs,
+    ("beta", "sigma", "gamma", "omega"),
+    0.3,
+    3650,
+)
+# Chitnis, Hyman and Cushing (2008), Bulletin of Mathematical Biology 70, 1272: the area of high transmission.
+_chitnis_model = odesweep.Model(
+    parameters=dict(
+        zip(
+            "Lambda_h psi_h psi_v sigma_v sigma_h beta_hv beta_vh beta_vr nu_h nu_v gamma_h delta_h rho_h".split(),
+            (0.033, 1.1e-4, 0.13, 0.5, 19, 0.022, 0.48, 0.048, 0.1, 0.091, 0.0035, 9e-5, 5.5e-4),
+            strict=True,
+        ),
+        mu_1h=1.6e-5,
+        mu_2h=3e-7,
+        mu_1v=0.033,
+        mu_2v=2e-5,
+    ),
+    states={"S_h": 500, "E_h": 10, "I_h": 30, "R_h": 0, "S_v": 4000, "E_v": 100, "I_v": 50},
+    definitions={
+        "N_h": "S_h + E_h + I_h + R_h",
+        "N_v": "S_v + E_v + I_v",
+        "bites": "sigma_v * sigma_h / (sigma_v * N_v + sigma_h * N_h)",
+        "new_h": "beta_hv * bites * I_v * S_h",
+        "new_v": "bites * (beta_vh * I_h + beta_vr * R_h) * S_v",
+        "f_h": "mu_1h + mu_2h * N_h",
+        "f_v": "mu_1v + mu_2v * N_v",
+    },
+    equations={
+        "S_h": "Lambda_h + psi_h * N_h + rho_h * R_h - new_h - f_h * S_h",
+        "E_h": "new_h - (nu_h + f_h) * E_h",
+        "I_h": "nu_h * E_h - (gamma_h + delta_h + f_h) * I_h",
+        "R_h": "gamma_h * I_h - (rho_h + f_h) * R_h",
+        "S_v": "psi_v * N_v - new_v - f_v * S_v",
+        "E_v": "new_v - (nu_v + f_v) * E_v",
+        "I_v": "nu_v * E_v - f_v * I_v",
+    },
+)
+CHITNIS = Workload("Chitnis, two years", _chitnis_model, _chitnis, tuple(_chitnis_model.parameters), 0.3, 730)
+CHITNIS_LONG = replace(CHITNIS, name="Chitnis, ten years", end=3650)
 LORENZ = Workload(
     "Lorenz",
     odesweep.Model(

@@ -111,6 +111,8 @@ def progress() -> Iterator[Progress]:
     from rich import progress as bars
     from rich.console import Console
 
+    from odesweep.kernels.jit import cache
+
     columns = (
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
@@ -121,13 +123,26 @@ def progress() -> Iterator[Progress]:
         tasks: dict[str, Any] = {}
 
         def show(stage: str, done: int, total: int) -> None:
+            for earlier in tasks.keys() - {stage}:
+                bar.remove_task(tasks.pop(earlier))
             if stage not in tasks:
-                for draw_solver in bar.task_ids:
-                    bar.remove_task(draw_solver)
                 tasks[stage] = bar.add_task(stage, total=total or None, count="")
             bar.update(tasks[stage], completed=done, count=f"{done:,} of {total:,}" if total else "")
 
-        yield show
+        @contextmanager
+        def compiling() -> Iterator[None]:
+            named = any(stage.startswith("Compiling") for stage in list(tasks))
+            task = bar.add_task("Compiling", total=None, visible=not named, count="")
+            try:
+                yield
+            finally:
+                bar.remove_task(task)
+
+        cache.notices.append(compiling)
+        try:
+            yield show
+        finally:
+            cache.notices.remove(compiling)
 
 
 class _Log:

@@ -17,11 +17,10 @@ from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.jit import cache, linker
+from odesweep.kernels.jit.templates import scalar_function
 
 # A Feistel network on fewer values than this a half mixes poorly.
 _SMALLEST_SIDE = 16
-_KINDS: list[linker.Kind] = [np.dtype(np.uint64), int, int, int, int, np.dtype(np.uint64), np.dtype(np.float64)]
 
 
 class Sampler:
@@ -122,7 +121,7 @@ def latin_hypercube(name: str, seed: int, draws: int, chunk: range) -> Floats:
     keys = np.frombuffer(hashlib.shake_256(f"{seed} {name}".encode()).digest(128), "<u8").astype(np.uint64)
     side = max(math.isqrt(draws - 1) + 1, _SMALLEST_SIDE)
     halves, out = np.empty(2 * len(chunk), np.uint64), np.empty(len(chunk))
-    cache.function("hypercube", _KINDS, _build)(keys, draws, side, chunk.start, len(chunk), halves, out)
+    scalar_function("columns.hypercube", vectorized=True)(keys, draws, side, chunk.start, len(chunk), halves, out)
     return out
 
 
@@ -137,9 +136,3 @@ def grid_column(distribution: Distribution, counts: list[int], axis: int, chunk:
         return distribution.quantiles((steps + 0.5) / count)
     inner = distribution.quantiles(steps / (count - 1))
     return np.where(steps == 0, distribution.low, np.where(steps == count - 1, distribution.high, inner))
-
-
-def _build() -> bytes:
-    from odesweep.kernels.columns.hypercube import hypercube
-
-    return linker.object_code(linker.template(hypercube, _KINDS), scalar=True)

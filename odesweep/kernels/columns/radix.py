@@ -4,7 +4,7 @@ from odesweep.kernels.jit.lanes import Pointer, compiled, uint64
 
 
 @compiled
-def radix_pass(keys: Pointer, count: int, shift: int, digits: int, places: Pointer, out: Pointer) -> None:
+def radix(keys: Pointer, count: int, shift: int, digits: int, places: Pointer, out: Pointer) -> None:
     """Order the keys by the digit at `shift`, and keep the order of those that share it. `digits` is a power of 2."""
     for digit in range(digits):
         places[digit] = 0

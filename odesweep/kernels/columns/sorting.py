@@ -7,15 +7,15 @@ one. Turning AVX-512 off in NumPy would change the bits of `exp` and `log`, so t
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import INTEGERS, Floats
-from odesweep.kernels.jit import cache, cpu, linker
+from odesweep.kernels.arrays import Floats
+from odesweep.kernels.jit import cpu
+from odesweep.kernels.jit.templates import scalar_function
 
 Keys = NDArray[np.uint64]
 
 DIGIT_BITS = 11
 # Fewer values do not repay compiling.
 FEWEST = 2**15
-_KINDS: list[linker.Kind] = [np.dtype(np.uint64), int, int, int, INTEGERS, np.dtype(np.uint64)]
 
 
 def keys_of(values: Floats) -> NDArray[np.int64]:
@@ -45,7 +45,7 @@ def sorted_keys(keys: Keys, sorted_bits: int = 0) -> Keys:
     if not _by_radix(keys):
         keys.sort()
         return keys
-    run, spare = cache.function("radix", _KINDS, _build), np.empty_like(keys)
+    run, spare = scalar_function("columns.radix"), np.empty_like(keys)
     for shift in range(sorted_bits, int(keys.max()).bit_length(), DIGIT_BITS):
         run(keys, len(keys), shift, 2**DIGIT_BITS, np.empty(2**DIGIT_BITS, np.int64), spare)
         keys, spare = spare, keys
@@ -54,9 +54,3 @@ def sorted_keys(keys: Keys, sorted_bits: int = 0) -> Keys:
 
 def _by_radix(values: Floats | Keys) -> bool:
     return len(values) >= FEWEST and cpu.target()[0] == "znver4"
-
-
-def _build() -> bytes:
-    from odesweep.kernels.columns.radix import radix_pass
-
-    return linker.object_code(linker.template(radix_pass, _KINDS))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned, chosen
+from odesweep.kernels.arrays import Floats, Values, aligned, chosen
 from odesweep.kernels.control import search_memory
 from odesweep.kernels.control.bundle import polish
 from odesweep.kernels.control.routines import Control, program_for
@@ -22,8 +22,6 @@ GROUP = 64
 ROUND, STALLED = 30, 1e-5
 # There the residual falls slowly, and the tolerance is this many times as wide.
 AT_KINKS = 10
-
-_KINDS: list[Any] = [INTEGERS, int, REALS, REALS, int, REALS, int, REALS, REALS, REALS, REALS, int, int, int, INTEGERS]
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Searcher:
     def __init__(self, control: Control, stepping: Stepping, cancelled: NDArray[np.int64]) -> None:
         self.control, self.stepping, self.cancelled = control, stepping, cancelled
         self.program = program_for(control)
-        self.function = compiled_for(self.program, "control.search_loop", _KINDS)
+        self.function = compiled_for(self.program, "control.search_loop")
         self.width, self.has_thresholds = self.program.facts["width"], bool(self.program.facts["guards"])
         self.slots = np.array([self.program.inputs.index(leaf.name) for leaf in control.controls], np.int64)
 

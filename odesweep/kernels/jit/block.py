@@ -1,6 +1,6 @@
 """The Numba type of a block: the solver's only view of the model.
 
-Sizes, offsets and routines are weak symbols here, and linking a model's module replaces them.
+Sizes, offsets and routines are only declared here, and a model's module defines them.
 So Numba's slow front end sees the solver once, however many models there are.
 """
 
@@ -56,15 +56,14 @@ class _Attributes(AttributeTemplate):
         return types.intp  # a fact; linking fails if the program has none of this name
 
 
-def _stand_in(builder: ir.IRBuilder, name: str, kind: ir.Type) -> ir.Value:
+def _declared(builder: ir.IRBuilder, name: str, kind: ir.Type) -> ir.Value:
     if name not in builder.module.globals:
-        stand_in = ir.GlobalVariable(builder.module, kind, name)
-        stand_in.linkage, stand_in.initializer = "weak", kind(0)
+        ir.GlobalVariable(builder.module, kind, name).global_constant = True
     return builder.module.globals[name]
 
 
 def _number(builder: ir.IRBuilder, name: str) -> ir.Value:
-    return builder.load(_stand_in(builder, name, INT64))
+    return builder.load(_declared(builder, name, INT64))
 
 
 def _address(builder: ir.IRBuilder, block: ir.Value, name: str) -> ir.Value:
@@ -156,7 +155,8 @@ def indices(_: Any, block: BlockType, name: Any) -> Any:
     """The named table of the program."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        return _stand_in(builder, f"index.{name.literal_value}", INT32)
+        table = _declared(builder, f"index.{name.literal_value}", ir.ArrayType(INT32, 0))
+        return builder.bitcast(table, INT32.as_pointer())
 
     return types.CPointer(types.int32)(block, name), lower
 
@@ -164,9 +164,7 @@ def indices(_: Any, block: BlockType, name: Any) -> Any:
 def _call(builder: ir.IRBuilder, name: str, block: ir.Value, args: list[ir.Value]) -> None:
     symbol = f"routine.{name}"
     if symbol not in builder.module.globals:
-        stand_in = ir.Function(builder.module, routine_type(args[0].type.count), symbol)
-        stand_in.linkage = "weak"
-        ir.IRBuilder(stand_in.append_basic_block()).ret_void()
+        ir.Function(builder.module, routine_type(args[0].type.count), symbol).attributes.add("nounwind")
     builder.call(builder.module.globals[symbol], [*args, builder.extract_value(block, 2)])
 
 

@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from odesweep.kernels.jit.pipeline import compiled as compiled
 from odesweep.kernels.jit.vectors import DOUBLE, FUSE, INT32, INT64, broadcast, call_llvm, pin, vector
 
 # Annotations for compiled functions. These values exist only inside Numba.
@@ -23,10 +24,6 @@ Mask: TypeAlias = Any  # a truth value for each draw
 Rows: TypeAlias = Any  # an array of Lanes
 Pointer: TypeAlias = Any  # the data of a NumPy array
 int64, uint64 = types.int64, types.uint64
-
-# No runtime and no Python wrappers, so that the code runs in a process that never imports Numba.
-# LLVM is held back until the model is linked in: see `linker`.
-compiled = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _dbg_optnone=True)
 
 
 class OfWidth(types.Type):
@@ -336,6 +333,7 @@ def rarely(_: Any) -> Any:
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
         builder.function.attributes.add("cold")
+        builder.function.attributes.add("noinline")
         return context.get_dummy_value()
 
     return types.void(), lower
@@ -346,7 +344,7 @@ def apart(_: Any) -> Any:
     """The same for a function that runs often, and whose own loop needs all the registers."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        builder.function.attributes.add("noredzone")  # any mark will do: see `linker.released`
+        builder.function.attributes.add("noinline")
         return context.get_dummy_value()
 
     return types.void(), lower

@@ -1,4 +1,4 @@
-"""From Numba functions to machine code.
+"""From LLVM code to machine code.
 
 Numba turns the solver into LLVM code that knows no model. That template is linked with a model's
 routines, optimised as a whole, and called through ctypes. Both results are cached, so a new model
@@ -35,34 +35,16 @@ _ENTRY = "odesweep_entry"
 _stack_lock = threading.Lock()
 
 
-def template(function: Any, kinds: Sequence[Kind], *first: Any) -> bytes:
-    """Unoptimised LLVM bitcode for a `compiled` function. `first` are Numba types for the first kinds."""
-    import numba
-
-    if numba.config.DISABLE_JIT:
-        raise OSError("odesweep has no interpreted mode. Unset NUMBA_DISABLE_JIT.")
-    rest = [
-        numba.types.CPointer(numba.from_dtype(kind)) if isinstance(kind, np.dtype) else numba.typeof(kind())
-        for kind in kinds[len(first) :]
-    ]
-    signature = (*first, *rest)
-    function.compile(signature)
-    text = _declared(released(function.inspect_llvm(signature)))
+def template(modules: Sequence[str], entry: str) -> bytes:
+    """One piece of bitcode from the text of several modules. Only the function `entry` is for outside use."""
     # A module must go before its context. Left to the garbage collector they go in any order, and it crashes.
-    with binding.create_context() as context, binding.parse_assembly(text, context) as module:
-        module.get_function(function.overloads[signature].fndesc.llvm_func_name).name = _ENTRY
+    with binding.create_context() as context, binding.parse_assembly(modules[0], context) as module:
+        for text in modules[1:]:
+            _link(module, text, context)
+        module.get_function(entry).name = _ENTRY
+        _hide(module, [_ENTRY])
         _tidy(module)
         return module.as_bitcode()
-
-
-def _declared(text: str) -> str:
-    """Numba needed a stand-in for each of the model's symbols. Now they are only declared."""
-    text = re.sub(r"(?m)^(@.*) = weak .*global (i\d+) 0.*$", _external, text)
-    return re.sub(r"(?ms)^define weak (void @[^\n]*?\))[^\n]*\{$.*?^\}$", r"declare \1 nounwind", text)
-
-
-def _external(stand_in: re.Match[str]) -> str:
-    return f"{stand_in[1]} = external constant {'i64' if stand_in[2] == 'i64' else '[0 x i32]'}"
 
 
 def _tidy(module: binding.ModuleRef) -> None:
@@ -72,24 +54,12 @@ def _tidy(module: binding.ModuleRef) -> None:
         binding.create_pass_builder(_machine(), options) as passes,
         binding.create_new_module_pass_manager() as manager,
     ):
+        manager.add_global_dead_code_eliminate_pass()
         manager.add_sroa_pass()
         manager.add_simplify_cfg_pass()
         manager.add_instruction_combine_pass()
         manager.add_simplify_cfg_pass()
         manager.run(module, passes)
-
-
-def released(text: str) -> str:
-    """Let LLVM at the functions that were held back, and inline each unless it is marked as rarely run."""
-
-    def release(attributes: re.Match[str]) -> str:
-        line = attributes[0].replace(" optnone", "")
-        return line if " cold " in line or " noredzone" in line else line.replace(" noinline", " alwaysinline")
-
-    text, count = re.subn(r"(?m)^attributes .* noinline .*\boptnone\b.*$", release, text)
-    if not count:  # the kernels would be right, and many times as slow
-        raise OSError("This Numba does not mark functions as odesweep expects. Install a version that odesweep lists.")
-    return text
 
 
 def object_code(bitcode: bytes, routines: str = "", scalar: bool = False) -> bytes:
@@ -142,10 +112,14 @@ def _packed(stack: int, objects: Sequence[bytes]) -> bytes:
     return json.dumps([stack, *map(len, objects)]).encode() + b"\n" + b"".join(objects)
 
 
-def _optimised(module: binding.ModuleRef, kept: Container[str], scalar: bool = False) -> bytes:
+def _hide(module: binding.ModuleRef, kept: Container[str]) -> None:
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name not in kept:
             symbol.linkage = "internal"
+
+
+def _optimised(module: binding.ModuleRef, kept: Container[str], scalar: bool = False) -> bytes:
+    _hide(module, kept)
     machine, options = _machine(), binding.create_pipeline_tuning_options(speed_level=3)
     options.loop_vectorization, options.slp_vectorization = scalar, False
     with binding.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
+from odesweep.kernels.arrays import Floats, Values, aligned
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.linear_systems import LinearSystem
 from odesweep.kernels.codegen.methods import Method
@@ -125,8 +125,7 @@ class AdjointPass:
     def __init__(self, problem: Problem, inputs: Sequence[Node], stepping: Stepping) -> None:
         self._program = _program(problem, tuple(inputs))
         self._settings = {"start": stepping.start, "end": stepping.end, "draw": -1}
-        kinds = [REALS, REALS, REALS, int, REALS, int, REALS, REALS, INTEGERS]
-        self._function = compiled_for(self._program, "loops.adjoint", kinds)  # type: ignore[arg-type]
+        self._function = compiled_for(self._program, "loops.adjoint")
 
     def run(
         self, values: Values, mesh: Floats, rows: NDArray[np.intp], parts: int, cancelled: NDArray[np.int64]

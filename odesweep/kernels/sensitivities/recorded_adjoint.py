@@ -8,12 +8,11 @@ is exact for that mesh, and must give the same slope in that direction.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, chosen
+from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, assemble, equations_of
@@ -109,8 +108,7 @@ class RecordedAdjoint:
     @cached_property
     def _sweep(self) -> tuple[Program, Callable[..., None]]:
         program, transpose = _program(*self._parts), f"sensitivities.{self._parts[2].name.lower()}_transpose"
-        kinds: list[Any] = [REALS, int, REALS, REALS, INTEGERS]
-        return program, compiled_for(program, "sensitivities.recorded_sweep", kinds, transpose)
+        return program, compiled_for(program, "sensitivities.recorded_sweep", transpose)
 
     def fill(self, values: Values, scales: Floats, draws: NDArray[np.intp], results: Floats) -> list[int]:
         """The results of those draws that pass the check: a row for the output, and one for each slope.

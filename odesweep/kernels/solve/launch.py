@@ -1,19 +1,18 @@
 """One compiled solver for one problem, called with NumPy arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import INTEGERS, REALS, Floats, Values, aligned
+from odesweep.kernels.arrays import Floats, Values, aligned
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, build_program
 from odesweep.kernels.jit import cache, linker
+from odesweep.kernels.jit.templates import LOOPS, Template
 from odesweep.kernels.status import REVIEW_EVERY
 from odesweep.kernels.uncollected import uncollected
 
@@ -47,41 +46,29 @@ class Stepping:
 
 
 @uncollected()
-def compiled_for(program: Program, loop: str, outflow: Sequence[linker.Kind], stepper: str = "") -> Callable[..., None]:
-    """The function that is named like its module, `loop`. It takes the `inflow`, and then these kinds.
-
-    Its blocks have the module `stepper`, or else that of the program's method.
-    """
-    kinds: list[linker.Kind] = [REALS, REALS, int, int, INTEGERS, int, REALS, *outflow]
-    width, stepper = program.facts["width"], stepper or f"loops.steppers.{program.method.name.lower()}"
-
+def compiled_for(program: Program, loop: str, stepper: str = "") -> Callable[..., None]:
+    """One of `templates.LOOPS`, whose blocks have the module `stepper`, or else that of the program's method."""
+    template = Template(loop, stepper or f"loops.steppers.{program.method.name.lower()}", program.facts["width"])
     large = program.facts["states"] > MOST_INLINED_STATES or program.codes["rates"].size() > LONGEST_INLINED_RATES
     sharing = large and loop in SHARING
-
-    def template() -> bytes:
-        from odesweep.kernels.jit.block import MemoryType
-
-        function = getattr(import_module(f"odesweep.kernels.{loop}"), loop.rpartition(".")[2])
-        return linker.template(function, kinds, MemoryType(width, import_module(f"odesweep.kernels.{stepper}")))
 
     def build() -> bytes:
         from odesweep.kernels.codegen.emit import emit
 
-        bitcode = partial(cache.fetch, name := f"{loop} {stepper} {width}", template)
         if not sharing:
-            return linker.object_code(bitcode(), emit(program))
+            return linker.object_code(template.bitcode(), emit(program))
         known = {fact: program.facts[fact] for fact in OF_THE_METHOD}
-        shared = cache.fetch(f"shared {name} {known}", lambda: linker.shared_code(bitcode(), known))
+        shared = cache.fetch(f"shared {template} {known}", lambda: linker.shared_code(template.bitcode(), known))
         return linker.joined(shared, emit(program), program.facts)
 
-    return cache.function(f"{loop} {sharing} {program.digest}", kinds, build)
+    return cache.function(f"{loop} {sharing} {program.digest}", LOOPS[loop].kinds, build)
 
 
 class Launcher:
     def __init__(self, equations: Equations, loop: str, method: Method, stepping: Stepping, stiff_cost: float) -> None:
         traits = methods.traits(method, stepping.rtol)
         self._program = build_program(equations, method, traits)
-        self._function = compiled_for(self._program, f"loops.{loop}", [REALS, int, REALS, int, REALS, INTEGERS])
+        self._function = compiled_for(self._program, f"loops.{loop}")
         self.rows = 5 + sum(self._program.facts[key] for key in ("outputs", "states", "discrete", "carried_rows"))
         span, dt = stepping.end - stepping.start, stepping.dt
         self._settings = {
