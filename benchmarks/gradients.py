@@ -5,12 +5,12 @@ import warnings
 
 import measure
 import numpy as np
-from odesweep.kernels.symbolic.final_states import FinalStateForm
 from workloads import VERTICAL
 
 import odesweep
 from odesweep.engine.model.model import END, START
 from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.hybrid.final_states import FinalStateForm
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel

@@ -5,7 +5,7 @@ import numpy as np
 
 import odesweep
 from odesweep.kernels.codegen.program import equations_of
-from odesweep.kernels.jit import cpu, linker
+from odesweep.kernels.jit import cpu, linker, pipeline
 from odesweep.kernels.jit.block import MemoryType, fill, first_block
 from odesweep.kernels.jit.lanes import compiled
 from odesweep.kernels.loops.steppers import rk4
@@ -32,7 +32,7 @@ def multiply_add(memory, table, x, turns):
 
 def share_of_peak():
     width, kinds = cpu.register_width(), [np.dtype(float), np.dtype(float), float, int]
-    template = linker.template(multiply_add, kinds, MemoryType(width, rk4))
+    template = pipeline.bitcode(multiply_add, kinds, MemoryType(width, rk4))
     peak = linker.load(linker.object_code(template, '@"offset.error" = constant i64 0'), kinds)
     memory = np.zeros(16)
     memory = memory[-memory.ctypes.data % 64 // 8 :]

@@ -185,17 +185,25 @@ SEIRS = Workload(
 )
 # Chitnis, Hyman and Cushing (2008), Bulletin of Mathematical Biology 70, 1272: the area of high transmission.
 _chitnis_model = odesweep.Model(
-    parameters=dict(
-        zip(
-            "Lambda_h psi_h psi_v sigma_v sigma_h beta_hv beta_vh beta_vr nu_h nu_v gamma_h delta_h rho_h".split(),
-            (0.033, 1.1e-4, 0.13, 0.5, 19, 0.022, 0.48, 0.048, 0.1, 0.091, 0.0035, 9e-5, 5.5e-4),
-            strict=True,
-        ),
-        mu_1h=1.6e-5,
-        mu_2h=3e-7,
-        mu_1v=0.033,
-        mu_2v=2e-5,
-    ),
+    parameters={
+        "Lambda_h": 0.033,
+        "psi_h": 1.1e-4,
+        "psi_v": 0.13,
+        "sigma_v": 0.5,
+        "sigma_h": 19,
+        "beta_hv": 0.022,
+        "beta_vh": 0.48,
+        "beta_vr": 0.048,
+        "nu_h": 0.1,
+        "nu_v": 0.091,
+        "gamma_h": 0.0035,
+        "delta_h": 9e-5,
+        "rho_h": 5.5e-4,
+        "mu_1h": 1.6e-5,
+        "mu_2h": 3e-7,
+        "mu_1v": 0.033,
+        "mu_2v": 2e-5,
+    },
     states={"S_h": 500, "E_h": 10, "I_h": 30, "R_h": 0, "S_v": 4000, "E_v": 100, "I_v": 50},
     definitions={
         "N_h": "S_h + E_h + I_h + R_h",

@@ -6,6 +6,7 @@ import shlex
 import zipfile
 from collections import Counter
 from graphlib import TopologicalSorter
+from importlib import import_module
 
 import pytest
 from helpers import ROOT, odesweep, python
@@ -73,7 +74,10 @@ def test_the_wheel_holds_all_that_a_run_needs(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
     assert str(tmp_path) in odesweep("list", cwd=tmp_path).stdout
     assert odesweep("new", "flu", cwd=tmp_path).returncode == 0
-    assert odesweep("run", "sir-prcc", "--out", "out", "--draws", 50, cwd=tmp_path).returncode == 0
+    # It holds all that Numba has to make.
+    unaided = {"NUMBA_DISABLE_JIT": "1", "ODESWEEP_CACHE_DIR": str(tmp_path / "empty")}
+    done = odesweep("run", "sir-prcc", "--out", "out", "--draws", 50, cwd=tmp_path, env=unaided)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
@@ -100,3 +104,10 @@ def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
                 assert done.returncode == 0, done.stderr
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_benchmarks_import_what_exists():
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        for name in (name for name in imported(path) if name.startswith("odesweep.") and name not in MODULES):
+            module, _, attribute = name.rpartition(".")
+            assert hasattr(import_module(module), attribute), (path.name, name)

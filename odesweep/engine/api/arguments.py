@@ -21,6 +21,8 @@ from odesweep.kernels.arrays import Floats
 from odesweep.kernels.solve.launch import Stepping
 
 MOST_TIMES = 10_000_000
+# Asking for the free memory takes as long as solving hundreds of draws.
+SURELY_FITS = 2**25
 
 
 class Call:
@@ -81,7 +83,7 @@ class Call:
         return grid.copy()
 
     def check_memory(self, values_a_draw: int) -> None:
-        if (size := 8 * values_a_draw * self.draws) > available_memory():
+        if (size := 8 * values_a_draw * self.draws) > SURELY_FITS and size > available_memory():
             remedy = "Ask for fewer draws or times, or use run_study, which streams to disk."
             raise self.place.error(f"the result needs {size_text(size)}, more than the memory", remedy)
 
@@ -119,7 +121,8 @@ class Call:
             array = _numbers(value, place)
             if name in self.system.controls:
                 self.system.check_range(name, array.min(), array.max(), place)
-            given[name] = array if array.ndim else float(array)
+            # A copy is contiguous, and the caller may change theirs.
+            given[name] = array.copy() if array.ndim else float(array)
             if array.ndim:
                 lengths.setdefault(len(array), name)
             if len(lengths) > 1:

@@ -155,9 +155,7 @@ def simulate(
 
     messages = messages or atol_doubts(stepping, states, again, "a trajectory")
     warn(system.doubts + messages + troubles(status, retries, negative, system, stepping))
-    # Copies, so that the caller may change theirs.
-    copies = values | {name: np.copy(value) for name, value in given.items()}
-    return Simulation(system, copies, grid, dict(zip(problem.kept, states, strict=True)), status)
+    return Simulation(system, values, grid, dict(zip(problem.kept, states, strict=True)), status)
 
 
 def _mixed(system: System, problem: Problem) -> list[graph.Node]:

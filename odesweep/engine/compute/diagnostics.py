@@ -30,6 +30,8 @@ def share(count: int, draws: int) -> str:
 
 def failures(status: NDArray[np.uint8], stepping: Stepping | None = None) -> list[str]:
     """`stepping` adds the advice that depends on the solver's settings."""
+    if not status.any():
+        return []
     advice = dict.fromkeys(Status, "")
     if stepping and stepping.method not in (None, Method.ROSENBROCK):
         for code in Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS:

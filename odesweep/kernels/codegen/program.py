@@ -10,6 +10,7 @@ from odesweep.kernels.codegen.matrices import Packed, pack
 from odesweep.kernels.codegen.methods import LONGEST_UNROLLED_TAYLOR_STEP, Method, Traits, taylor_order
 from odesweep.kernels.codegen.rolling import coded, rolled
 from odesweep.kernels.codegen.routines import Code, Loop, Routine
+from odesweep.kernels.codegen.stabilised_weights import LEVELS, weights_routine
 from odesweep.kernels.codegen.taylor_loops import taylor_loops
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.jit import block_layout, cpu
@@ -207,6 +208,9 @@ def assemble(
     rolled_rates = method is Method.TAYLOR and equations.rolled_rates(traits.degree)
     if method is Method.TAYLOR and not rolled_rates:
         routines["taylor"] = Routine(states, *taylor_recurrences.coefficients(states, rates, traits.degree))
+    # An adjoint is the transpose of the plain step.
+    levels = LEVELS.get(traits.degree, ()) if method is Method.TAYLOR and not problem.recording else ()
+    routines["weights"] = weights_routine(levels)
     exact = frozenset(exact_nodes(node for routine in routines.values() for node in routine.results))
     # What is kept has only a copy of its own constants.
     hot = ("rates", "pullback") if method is not Method.TAYLOR and not builders else ()
@@ -253,6 +257,8 @@ def assemble(
         "degree": traits.degree,
         "error_order": traits.error_order,
         "polynomial_rows": traits.degree * count,
+        "weighted_terms": len(levels[-1].weights) if levels else 0,
+        "weight_rows": len(routines["weights"].results),
         "stage_rows": traits.stages * count,
         "jacobian_reads": count + 1,
         **algebra.facts,

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 SETTINGS = (
     *("start", "end", "first_step", "longest_step", "least_growth", "rtol", "atol", "most_steps"),
-    *("shortest_step", "stability", "stiff_cost", "held", "first_review", "asked_rtol"),
+    *("shortest_step", "stability", "stiff_cost", "held", "first_review", "asked_rtol", "reach"),
 )
 VALUES = (
     *SETTINGS,
@@ -21,12 +21,14 @@ VALUES = (
     "stop",  # the last time before the next switch, or the end
     "resume",  # the first time after that switch
     "pace",  # how fast the variable of the step's polynomial runs
+    "stretched",  # the length to try for the next weighted Taylor step, or 0
     "column",  # the index of the next grid time to keep
     "next_kept",  # that time
     "poison",  # NaN once a kept value is not finite
     "review",  # the count of attempts at which to look at the draw's progress
     "reviewed",  # its time at the last review
-    "waited",  # steps since a lane fell idle
+    "change",  # how fast its states changed at the last reviews
+    "waited",  # steps since a lane fell idle, each times the share of lanes that were
     "streak",  # attempts that were rejected in a row
     "forced",  # steps in a row that were taken although they failed the error test
     "next_care",  # the count of attempts from which the floors may be looked at again
@@ -54,6 +56,7 @@ MASKS = (
     "fresh",  # at the start or just past a switch, so f0 is not known
     "unlimited",  # the Taylor coefficients would have allowed a longer step than was wanted
     "expanded",  # the stiff method's polynomial is that of the last attempt
+    "weighted",  # the step's Taylor series has weights, which are not yet in its polynomial
     "parked",  # at a stop, and waiting a step for lanes that are about to reach theirs
     "pending",  # a jump may come at t1
     "emerging",  # some state has a floor because it rises from nothing
@@ -70,6 +73,7 @@ ARRAYS = {
     "noise": "states",  # what is left of it once the state has emerged
     "stages": "stage_rows",
     "polynomial": "polynomial_rows",
+    "weights": "weight_rows",  # see `codegen.stabilised_weights`
     "matrix": "matrix_rows",
     "before": "tracked_rows",  # the value and slope of each watched expression and each guard at t0
     "after": "tracked_rows",  # and at t1

@@ -9,6 +9,7 @@ from odesweep.kernels.jit.lanes import (
     Pointer,
     any_of,
     compiled,
+    count_of,
     is_set,
     larger,
     rarely,
@@ -41,7 +42,7 @@ STRETCH = 1.0 + 1e-6
 RESOLUTION = 2.0**-50
 # Bounds never decide a condition such as t > t. Over this share of the span, equal ends are trusted.
 BLIND_SHARE = 2.0**-18
-# Lanes that start together share their rare work, so an ended one waits this many steps for the others.
+# Lanes that start together share their rare work, so ended ones wait until the block has lost this many steps.
 PATIENCE = 8.0
 # The error given to a step that passes over a window, which about halves it.
 OVERSTEPPED = 16.0
@@ -109,7 +110,7 @@ def adaptive(
 @compiled
 def _time_to_refill(block: Block) -> bool:
     due = any_of(block.waited >= PATIENCE) or not any_of(block.running)
-    block.waited = fill(block, 0.0) if due else block.waited + 1.0
+    block.waited = fill(block, 0.0) if due else block.waited + count_of(~block.running) / block.width
     return due
 
 
@@ -205,9 +206,9 @@ def _adapt(block: Block, running: Mask, accepted: Mask) -> Mask:
         block.retries += where(rejected, 1.0, 0.0)
         if any_of(rejected & ~helped & (wanted <= shortest)):
             _give_up(block, rejected & ~helped & (wanted <= shortest), shortest)
-    growth = smaller(
-        larger(SAFETY * rough_exp2(rough_log2(error) * (-1 / block.error_order)), MOST_SHRINK), MOST_GROWTH
-    )
+    growth = fill(block, MOST_GROWTH)
+    if not block.series or any_of(error != 0.0):  # a series mostly fits its step, and leaves no error to judge
+        growth = smaller(larger(SAFETY * rough_exp2(rough_log2(error) * (-1 / block.error_order)), MOST_SHRINK), growth)
     # A step cut short by a switch says nothing against the longer one.
     least = where(accepted, where(block.t1 >= block.stop, wanted, block.least_growth * wanted), 0.0)
     least = where(helped, MOST_SHRINK * wanted, least)

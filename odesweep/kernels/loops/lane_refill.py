@@ -95,6 +95,7 @@ def load(block: Block, batch: Batch, taken: int) -> int:
     block.next_care = where(new, 0.0, block.next_care)
     block.forced = where(new, 0.0, block.forced)
     block.underflowed &= ~new
+    block.stretched, block.change = where(new, 0.0, block.stretched), where(new, 0.0, block.change)
     block.fresh |= new
     block.loaded = block.running = block.running | new
     return taken

@@ -13,12 +13,17 @@ from odesweep.kernels.jit.lanes import (
     rough_log2,
     smaller,
     sqrt,
+    where,
 )
 from odesweep.kernels.loops.interpolant import tolerance
 from odesweep.kernels.status import REVIEW_EVERY
 
 # There is no way back, so what is left must pay for at least this many stiff steps.
 FEWEST_STEPS = 40.0
+# The same beside weighted Taylor steps, at the usual tolerance.
+FEWEST_IF_WEIGHTED, USUAL_RTOL = 60.0, 1e-6
+# Under forcing, this share of the fastest change is remembered from one review to the next.
+MEMORY = 0.85
 # A step held by stability hovers about the limit, and one held by accuracy is far below it.
 NEAR_THE_LIMIT = 0.5
 ITERATIONS = 6
@@ -30,7 +35,14 @@ def is_stiff(block: Block, mask: Mask) -> Mask:
     """Judged at t1, from the mean step since the last review. `stiff_cost` is a Rosenbrock step's, in ours."""
     rarely()
     h = (block.t1 - block.reviewed) / smaller(block.attempts, REVIEW_EVERY)
-    mask &= block.end - block.t1 > h * block.stiff_cost * FEWEST_STEPS
+    fewest = fill(block, FEWEST_STEPS)
+    if block.weighted_terms:
+        # Weighted steps are still growing, and are hardly shorter at a tight tolerance, where the stiff ones are.
+        h = larger(block.stretched, h)
+        fewest = larger(FEWEST_IF_WEIGHTED * rough_exp2(-0.2 * rough_log2(block.rtol * (1 / USUAL_RTOL))), fewest)
+    if block.timed:  # one stiff season says little about the year
+        h = sqrt(h * larger((block.t1 - block.start) / block.attempts, h))
+    mask &= block.end - block.t1 > h * block.stiff_cost * fewest
     if not any_of(mask):
         return mask
     f, sizes, change = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
@@ -38,6 +50,9 @@ def is_stiff(block: Block, mask: Mask) -> Mask:
     for i in range(block.states):
         sizes[i] = tolerance(block, i, abs(block.y1[i])) / block.rtol
         change = larger(change, abs(f[i]) / sizes[i])
+    if block.timed:  # nor does one quiet moment
+        change = larger(change, MEMORY * block.change)
+        block.change = where(mask, change, block.change)
     # The Rosenbrock step is about this share of the time in which a state changes by its own size.
     share = 4.0 * rough_exp2(0.25 * rough_log2(block.rtol))
     mask &= share > block.stiff_cost * h * change

@@ -11,6 +11,7 @@ from odesweep.kernels.arrays import Floats, Values, aligned
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, Program, build_program
+from odesweep.kernels.codegen.stabilised_weights import LEVELS
 from odesweep.kernels.jit import cache, linker
 from odesweep.kernels.jit.templates import LOOPS, Template
 from odesweep.kernels.status import REVIEW_EVERY
@@ -25,7 +26,7 @@ MOST_BLOCKS = 4
 CACHE_BYTES = 24_000
 # The loops that larger models share, and the facts that are fixed in them.
 SHARING = "loops.adaptive", "sensitivities.recorded_sweep"
-OF_THE_METHOD = "width", "degree", "error_order", "stiff", "series"
+OF_THE_METHOD = "width", "degree", "error_order", "stiff", "series", "weighted_terms"
 # Up to this size the routines are compiled into the loop. That takes a second longer, and saves up to a third.
 MOST_INLINED_STATES, LONGEST_INLINED_RATES = 12, 250
 # The steps of a model with many states are dear, so it is asked after this many attempts whether it is stiff.
@@ -85,6 +86,7 @@ class Launcher:
             "stability": traits.stability,
             "stiff_cost": stiff_cost,
             "first_review": EARLY_REVIEW if len(equations.states) > MANY_STATES else REVIEW_EVERY,
+            "reach": max((level.reach for level in LEVELS.get(traits.degree, ())), default=0),
             "pace": 1,
             "draw": -1,
         }

@@ -100,9 +100,9 @@ def _partner(node: Node) -> Node:
     return apply("cos", *node.args) if node.op == "sin" else -apply("sin", *node.args)
 
 
-def _dot(pairs: Iterable[tuple[Node, Node]]) -> Node:
+def _dot(pairs: Iterable[tuple[Node, Node]], start: Node = ZERO) -> Node:
     """The terms that are known last are added last, so that the rest need not wait for them."""
-    return sum((a * b for a, b in sorted(pairs, key=lambda pair: max(pair[0].depth, pair[1].depth))), ZERO)
+    return sum((a * b for a, b in sorted(pairs, key=lambda pair: max(pair[0].depth, pair[1].depth))), start)
 
 
 def _square(a: Terms, k: int, first: int) -> Node:
@@ -127,7 +127,7 @@ def _next(node: Node, k: int, own: Terms, args: list[Terms], partner: Terms, inn
         case "add" | "sub" | "neg":
             return apply(node.op, *(arg[k] for arg in args))
         case "mul" | "fading":
-            return _square(a, k, 0) if a is b else inner(a, b, k) + _dot([(a[0], b[k]), (a[k], b[0])])
+            return _square(a, k, 0) if a is b else _dot([(a[0], b[k]), (a[k], b[0])], inner(a, b, k))
         case "div":
             return (a[k] - (inner(b, own, k) + b[k] * own[0])) * (ONE / b[0])
         case "sqrt":

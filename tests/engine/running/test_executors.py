@@ -107,7 +107,11 @@ def test_a_rank_that_dies_ends_the_job_and_the_run_resumes(tmp_path, whole, rank
 
 @needs_mpi
 def test_an_error_on_a_rank_ends_the_job_with_its_message(tmp_path):
-    cannot_compile = {"NUMBA_DISABLE_JIT": "1", "ODESWEEP_CACHE_DIR": str(tmp_path / "empty")}
+    cannot_compile = {
+        "NUMBA_DISABLE_JIT": "1",
+        "NUMBA_CPU_NAME": "generic",
+        "ODESWEEP_CACHE_DIR": str(tmp_path / "empty"),
+    }
     (tmp_path / "sitecustomize.py").write_text(
         f"import os\nif os.environ.get('PMI_RANK') == '1': os.environ.update({cannot_compile})\n"
     )

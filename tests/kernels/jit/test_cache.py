@@ -1,5 +1,7 @@
 import json
+import random
 import shutil
+import sys
 import uuid
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from helpers import ROOT, one_state, python
 
 from odesweep import simulate
-from odesweep.kernels.jit import cache, linker
+from odesweep.kernels.jit import cache
 
 SCRIPT = """
 import json, sys, odesweep
@@ -63,8 +65,10 @@ def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):
     assert cache.fetch("name", lambda: b"built") == b"built"
 
 
-def test_functions_that_numba_did_not_hold_back_are_noticed():
-    assert linker.released("attributes #0 = { noinline optnone }") == "attributes #0 = { alwaysinline }"
-    assert linker.released("attributes #0 = { cold noinline optnone }") == "attributes #0 = { cold noinline }"
-    with pytest.raises(OSError, match="Numba"):
-        linker.released("attributes #0 = { nounwind }")
+def test_a_terminal_is_told_of_compiling_and_a_log_is_not(capsys, monkeypatch):
+    simulate(one_state("-0.4812 * x"), times=[1])
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    simulate(one_state(f"-{random.SystemRandom().random()} * x"), times=[1])
+    shown, rubbed, _ = capsys.readouterr().err.split("\r")
+    assert (shown, rubbed) == ("Compiling...", " " * len(shown))

@@ -20,6 +20,7 @@ from odesweep.kernels.jit.lanes import (
     worse,
 )
 from odesweep.kernels.loops import interpolant
+from odesweep.kernels.loops.steppers import stabilised
 
 PARTS = 4
 respond, middle = interpolant.over_step, interpolant.middle
@@ -39,7 +40,7 @@ def attempt(first: Block, count: int) -> None:
     for b in range(count):
         block = nth(first, b)
         y = scratch(block, "states")
-        interpolant.horner(block, block.y0, block.polynomial, block.t1 - block.t0, y)
+        stabilised.weighted_sum(block, y)
         for i in range(block.states):
             block.y1[i] = y[i]
         # Coefficients can be tiny far from a sharp feature, and a series knows nothing of kinks or of
@@ -54,8 +55,9 @@ def attempt(first: Block, count: int) -> None:
 def _fit_step(block: Block) -> None:
     order, n = block.degree, block.states
     last = before = fill(block, 0.0)
+    scales = scratch(block, "states")
     for i in range(n):
-        scale = rough_reciprocal(interpolant.tolerance(block, i, abs(block.y0[i])))
+        scale = scales[i] = rough_reciprocal(interpolant.tolerance(block, i, abs(block.y0[i])))
         last = worse(last, abs(block.polynomial[(order - 1) * n + i] * scale))
         before = worse(before, abs(block.polynomial[(order - 2) * n + i] * scale))
     h = rough_exp2(
@@ -65,6 +67,8 @@ def _fit_step(block: Block) -> None:
         )
     )
     block.unlimited = h >= block.wanted
+    if block.weighted_terms:
+        h = stabilised.lengthened(block, h, last, before, scales)
     t1 = smaller(block.t0 + h, block.t1)
     # A step that rounding swallows, or shortens by much, is no step.
     block.error = where((h < 2.0**-50 * abs(block.t0)) & (t1 < block.stop), 2.0, 0.0) + 0.0 * (last + before)
@@ -74,6 +78,7 @@ def _fit_step(block: Block) -> None:
 @compiled
 def defect_at_end(block: Block) -> Lanes:
     rarely()
+    expand(block)
     misses, worst = scratch(block, "states"), fill(block, 0.0)
     interpolant.defect(block, fill(block, 1.0), misses)
     for i in range(block.states):
@@ -85,3 +90,5 @@ def defect_at_end(block: Block) -> Lanes:
 @compiled
 def expand(block: Block) -> None:
     """The series is already there, in the unit of time that the block starts with."""
+    if block.weighted_terms and any_of(block.weighted):
+        stabilised.apply(block)
