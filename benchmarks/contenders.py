@@ -63,7 +63,9 @@ def _diffrax_compiled(workload, times, name):
     save = diffrax.SaveAt(ts=jnp.array(times)) if len(times) > 1 else diffrax.SaveAt(t1=True)
 
     def one(values, tolerance):
-        control = diffrax.PIDController(rtol=tolerance, atol=tolerance * workload.floor)
+        # What its manual advises for stiff problems.
+        gains = {"pcoeff": 0.3, "icoeff": 0.4} if name.startswith("Kvaerno") else {}
+        control = diffrax.PIDController(rtol=tolerance, atol=tolerance * workload.floor, **gains)
         arguments = term, getattr(diffrax, name)(), 0.0, workload.end, None, jnp.array(workload.initial), values
         return diffrax.diffeqsolve(*arguments, saveat=save, stepsize_controller=control, max_steps=100_000).ys
 
@@ -76,9 +78,29 @@ def diffrax(workload, tolerance, times, name):
     batch = 256 if len(workload.initial) < 9 else 32
 
     def solve(draws):
-        return np.concatenate([compiled(part, tolerance) for part in np.split(draws, len(draws) // batch)])
+        return np.concatenate([compiled(part, tolerance) for part in np.split(draws, max(1, len(draws) // batch))])
 
     solve.by_state = lambda out: out.transpose(2, 0, 1)
+    return solve
+
+
+JIT = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O3", "-march=native"]}}
+
+
+def casadi(workload, tolerance, times, _):
+    """CVODES with its rates and Jacobian compiled, mapped over the draws in one call."""
+    import casadi
+
+    t, y, p = casadi.SX.sym("t"), casadi.SX.sym("y", len(workload.initial)), casadi.SX.sym("p", len(workload.varied))
+    rates = casadi.vertcat(*workload.rates(t, casadi.vertsplit(y), workload.parameters(casadi.vertsplit(p)), casadi))
+    options = {"reltol": tolerance, "abstol": tolerance * workload.floor, "max_num_steps": 10**6, **JIT}
+    solver = casadi.integrator("solver", "cvodes", {"t": t, "x": y, "p": p, "ode": rates}, 0, list(times), options)
+    mapped = functools.cache(solver.map)
+
+    def solve(draws):
+        return mapped(len(draws))(x0=workload.initial, p=draws.T)["xf"].full()
+
+    solve.by_state = lambda out: out.reshape(len(out), -1, len(times))
     return solve
 
 

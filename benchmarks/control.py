@@ -1,10 +1,12 @@
-"""Optimal control of malaria-vertical against CasADi with IPOPT, at equal cost, on one core."""
+"""Optimal control of malaria-vertical against CasADi with IPOPT and with Fatrop, at equal cost, on one core."""
 
 import time
+from functools import partial
 
 import casadi
 import numpy as np
-from measure import describe_machine, in_turns, verdict
+from contenders import JIT
+from measure import describe_machine, in_turns
 from workloads import VERTICAL
 
 import odesweep
@@ -33,30 +35,32 @@ def rates(y, u, p):
     return slopes, E_h + I_h + (50 * u1**2 + 10 * u2**2 + 50 * u3**2 + 50 * u4**2) / 2
 
 
-def peer(intervals):
-    """Multiple shooting with RK4, as in CasADi's own examples: expanded, built once, and started from a simulation."""
+def peer(method, intervals):
+    """Multiple shooting with RK4, compiled, built once, and started from a simulation. Fatrop uses its stages."""
     y, u, values = casadi.SX.sym("y", 7), casadi.SX.sym("u", 4), casadi.SX.sym("p", len(NAMES))
     p, h = VERTICAL.parameters(casadi.vertsplit(values)), END / intervals
     stages = [rates(y, u, p)]
     for reach in h / 2, h / 2, h:
         stages.append(rates(y + reach * stages[-1][0], u, p))
     rise, cost = (h / 6 * (a + 2 * b + 2 * c + d) for a, b, c, d in zip(*stages, strict=True))
-    step = casadi.Function("step", [y, u, values], [y + rise, cost])
-    X, P = casadi.MX.sym("X", 11, intervals), casadi.MX.sym("P", len(NAMES))
-    Y, U = X[:7, :], X[7:, :]
-    ends, costs = step.map(intervals)(casadi.horzcat(casadi.DM(VERTICAL.initial), Y[:, :-1]), U, P)
-    problem = {"x": casadi.vec(X), "p": P, "f": casadi.sum2(costs), "g": casadi.vec(ends - Y)}
-    options = {
-        "expand": True,
-        "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 200},
-    }
-    solver, course = casadi.nlpsol("solver", "ipopt", problem, options), step.mapaccum(intervals)
-    guess = np.full((4, intervals), 0.2)
-    low, high = np.tile([0] * 11, intervals), np.tile([np.inf] * 7 + [1] * 4, intervals)
+    step = casadi.Function("step", [y, u, values], [y + rise, cost], {"cse": True})
+    x, P = casadi.MX.sym("x", 11 * intervals + 7), casadi.MX.sym("P", len(NAMES))
+    X = casadi.reshape(x[:-7], 11, intervals)
+    ends, costs = step.map(intervals)(X[:7, :], X[7:, :], P)
+    gaps = casadi.horzcat(X[:7, 1:], x[-7:]) - ends
+    g = casadi.vertcat(gaps[:, 0], X[:7, 0] - VERTICAL.initial, casadi.vec(gaps[:, 1:]))
+    options = {"print_time": False, method: {"print_level": 0, "tol": 1e-6, "max_iter": 200}, **JIT}
+    if method == "fatrop":
+        options |= {"structure_detection": "auto", "equality": [True] * g.numel()}
+    else:
+        options[method]["sb"] = "yes"
+    solver = casadi.nlpsol("solver", method, {"x": x, "p": P, "f": casadi.sum2(costs), "g": g}, options)
+    guess, course = np.full((4, intervals), 0.2), step.mapaccum(intervals)
+    low, high = (np.resize(each, x.numel()) for each in ([-np.inf] * 7 + [0] * 4, [np.inf] * 7 + [1] * 4))
 
     def solve(draw):
-        start = np.vstack([course(VERTICAL.initial, guess, draw)[0].full(), guess]).T.ravel()
+        states = np.column_stack([VERTICAL.initial, course(VERTICAL.initial, guess, draw)[0].full()])
+        start = np.append(np.vstack([states[:, :-1], guess]).T, states[:, -1])
         found = solver(x0=start, p=draw, lbx=low, ubx=high, lbg=0, ubg=0)
         return float(found["f"]) if solver.stats()["success"] else np.nan
 
@@ -79,24 +83,27 @@ def main():
     describe_machine("casadi")
     baseline, draws = np.array([[VERTICAL.model.parameters[name] for name in NAMES]]), VERTICAL.draws(DRAWS)
     least, solvers = ours(16000)(baseline)[0], {}
-    for name, build in {"odesweep": ours, "CasADi": peer}.items():
+    for name, build in {"odesweep": ours, "IPOPT": partial(peer, "ipopt"), "Fatrop": partial(peer, "fatrop")}.items():
         for intervals in INTERVALS:
             if abs(error := (solve := build(intervals))(baseline)[0] / least - 1) <= LEVEL:
                 break
+        else:
+            raise SystemExit(f"{name} never comes within {LEVEL:g} of the least cost")
         print(f"{name}: {intervals} intervals, {error:.1e} above the least cost")
         solvers[name] = solve
     one = in_turns({name: lambda solve=solve: solve(baseline) for name, solve in solvers.items()}, 9)
     print({name: f"{1000 * np.median(each):.1f} ms" for name, each in one.items()})
-    verdict("one problem, warm", np.median(one["CasADi"] / one["odesweep"]), 10)
     seconds, costs = {}, {}
-    for name, count in ("odesweep", DRAWS), ("CasADi", SAMPLED):
-        began = time.perf_counter()
-        costs[name] = solvers[name](draws[:count])
+    for name, solve in solvers.items():
+        count, began = DRAWS if name == "odesweep" else SAMPLED, time.perf_counter()
+        costs[name] = solve(draws[:count])
         seconds[name] = (time.perf_counter() - began) * DRAWS / count
-    print(f"{seconds} seconds, CasADi's from {SAMPLED} draws")
-    print(f"the costs differ by at most {np.nanmax(abs(costs['odesweep'][:SAMPLED] / costs['CasADi'] - 1)):.1e}")
-    print(f"IPOPT failed on {np.isnan(costs['CasADi']).sum()}")
-    verdict(f"{DRAWS:,} draws", seconds["CasADi"] / seconds["odesweep"], 200)
+    print(f"{DRAWS:,} draws take {seconds['odesweep']:.1f} s. CasADi is timed on {SAMPLED}.")
+    for name in "IPOPT", "Fatrop":
+        apart = np.nanmax(abs(costs["odesweep"][:SAMPLED] / costs[name] - 1))
+        print(f"{name} failed on {np.isnan(costs[name]).sum()}, and its costs differ from ours by at most {apart:.1e}")
+        alone, together = np.median(one[name] / one["odesweep"]), seconds[name] / seconds["odesweep"]
+        print(f"  it takes {alone:.3g} times as long for one problem, and {together:.3g} times for all")
 
 
 if __name__ == "__main__":

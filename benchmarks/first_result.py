@@ -11,11 +11,24 @@ import measure
 import numpy as np
 import published_models
 
+from odesweep.kernels.jit import templates
+
 OURS = """
 import sys, numpy, odesweep
 sections = odesweep.load_model("malaria-vertical").system.sections()
 sections["equations"]["R_h"] += " + " + sys.argv[1]  # a new number makes it a new model
 odesweep.simulate(odesweep.Model(**sections), {"phi": numpy.linspace(0.2, 0.4, 256)}, [365])
+"""
+AFTER = """
+import time, numpy, odesweep
+model, phi = odesweep.load_model("malaria-vertical"), {"phi": numpy.linspace(0.2, 0.4, 256)}
+began = time.perf_counter()
+odesweep.gradient(model, "integral(I_h)", phi, end=365)
+print(time.perf_counter() - began)
+from workloads import ROBERTSON
+began = time.perf_counter()
+odesweep.simulate(ROBERTSON.model, {"k1": numpy.linspace(0.02, 0.06, 256)}, [1e5])
+print(time.perf_counter() - began)
 """
 DIFFRAX = """
 import diffrax, jax, jax.numpy as jnp
@@ -62,6 +75,7 @@ def published():
 
 def main():
     measure.describe_machine("diffrax", "jax")
+    templates.prebuild()  # as installing does, which is out of date if the source has changed since
     with tempfile.TemporaryDirectory() as folder:
         os.environ["ODESWEEP_CACHE_DIR"] = folder
 
@@ -69,6 +83,9 @@ def main():
             return measure.command(sys.executable, "-c", *arguments, cwd=Path(__file__).parent)[0]
 
         empty = seconds(OURS, 1)
+        after = subprocess.check_output([sys.executable, "-c", AFTER], cwd=Path(__file__).parent).split()
+        for label, own in zip(("the first gradient", "the first stiff solve"), after, strict=True):
+            measure.verdict(label, float(own), 2, "s", at_most=True)
         seconds(DIFFRAX)
         new, cached, theirs = np.median(
             [[seconds(OURS, n), seconds(OURS, n), seconds(DIFFRAX)] for n in range(2, 7)], 0

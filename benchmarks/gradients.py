@@ -1,10 +1,12 @@
 """The adjoint against RK4, Diffrax and CasADi, and R0 against NumPy, on one core."""
 
+import functools
 import os
 import warnings
 
 import measure
 import numpy as np
+from contenders import JIT
 from workloads import VERTICAL
 
 import odesweep
@@ -12,6 +14,7 @@ from odesweep.engine.model.model import END, START
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.hybrid.final_states import FinalStateForm
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass
+from odesweep.kernels.sensitivities.gradient import Gradient
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
@@ -84,7 +87,7 @@ def diffrax(name):
 
 
 def casadi(tolerance, method):
-    """CVODES with a quadrature, differentiated in reverse and mapped over the draws."""
+    """Compiled CVODES with a quadrature, differentiated in reverse and mapped over the draws."""
     import casadi
 
     y, p = casadi.SX.sym("y", 7), casadi.SX.sym("p", len(NAMES))
@@ -95,6 +98,7 @@ def casadi(tolerance, method):
         "quad_err_con": True,
         "max_num_steps": 10**6,
         "linear_multistep_method": method,
+        **JIT,
     }
     options |= {"nonlinear_solver_iteration": "functional"} if method == "adams" else {}
     solver = casadi.integrator(
@@ -103,7 +107,8 @@ def casadi(tolerance, method):
     values = casadi.MX.sym("values", len(NAMES))
     burden = solver(x0=VERTICAL.initial, p=values)["qf"]
     both = casadi.Function("both", [values], [casadi.vertcat(burden, casadi.jtimes(burden, values, 1, True))])
-    return lambda draws: np.array(both.map(len(draws))(draws.T)).T
+    mapped = functools.cache(both.map)
+    return lambda draws: np.array(mapped(len(draws))(draws.T)).T
 
 
 def against_peers():
@@ -116,7 +121,7 @@ def against_peers():
         return (abs(solve(draws[:count]) - true[:count]) * np.insert(draws[:count], 0, 1, 1) / true[:count, :1]).max()
 
     contenders = {
-        "odesweep": (32768, {"adjoint": lambda tolerance: ours(tolerance, "adjoint")}),
+        "odesweep": (32768, {"auto": lambda tolerance: ours(tolerance, "auto")}),
         "Diffrax": (512, {name: diffrax(name) for name in ("Tsit5", "Dopri8")}),
         "CasADi": (64, {name: lambda tolerance, name=name: casadi(tolerance, name) for name in ("bdf", "adams")}),
     }
@@ -132,6 +137,25 @@ def against_peers():
     best = {who: max((rate for label, rate in rates.items() if who in label), key=np.median) for who in contenders}
     for who in "Diffrax", "CasADi":
         measure.verdict(f"against {who}", np.median(best["odesweep"] / best[who]), 30)
+
+
+def few_inputs():
+    """A study may ask for the slopes by a few parameters alone. The default should then still take the cheaper way."""
+    system, count = VERTICAL.model.system, 8192
+    values = {START.name: 0.0, END.name: 365.0, **system.defaults} | dict(
+        zip(NAMES, VERTICAL.draws(count).T.copy(), strict=True)
+    )
+    problem, worst = system.problem(()), 0
+    problem.outputs = [problem.integral(system.names["I_h"])]
+    for names in (NAMES[2:last] for last in range(3, 7)):
+        parts = problem, list(map(graph.parameter, names)), (START, END), Stepping(0, 365, None, None, 1e-6, 0, 10**6)
+        scales, modes = np.array([values[name] for name in names]), ("auto", "adjoint", "forward")
+        solvers = {mode: Gradient(*parts, mode, np.zeros(1, np.int64)) for mode in modes}
+        seconds = measure.in_turns({x: functools.partial(solvers[x].solve, values, scales) for x in modes}, 11)
+        shares = {mode: np.median(seconds["auto"] / seconds[mode]) for mode in modes[1:]}
+        print(f"{len(names)} inputs: the default takes", ", ".join(f"{x:.2f} of {mode}" for mode, x in shares.items()))
+        worst = max(worst, *shares.values())
+    measure.verdict("the default against the other mode", worst, 1.5, "times as long", at_most=True)
 
 
 def r0_against_numpy():
@@ -175,4 +199,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", odesweep.ResultWarning)  # a few draws have no R0
     costs()
     against_peers()
+    few_inputs()
     r0_against_numpy()

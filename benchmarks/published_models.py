@@ -60,12 +60,17 @@ class Published:
         return np.array([run[name] for name in self.model.states])
 
 
+def are_here():
+    if not (found := "ODESWEEP_PUBLISHED" in os.environ or ARCHIVE.exists()):
+        print("Skipped: the published models are not here. See published_models.py.")
+    return found
+
+
 def models(names=()):
     """From the fewest states to the most. With names, those whose files begin with one."""
+    if not are_here():
+        raise SystemExit
     if not (folder := os.environ.get("ODESWEEP_PUBLISHED")):
-        if not ARCHIVE.exists():
-            print("Skipped: the published models are not here. See published_models.py.")
-            raise SystemExit
         models.unpacked = tempfile.TemporaryDirectory()  # removed when Python ends
         with tarfile.open(ARCHIVE) as archive:
             archive.extractall(models.unpacked.name, filter="data")

@@ -56,14 +56,6 @@ def array_a_stage(draws, steps):
     return out
 
 
-@njit(cache=True, parallel=True)
-def array_a_stage_parallel(draws, steps):
-    out = np.empty((len(draws), 2))
-    for i in prange(len(draws)):
-        out[i, 0], out[i, 1] = _one_draw(draws[i], steps)
-    return out
-
-
 # The scalar loop gets every advantage short of SIMD: inlining, fused multiply-add, no check for division by zero.
 _fast = njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
 
@@ -94,11 +86,11 @@ def _plus(y, h, k):
     )  # fmt: skip
 
 
-@_fast
-def scalar(draws, steps):
+def _scalar(draws, steps):
     h = END / steps
     out = np.empty((len(draws), 2))
-    for i, d in enumerate(draws):
+    for i in prange(len(draws)):
+        d = draws[i]
         p = d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7], d[8], d[9], d[10], d[11], d[12]
         y = 1000.0, 20.0, 10.0, 0.0, 500.0, 10.0, 5.0, 0.0
         peak = y[2]
@@ -111,3 +103,18 @@ def scalar(draws, steps):
             peak = max(peak, y[2])
         out[i, 0], out[i, 1] = peak, y[7]
     return out
+
+
+scalar = _fast(_scalar)
+scalar_parallel = njit(fastmath={"contract"}, error_model="numpy", parallel=True, cache=True)(_scalar)
+
+
+def steps_within(error, draws):
+    """The fewest steps, to 3 %, at which the worst relative error in the burden is no larger."""
+    true = scalar(draws, 16 * END)[:, 1]
+    for steps in np.geomspace(73, 8 * END, 120).astype(int):
+        if np.abs(scalar(draws[:500], steps)[:, 1] / true[:500] - 1).max() > error:
+            continue
+        if np.abs(scalar(draws, steps)[:, 1] / true - 1).max() <= error:
+            return int(steps)
+    raise SystemExit("no count of steps reaches the same error")

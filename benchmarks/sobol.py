@@ -1,4 +1,7 @@
-"""A whole Sobol study of about a million runs against SALib over a SciPy loop, on one core."""
+"""A whole Sobol study of about a million runs against SALib, on one core.
+
+A skilled user gives SALib a compiled loop. The naive one calls odeint on a Python function, and is timed on a few runs.
+"""
 
 import sys
 import tempfile
@@ -8,6 +11,7 @@ from pathlib import Path
 
 import measure
 import numpy as np
+import rk4_peers as peers
 import tomli_w
 from SALib.analyze import sobol as analyze
 from SALib.sample import sobol as sample
@@ -20,7 +24,7 @@ from odesweep.kernels.solve.method_router import Kernel
 from odesweep.studies.analyses.sobol import analysis as estimators
 from odesweep.studies.reporting import figures
 
-SAMPLES, TIMED = 2**16, 2000
+SAMPLES, CHECKED, TIMED = 2**16, 20_000, 1000
 STUDY = measure.study(design={"method": "sobol", "samples": SAMPLES}, outputs={"burden": "integral(I_h)"}, sobol={})
 del STUDY["prcc"]
 NAMES = list(STUDY["vary"])
@@ -78,20 +82,24 @@ def main():
     x, sampling = timed(sample.sample, problem, SAMPLES, calc_second_order=False, seed=0)
     theirs, analysing = timed(analyze.analyze, problem, y, calc_second_order=False)
     np.testing.assert_allclose(tables["sobol"]["ST"], theirs["ST"], atol=1e-12)
-    some = np.arange(TIMED) * (len(x) // TIMED)
-    true = loop(x[some], 1e-12)
-    for tolerance in 10.0 ** -np.arange(4, 12, 0.5):
-        found, solving = timed(loop, x[some], tolerance)
-        if abs(found / true - 1).max() <= max(error := abs(y[some] / true - 1).max(), 1e-11):
+    some = np.arange(CHECKED) * (len(x) // CHECKED)
+    true = peers.scalar(x[some], 16 * peers.END)[:, 1]
+    steps = peers.steps_within(error := abs(y[some] / true - 1).max(), x[some])
+    compiled = timed(peers.scalar, x, steps)[1]
+    for tolerance in 10.0 ** -np.arange(4, 12.1, 0.5):
+        found, naive = timed(loop, x[some[:TIMED]], tolerance)
+        if abs(found / true[:TIMED] - 1).max() <= error:
             break
-    solving *= len(x) / TIMED
-    print(f"{len(x):,} runs, worst error {error:.1e}; the loop is timed on {TIMED:,} of them, at {tolerance:.0e}")
-    print(
-        f"SALib samples for {sampling:.1f} s, the loop takes {solving:.0f} s, and SALib analyses for {analysing:.1f} s"
-    )
+    else:
+        raise SystemExit("odeint never reaches the same error")
+    naive *= len(x) / TIMED
+    print(f"{len(x):,} runs, worst error {error:.1e}")
+    print(f"SALib samples for {sampling:.1f} s and analyses for {analysing:.1f} s")
     print(f"odesweep: {seconds:.2f} s, of which", {key: round(value, 2) for key, value in parts.items()})
-    measure.verdict("run_study, warm", (sampling + solving + analysing) / seconds, 200)
-    measure.verdict(f"the command, {whole:.1f} s with its imports", (sampling + solving + analysing) / whole, 200)
+    print(f"the command, with its imports: {whole:.1f} s")
+    for label, solving in {f"RK4 in Numba, {steps} steps": compiled, f"odeint at {tolerance:.0e}": naive}.items():
+        total = sampling + solving + analysing
+        print(f"{label}: {total:.0f} s, {total / seconds:.1f} times run_study, {total / whole:.1f} times the command")
     measure.verdict(
         "outside the kernel and SALib", 100 * (1 - (parts["kernel"] + parts["SALib"]) / seconds), 20, "%", True
     )

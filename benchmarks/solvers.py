@@ -1,8 +1,9 @@
-"""Work-precision of the error-controlled solvers against heyoka, Diffrax and SciPy, on one core.
+"""Work-precision of the error-controlled solvers against heyoka, Diffrax, CasADi and SciPy, on one core.
 
 Each contender tries its options, with tolerances half a decade apart, and is then timed with the
 fastest setting that meets the error. The slow ones solve only the first draws, which can only lower
-their worst error. Usage: solvers.py [FIGURE].
+their worst error. SciPy calls Python for the rates, and stands for the naive script.
+Usage: solvers.py [FIGURE.png] [PART OF A TITLE ...].
 """
 
 import os
@@ -10,12 +11,14 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import contenders
 import measure
 import numpy as np
+import published_models
 from matplotlib.figure import Figure
-from workloads import AGES, LORENZ, ROBERTSON, SEASONAL, VERTICAL, Workload
+from workloads import AGES, CHITNIS, CHITNIS_LONG, LORENZ, ROBERTSON, SEASONAL, SEIRS, VERTICAL, Workload, of_published
 
 from odesweep.studies.reporting.figures import PALETTE
 
@@ -23,17 +26,24 @@ SOLVERS = {
     "odesweep": contenders.ours,
     "heyoka": contenders.heyoka,
     "Diffrax": contenders.diffrax,
+    "CasADi": contenders.casadi,
     "SciPy": contenders.scipy,
 }
-OPTIONS = {"odesweep": ["auto"], "heyoka": [4, 16, 64], "Diffrax": ["Tsit5", "Dopri8"], "SciPy": ["LSODA", "DOP853"]}
-FINAL = {"heyoka": 2.5, "Diffrax": 100, "SciPy": 1000}
+OPTIONS = {
+    "odesweep": ["auto"],
+    "heyoka": [4, 16, 64],
+    "Diffrax": ["Tsit5", "Dopri8"],
+    "CasADi": ["CVODES"],
+    "SciPy": ["LSODA"],
+}
+LEVELS, NOT_STIFF, ENDEMIC = (1e-6, 1e-9), (3, 2.5), (5,)
 
 
 @dataclass
 class Case:
     workload: Workload
     draws: dict  # for each contender
-    targets: dict
+    targets: tuple = ()  # against heyoka, at each level
     reference: tuple = ("heyoka", 1e-15, 4)
     daily: bool = False
     options: tuple = ()
@@ -43,25 +53,23 @@ class Case:
         return self.workload.name + (", daily" if self.daily else "")
 
 
-CASES = [
-    Case(VERTICAL, {"odesweep": 32768, "heyoka": 32768, "Diffrax": 512, "SciPy": 32}, FINAL),
-    Case(SEASONAL, {"odesweep": 512, "heyoka": 256, "Diffrax": 64, "SciPy": 4}, FINAL, options=(("SciPy", ["LSODA"]),)),
-    Case(LORENZ, {"odesweep": 32768, "heyoka": 16384, "Diffrax": 512, "SciPy": 32}, FINAL),
-    Case(VERTICAL, {"odesweep": 4096, "heyoka": 4096}, {"heyoka": 5}, daily=True),
-    Case(
-        ROBERTSON,
-        {"odesweep": 1024, "SciPy": 32},
-        {"SciPy": 100},
-        ("SciPy", 1e-13, "LSODA"),
-        options=(("SciPy", ["LSODA"]),),
-    ),
-    Case(
-        AGES,
-        {"odesweep": 256, "Diffrax": 64},
-        {"Diffrax": 15},
-        ("Diffrax", 1e-13, "Dopri8"),
-    ),
-]
+def cases():
+    def draws(count, **others):
+        return {"odesweep": count, "heyoka": count, "Diffrax": 256, "SciPy": 16, **others}
+
+    mildly_stiff = (("Diffrax", ["Tsit5", "Dopri8", "Kvaerno5"]),)
+    yield Case(VERTICAL, draws(32768), NOT_STIFF)
+    yield Case(VERTICAL, {"odesweep": 4096, "heyoka": 4096}, daily=True)
+    yield Case(LORENZ, draws(16384), NOT_STIFF)
+    yield Case(CHITNIS, draws(16384), NOT_STIFF)
+    yield Case(CHITNIS_LONG, draws(8192), ENDEMIC, options=mildly_stiff)
+    yield Case(SEIRS, draws(8192), ENDEMIC)
+    yield Case(SEASONAL, draws(512, heyoka=256, Diffrax=32, CasADi=16, SciPy=4), options=mildly_stiff)
+    stiff = {"odesweep": 1024, "Diffrax": 256, "CasADi": 64, "SciPy": 16}
+    yield Case(ROBERTSON, stiff, reference=("SciPy", 1e-13, "LSODA"), options=(("Diffrax", ["Kvaerno5"]),))
+    yield Case(AGES, {"odesweep": 256, "Diffrax": 64}, reference=("Diffrax", 1e-13, "Dopri8"))
+    for published in published_models.models(["Rahman"]) if published_models.are_here() else ():
+        yield Case(of_published(published), draws(16384), NOT_STIFF)
 
 
 class Trial:
@@ -106,13 +114,15 @@ def tune(case, name, level, true, tried):
     seconds = measure.in_turns(
         {each: lambda each=each: each.solve(each.draws) for each in passing}, 3 * (len(passing) > 1)
     )
+    if not passing:
+        raise SystemExit(f"{name} never comes within {level:g} on {case.title}")
     return min(passing, key=lambda each: seconds[each].min(initial=np.inf))
 
 
 def run(case):
     true = Trial(case, *case.reference).values(case.workload.draws(max(case.draws.values())))
     tried = {}
-    for level in 1e-6, 1e-9:
+    for level, target in zip_longest(LEVELS, case.targets):
         best = {name: tune(case, name, level, true, tried) for name in case.draws}
         seconds = measure.in_turns({name: lambda each=each: each.solve(each.draws) for name, each in best.items()}, 15)
         rates = {name: len(best[name].draws) / times for name, times in seconds.items()}
@@ -120,15 +130,17 @@ def run(case):
         for name, each in best.items():
             setting = f"{each.option}, tolerance {each.tolerance:.0e}"
             print(f"  {name:14}{setting:28} error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
-        for name, target in case.targets.items():
-            measure.verdict(f"  against {name}", np.median(rates["odesweep"] / rates[name]), target)
+        ratios = {name: np.median(rates["odesweep"] / rate) for name, rate in rates.items() if name != "odesweep"}
+        print("  times as fast:", ", ".join(f"{name} {ratio:.3g}" for name, ratio in ratios.items()), flush=True)
+        if target:
+            measure.verdict("  against heyoka", ratios["heyoka"], target)
     return list(tried.values())
 
 
 def draw(results, path):
-    figure = Figure((9, 5.4), layout="constrained")
+    figure = Figure((9, 7.6), layout="constrained")
     lines = {}
-    for axes, (case, trials) in zip(figure.subplots(2, 3, sharex=True).flat, results, strict=True):
+    for axes, (case, trials) in zip(figure.subplots(3, 3, sharex=True).flat, results, strict=False):
         for name, colour in zip(SOLVERS, PALETTE, strict=False):
             points = sorted((each.error, each.rate) for each in trials if each.name == name and each.error < 1e-4)
             # The best rate at each error or below, over all options.
@@ -137,20 +149,21 @@ def draw(results, path):
                 (lines[name],) = axes.loglog(errors, np.maximum.accumulate(rates), ".-", color=colour)
         axes.set_title(case.title, size=10)
         axes.grid(alpha=0.3)
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel("worst relative error", size=10)
     figure.supylabel("draws a second on one core", size=10)
     figure.savefig(path, dpi=100)
 
 
 def main():
-    measure.describe_machine("heyoka", "diffrax", "jax")
+    measure.describe_machine("heyoka", "diffrax", "jax", "casadi")
     if hasattr(os, "sched_setaffinity"):  # JAX sizes its pool from this
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")  # loose trial tolerances draw warnings, and are judged by their error
-    results = [(case, run(case)) for case in CASES]
-    if len(sys.argv) > 1:
-        draw(results, sys.argv[1])
+    parts = [each for each in sys.argv[1:] if not each.endswith(".png")] or [""]
+    results = [(case, run(case)) for case in cases() if any(part in case.title for part in parts)]
+    for path in set(sys.argv[1:]) - set(parts):
+        draw([each for each in results if not each[0].daily], path)
 
 
 if __name__ == "__main__":

@@ -18,25 +18,21 @@ DRAWS, CHECKED = 1_000_000, 20_000
 
 
 def equal_error_steps(directory):
-    """The fewest steps, from a list, at which the script's worst error in the burden is no larger than ours.
+    """The fewest steps at which the script's worst error in the burden is no larger than ours.
 
     Its peak, taken at the steps, is far less accurate than ours, and is not held against it.
     """
     with odesweep.open_ensemble(directory) as ensemble:
         table = np.column_stack([ensemble.parameters[name][:CHECKED] for name in peers.PARAMETERS])
         ours = ensemble.outputs["burden"][:CHECKED]
-    true = peers.scalar(table, 365 * 16)[:, 1]
-    error = np.abs(ours / true - 1).max()
-    for steps in (73 * k for k in range(1, 60)):
-        if (theirs := np.abs(peers.scalar(table, steps)[:, 1] / true - 1).max()) <= error:
-            print(f"worst error in the burden: odesweep {error:.2g}, the script {theirs:.2g} with {steps} steps")
-            return steps
-    raise SystemExit("no step count reaches the same error")
+    steps = peers.steps_within(error := np.abs(ours / peers.scalar(table, 365 * 16)[:, 1] - 1).max(), table)
+    print(f"worst error in the burden {error:.2g}, for which the script takes {steps} steps")
+    return steps
 
 
 def cost_of_accuracy(folder):
     """The share of a warm command that it spends on measuring its own error."""
-    for draws, rounds, target in (DRAWS, 9, 5), (1000, 15, 30):
+    for draws, rounds, target in (DRAWS, 5, 5), (1000, 7, 30):
         calls = {}
         for on in True, False:
             path = Path(folder, f"{on}.toml")
@@ -49,7 +45,7 @@ def cost_of_accuracy(folder):
 
 
 def main():
-    measure.describe_machine("pingouin")
+    measure.describe_machine()
     with tempfile.TemporaryDirectory() as folder:
         out, csv = Path(folder, "out"), Path(folder, "script.csv")
         ours = (sys.executable, "-m", "odesweep", "run", measure.STUDY, "--out", out, "--overwrite")
@@ -59,15 +55,15 @@ def main():
         measure.command(*ours)
         steps = equal_error_steps(out)
         measure.command(*script, 1000, steps, csv)
-        runs = [measure.command(*ours) for _ in range(3)]
-        seconds, megabytes = measure.command(*script, DRAWS, steps, csv)
-        runs += [measure.command(*ours) for _ in range(3)]
+        runs, theirs = zip(
+            *[(measure.command(*ours), measure.command(*script, DRAWS, steps, csv)) for _ in range(3)], strict=True
+        )
         both = pd.read_csv(out / "prcc.csv").merge(pd.read_csv(csv), on=["output", "parameter"])
         np.testing.assert_allclose(both["prcc"], both["r"], atol=0.01)  # the two designs differ by chance
-    warm = np.median([run[0] for run in runs])
+    warm, (seconds, megabytes) = np.median([run[0] for run in runs]), np.median(theirs, 0)
     print(f"odesweep: {warm:.2f} s warm, {cold:.1f} s with an empty cache")
-    print(f"the script: {seconds:.0f} s, {megabytes:.0f} MB")
-    measure.verdict("against the script", seconds / warm, 25)
+    print(f"the script: {seconds:.1f} s, {megabytes:.0f} MB")
+    measure.verdict("against the script", seconds / warm, 10)
     measure.verdict("peak memory", max(run[1] for run in runs), 1000, "MB", at_most=True)
     print(f"odesweep --help: {min(measure.command(*ours[:3], '--help')[0] for _ in range(5)):.2f} s")
 

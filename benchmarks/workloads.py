@@ -3,13 +3,16 @@
 `rates(t, y, p, m)` uses only operators and the functions of `m`, so NumPy, JAX and heyoka can all trace it.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 import odesweep
+from odesweep.kernels.symbolic import graph
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,10 @@ class Workload:
     def parameters(self, values):
         return {**self.model.parameters, **dict(zip(self.varied, values, strict=True))}
 
-    @property
+    @cached_property
     def initial(self):
-        return np.array(list(self.model.states.values()), float)
+        system = self.model.system
+        return np.array(graph.evaluate(list(system.initial(()).values()), graph.point(system.defaults)), float)
 
 
 def _vertical(t, y, p, m):
@@ -106,6 +110,23 @@ def _lorenz(t, state, p, m):
 def _robertson(t, y, p, m):
     first, second, third = p["k1"] * y[0], p["k2"] * y[1] * y[1], p["k3"] * y[1] * y[2]
     return [third - first, first - second - third, second]
+
+
+def of_published(published):
+    """The peers get the graph that odesweep reads from the file, in which equal expressions are one."""
+    system = published.model.system
+    roots, states = list(system.rates.values()), list(map(graph.state, system.rates))
+    arithmetic = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
+
+    def rates(t, y, p, m):
+        values = {graph.TIME: t, **{leaf: y[i] for i, leaf in enumerate(states)}, **graph.point(p)}
+        for node in graph.walk(roots, values):
+            args = [values[arg] for arg in node.args]
+            function = operator.neg if node.op == "neg" else arithmetic.get(node.op) or getattr(m, node.op, None)
+            values[node] = function(*args) if args else node.value
+        return [values[root] for root in roots]
+
+    return Workload(published.name, published.model, rates, tuple(published.estimated), 0.5, published.end)
 
 
 def contacts(groups):
