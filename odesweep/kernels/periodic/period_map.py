@@ -132,9 +132,7 @@ class PeriodMap:
             for turn in range(turns[active].max()):
                 some = turns[active] > turn
                 later[:, some] = self(chosen(values, active[some]), later[:, some])[0]
-            new = y + resolve(np.full(len(active), 1 + DAMPING), matrices[..., active], later - y)
-            # The damping magnifies rounding in a conserved total, which would then never settle.
-            new = np.where((abs(later - y) <= ROUNDING * abs(y)).all(0), y, new)
+            new = y + _newton_step(matrices[..., active], y, later - y)
             sound = (signed[:, active] | (new >= -FLOOR * abs(y).max(0))).all(0) & np.isfinite(new).all(0)
             new = np.where(signed[:, active], new, np.maximum(new, 0))
             # A state in a trough decides when the next wave comes, however small. One that dies out does not.
@@ -149,6 +147,16 @@ class PeriodMap:
         if len(found := np.flatnonzero(~np.isnan(result[0]))):
             matrices[..., found] = self.linear(chosen(values, found), result[:, found], turns[found])[1]
         return result, matrices
+
+
+def _newton_step(matrix: Floats, y: Floats, residual: Floats) -> Floats:
+    """The damping magnifies rounding in a conserved total, which would move the cycle. That part is taken out."""
+    shift = np.full(y.shape[1], 1 + DAMPING)
+    step = neutral = resolve(shift, matrix, residual)
+    for _ in range(2):
+        neutral = DAMPING * resolve(shift, matrix, neutral)
+    rounding = (DAMPING * abs(neutral)).max(0) <= ROUNDING * abs(y).max(0)
+    return np.where((abs(residual) <= ROUNDING * abs(y)).all(0), 0, np.where(rounding, step - neutral, step))
 
 
 def leading(matrix: Floats) -> NDArray[np.complex128]:

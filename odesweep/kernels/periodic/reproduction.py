@@ -156,7 +156,7 @@ class Reproduction:
         columns, growths, codes = self._advance(chosen(values, lanes), y[:, lanes], np.repeat(np.eye(count), draws, 1))
         growths = growths.reshape(count, draws)
         matrix = np.nan_to_num(columns.reshape(count, count, draws) * np.exp(growths - growths.max(0)))
-        return matrix.transpose(2, 1, 0), growths.max(0), codes.reshape(count, draws).max(0)
+        return matrix.transpose(2, 0, 1), growths.max(0), codes.reshape(count, draws).max(0)
 
     def slopes(
         self,
