@@ -36,13 +36,12 @@ _stack_lock = threading.Lock()
 
 
 def template(modules: Sequence[str], entry: str) -> bytes:
-    """One piece of bitcode from the text of several modules. Only the function `entry` is for outside use."""
+    """One piece of bitcode from the text of several modules. `entry` names the function that is to be called."""
     # A module must go before its context. Left to the garbage collector they go in any order, and it crashes.
     with binding.create_context() as context, binding.parse_assembly(modules[0], context) as module:
         for text in modules[1:]:
             _link(module, text, context)
         module.get_function(entry).name = _ENTRY
-        _hide(module, [_ENTRY])
         _tidy(module)
         return module.as_bitcode()
 
@@ -54,7 +53,6 @@ def _tidy(module: binding.ModuleRef) -> None:
         binding.create_pass_builder(_machine(), options) as passes,
         binding.create_new_module_pass_manager() as manager,
     ):
-        manager.add_global_dead_code_eliminate_pass()
         manager.add_sroa_pass()
         manager.add_simplify_cfg_pass()
         manager.add_instruction_combine_pass()
@@ -112,14 +110,10 @@ def _packed(stack: int, objects: Sequence[bytes]) -> bytes:
     return json.dumps([stack, *map(len, objects)]).encode() + b"\n" + b"".join(objects)
 
 
-def _hide(module: binding.ModuleRef, kept: Container[str]) -> None:
+def _optimised(module: binding.ModuleRef, kept: Container[str], scalar: bool = False) -> bytes:
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.is_declaration and symbol.name not in kept:
             symbol.linkage = "internal"
-
-
-def _optimised(module: binding.ModuleRef, kept: Container[str], scalar: bool = False) -> bytes:
-    _hide(module, kept)
     machine, options = _machine(), binding.create_pipeline_tuning_options(speed_level=3)
     options.loop_vectorization, options.slp_vectorization = scalar, False
     with binding.create_pass_builder(machine, options) as passes, passes.getModulePassManager() as manager:
