@@ -85,7 +85,7 @@ def compared(published):
         value, table = ours(some, **settings)
         return value.values[:, None], (table[published.estimated] * np.column_stack(list(some.values()))).values
 
-    value, true = indices(rtol=1e-10 if small else 1e-8)
+    value, true = indices(rtol=1e-10 if small else 1e-8 if len(published.model.states) < 200 else 1e-7)
 
     def error(found):
         return np.max(abs(found - true) / (value + abs(true)))

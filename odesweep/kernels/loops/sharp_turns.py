@@ -9,7 +9,7 @@ left afterwards is far smaller, so the tolerance is tightened by as much.
 
 import math
 
-from odesweep.kernels.jit.block import Block, fill
+from odesweep.kernels.jit.block import Block
 from odesweep.kernels.jit.lanes import Lanes, Mask, compiled, larger, smaller, where
 
 # A brief step is this share of the one that would have reached the jump, and no less than this share of the time.
@@ -18,16 +18,13 @@ BRIEF, RESOLVED = 1e-3, 1e-12
 EXPECTED, GIVEN_UP = 2.5, 8.0
 # A transition is sudden if the time since the last stop is so many steps. What follows a stop is no transition.
 SUDDEN, TIGHTEST = 3e3, 1e-13
-TIME_ROUNDING = 2.0**-50
 
 
 @compiled
 def tighten(block: Block) -> None:
     sudden = block.t0 - block.restarted > SUDDEN * block.wanted
     share = where(sudden, SUDDEN * block.wanted / (block.t0 - block.start), 1.0)
-    # Forcing is no more exact than the time, and shorter steps would only ask for more.
-    least = larger(TIGHTEST, TIME_ROUNDING * abs(block.t0) / block.wanted) if block.timed else fill(block, TIGHTEST)
-    block.rtol = smaller(larger(share * block.asked_rtol, least), block.asked_rtol)
+    block.rtol = smaller(larger(share * block.asked_rtol, TIGHTEST), block.asked_rtol)
 
 
 @compiled
