@@ -18,6 +18,11 @@ def aligned(*shape: int) -> Floats:
     return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
 
 
+def rows_where(mask: NDArray[np.bool_]) -> slice | NDArray[np.intp]:
+    """An index that copies nothing in the usual case, where all draws are wanted."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
 def chosen(values: Mapping[K, Any], draws: Any) -> dict[K, Any]:
     """The values of some draws, given by a slice, indices or a mask."""
     return {key: value[draws] if isinstance(value, np.ndarray) else value for key, value in values.items()}

@@ -16,7 +16,7 @@ from odesweep.engine.machine.chunks import gathered, interruptibly
 from odesweep.engine.model.model import END, START, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
-from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.arrays import Floats, Values, chosen, rows_where
 from odesweep.kernels.hybrid.final_states import narrowed
 from odesweep.kernels.sensitivities.forward import Forward, Slopes
 from odesweep.kernels.sensitivities.gradient import Gradient, Mode
@@ -137,21 +137,22 @@ class Differentiator:
         at, leaves = self._own.values(graph.point(values), draws), self._leaves
         extra, status = self._presolved.values(values, draws)
         value, gradient = np.full((draws, *self._times), np.nan), np.zeros((len(at), draws, *self._times))
-        if len(good := np.flatnonzero(status == Status.OK)):
+        if (status == Status.OK).any():
+            good = rows_where(status == Status.OK)
             some, count = chosen({**values, **extra}, good), len(self._direct)
             scales = _sizes(
                 np.vstack([at[self._direct], *(extra[leaf.name] for leaf in self._presolved.leaves)])[:, good]
             )
             value[good], slopes, status[good] = self._solve(some, scales)
-            gradient[np.ix_(np.array(self._direct), good)] = slopes[:count]
+            for row, slope in zip(self._direct, slopes, strict=False):
+                gradient[row, good] = slope
             for slope, shifts in zip(
                 slopes[count:], self._presolved.slopes(some, leaves, _sizes(at[:, good])) if extra else (), strict=True
             ):
                 gradient[:, good] += np.where(slope == 0, 0, slope * (shifts[..., None] if self._times else shifts))
-        gradient[~(np.isfinite(gradient) & np.isfinite(value))] = np.nan
-        status[(status == Status.OK) & np.isnan(gradient).reshape(len(at), draws, -1).any((0, 2))] = (
-            Status.NO_DERIVATIVE
-        )
+        if (undefined := ~(np.isfinite(gradient) & np.isfinite(value))).any():
+            gradient[undefined] = np.nan
+            status[(status == Status.OK) & undefined.reshape(len(at), draws, -1).any((0, 2))] = Status.NO_DERIVATIVE
         return *(np.moveaxis(each, -2, -1) if self._times else each for each in (value, gradient)), at, status
 
 

@@ -192,18 +192,21 @@ class Gradient:
     ) -> None:
         stepping, rough = self._stepping, equations_of(self._problem).rough
         values = chosen(values, draws)
-        weights = np.vstack([np.ones(len(draws)), scales[:, draws]])
+        weights = np.vstack([np.ones(len(draws)), scales.take(draws, 1)])
         coarse, before = self._adjoint.run(values, mesh, rows, 1, self._cancelled), np.full(len(draws), np.inf)
         for halvings in range(1, 1 + (MOST_HALVINGS_AT_KINKS if rough else MOST_HALVINGS)):
             fine = self._adjoint.run(values, mesh, rows, 2**halvings, self._cancelled)
             with np.errstate(invalid="ignore", over="ignore"):
-                allowed = stepping.atol + stepping.rtol * (abs(fine[0]) + abs(fine) * weights)
-                change = (abs(fine - coarse) * weights / allowed).max(0)
-                best = fine if rough else fine + (fine - coarse) / CHANGE_AN_ERROR
+                step, allowed = fine - coarse, (abs(fine[0]) + stepping.atol / stepping.rtol) / weights
+                allowed += abs(fine)
+                change = abs(step / allowed).max(0) / stepping.rtol
+                best = fine.copy() if rough else fine + step * (1 / CHANGE_AN_ERROR)
             if stepping.dt and halvings == 1:  # a step that the user chose stands if it is good enough
                 best = np.where(change <= 1, coarse, best)
             agree = change <= (1 if rough else CHANGE_AN_ERROR)
-            results[:, draws[agree]] = best[:, agree]
+            best[:, ~agree] = np.nan
+            for row, found in zip(results, best, strict=True):  # several times as fast as all rows at once
+                row[draws] = found
             again = ~agree & ((halvings < PATIENCE) | (change * LEAST_GAIN < before))
             if not again.any():
                 return
