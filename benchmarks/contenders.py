@@ -5,7 +5,6 @@ All run on one thread. A peer's absolute tolerance is the relative one times the
 
 import functools
 import math
-import types
 
 import numpy as np
 from scipy.integrate import odeint, solve_ivp
@@ -104,16 +103,46 @@ def casadi(workload, tolerance, times, _):
     return solve
 
 
+def roadrunner(workload, tolerance, times, _):
+    """CVODE on the model's own equations as SBML rate rules, compiled once. For one time, and no definitions."""
+    import libsbml
+    import roadrunner
+
+    document = libsbml.SBMLDocument(3, 2)
+    sbml, model = document.createModel(), workload.model
+    for name, value in (model.parameters | model.states).items():
+        (parameter := sbml.createParameter()).setId(name)
+        parameter.setValue(value)
+        parameter.setConstant(name in model.parameters)
+    for name, formula in model.system.sections()["equations"].items():
+        (rule := sbml.createRateRule()).setVariable(name)
+        rule.setMath(libsbml.parseL3Formula(formula))
+    runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
+    runner.timeCourseSelections, integrator = list(model.states), runner.getIntegrator()
+    integrator.relative_tolerance, integrator.absolute_tolerance = tolerance, tolerance * workload.floor
+    integrator.maximum_num_steps, names = 10**6, runner.model.getGlobalParameterIds()
+    indices = np.array([names.index(name) for name in (*workload.varied, *model.states)], np.int32)
+
+    def one(values):
+        runner.model.setGlobalParameterValues(indices, np.append(values, workload.initial))
+        return runner.simulate(0, times[0], 2)[1:]
+
+    def solve(draws):
+        return np.array([one(values) for values in draws])
+
+    solve.by_state = lambda out: out.transpose(2, 0, 1)
+    return solve
+
+
 def scipy(workload, tolerance, times, method):
     """A loop over draws. odeint is SciPy's fastest way to LSODA, and plain floats its fastest right-hand side."""
-    functions = types.SimpleNamespace(cos=math.cos, sqrt=math.sqrt, log=math.log)
     tolerances = {"rtol": tolerance, "atol": tolerance * workload.floor}
 
     def one(values):
         p = workload.parameters(values.tolist())
 
         def rates(t, y):
-            return workload.rates(t, y.tolist(), p, functions)
+            return workload.rates(t, y.tolist(), p, math)
 
         if method == "LSODA":
             return odeint(rates, workload.initial, [0, *times], tfirst=True, mxstep=10**6, **tolerances)[1:]

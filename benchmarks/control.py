@@ -56,7 +56,8 @@ def peer(method, intervals):
         options[method]["sb"] = "yes"
     solver = casadi.nlpsol("solver", method, {"x": x, "p": P, "f": casadi.sum2(costs), "g": g}, options)
     guess, course = np.full((4, intervals), 0.2), step.mapaccum(intervals)
-    low, high = (np.resize(each, x.numel()) for each in ([-np.inf] * 7 + [0] * 4, [np.inf] * 7 + [1] * 4))
+    low, high = (np.resize(each, x.numel()) for each in ([0.0], [np.inf] * 7 + [1] * 4))
+    low[:7] = -np.inf  # the first states are fixed, some at 0
 
     def solve(draw):
         states = np.column_stack([VERTICAL.initial, course(VERTICAL.initial, guess, draw)[0].full()])

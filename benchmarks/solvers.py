@@ -1,4 +1,4 @@
-"""Work-precision of the error-controlled solvers against heyoka, Diffrax, CasADi and SciPy, on one core.
+"""Work-precision of the error-controlled solvers against heyoka, Diffrax, CVODE and SciPy, on one core.
 
 Each contender tries its options, with tolerances half a decade apart, and is then timed with the
 fastest setting that meets the error. The slow ones solve only the first draws, which can only lower
@@ -28,6 +28,7 @@ SOLVERS = {
     "Diffrax": contenders.diffrax,
     "CasADi": contenders.casadi,
     "SciPy": contenders.scipy,
+    "libRoadRunner": contenders.roadrunner,
 }
 OPTIONS = {
     "odesweep": ["auto"],
@@ -35,6 +36,7 @@ OPTIONS = {
     "Diffrax": ["Tsit5", "Dopri8"],
     "CasADi": ["CVODES"],
     "SciPy": ["LSODA"],
+    "libRoadRunner": ["CVODE"],
 }
 LEVELS, NOT_STIFF, ENDEMIC = (1e-6, 1e-9), (3, 2.5), (5,)
 
@@ -65,7 +67,7 @@ def cases():
     yield Case(CHITNIS_LONG, draws(8192), ENDEMIC, options=mildly_stiff)
     yield Case(SEIRS, draws(8192), ENDEMIC)
     yield Case(SEASONAL, draws(512, heyoka=256, Diffrax=32, CasADi=16, SciPy=4), options=mildly_stiff)
-    stiff = {"odesweep": 1024, "Diffrax": 256, "CasADi": 64, "SciPy": 16}
+    stiff = {"odesweep": 1024, "Diffrax": 256, "CasADi": 64, "libRoadRunner": 64, "SciPy": 16}
     yield Case(ROBERTSON, stiff, reference=("SciPy", 1e-13, "LSODA"), options=(("Diffrax", ["Kvaerno5"]),))
     yield Case(AGES, {"odesweep": 256, "Diffrax": 64}, reference=("Diffrax", 1e-13, "Dopri8"))
     for published in published_models.models(["Rahman"]) if published_models.are_here() else ():
@@ -138,9 +140,9 @@ def run(case):
 
 
 def draw(results, path):
-    figure = Figure((9, 7.6), layout="constrained")
+    figure = Figure((9, 0.8 + 2.3 * (rows := -(-len(results) // 3))), layout="constrained")
     lines = {}
-    for axes, (case, trials) in zip(figure.subplots(3, 3, sharex=True).flat, results, strict=False):
+    for axes, (case, trials) in zip(figure.subplots(rows, 3, sharex=True).flat, results, strict=False):
         for name, colour in zip(SOLVERS, PALETTE, strict=False):
             points = sorted((each.error, each.rate) for each in trials if each.name == name and each.error < 1e-4)
             # The best rate at each error or below, over all options.
@@ -149,14 +151,14 @@ def draw(results, path):
                 (lines[name],) = axes.loglog(errors, np.maximum.accumulate(rates), ".-", color=colour)
         axes.set_title(case.title, size=10)
         axes.grid(alpha=0.3)
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
     figure.supxlabel("worst relative error", size=10)
     figure.supylabel("draws a second on one core", size=10)
     figure.savefig(path, dpi=100)
 
 
 def main():
-    measure.describe_machine("heyoka", "diffrax", "jax", "casadi")
+    measure.describe_machine("heyoka", "diffrax", "jax", "casadi", "libroadrunner")
     if hasattr(os, "sched_setaffinity"):  # JAX sizes its pool from this
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")  # loose trial tolerances draw warnings, and are judged by their error
