@@ -31,7 +31,7 @@ def against_rk4(label, model, x, inputs, steps, end):
     values = {START.name: 0.0, END.name: end, **model.system.defaults} | {
         n: model.parameters[n] * shares for n in inputs
     }
-    kernel, mesh = Kernel(problem, stepping), np.array([[1.0, 0, end]])
+    kernel, mesh = Kernel(problem, stepping), np.array([[[1.0, 0, end]]])
     sweep = AdjointPass(FinalStateForm(problem, START, END).problem, list(map(graph.parameter, inputs)), stepping)
     calls = {
         "solve": lambda: kernel.solve(values, draws, np.empty(0)).outputs[0],

@@ -93,7 +93,7 @@ def compared(published):
     level, model, peers = max(error(indices()[1]), LEAST_ERROR), built(published, sizes), {}
     for way in "adjoint", *["forward"] * (len(published.estimated) < 50):
         for share in [1e-6, 1e-2] if small else [1e-4]:
-            for rtol in 10.0 ** (np.arange(-6, -12.1, -0.5) if small else np.arange(-8, -11.1, -1)):
+            for rtol in 10.0 ** (np.arange(-6, -12.1, -0.5) if small else np.arange(-6, -11.1, -1)):
                 if error((solve := by_amici(published, model, some, way, rtol, share * rtol))()) <= level:
                     peers[f"{way}, rtol {rtol:.0e}, atol {share * rtol:.0e}"] = solve
                     break
