@@ -125,7 +125,8 @@ def main():
     ways = "events", "between calls"
     solvers.OPTIONS["heyoka"] = [(batch, way) for batch in (4, 16, 64) for way in ways]
     solvers.OPTIONS["libRoadRunner"] = [(method, way) for method in ("Adams", "BDF") for way in ways]
-    draws, targets = {"odesweep": 32768, "heyoka": 32768, "libRoadRunner": 128}, {"heyoka": 3, "libRoadRunner": 50}
+    draws = {"odesweep": 32768, "heyoka": 32768, "libRoadRunner": 128}
+    targets = {"heyoka": (3, 3), "libRoadRunner": (50, 50)}
     solvers.run(solvers.Case(workload, draws, targets, ("heyoka", 1e-15, (4, "between calls"))))
 
 

@@ -82,7 +82,7 @@ def main():
         workload = dataclasses.replace(VERTICAL, name="malaria-vertical as SBML", model=odesweep.load_model(path))
     solvers.SOLVERS["libRoadRunner"], solvers.OPTIONS["libRoadRunner"] = by_roadrunner, ["Adams", "BDF"]
     draws = {"odesweep": 100_000, "libRoadRunner": 1000}
-    solvers.run(solvers.Case(workload, draws, {"libRoadRunner": 50}))
+    solvers.run(solvers.Case(workload, draws, {"libRoadRunner": (50, 50)}))
 
 
 if __name__ == "__main__":

@@ -10,8 +10,7 @@ import os
 import sys
 import time
 import warnings
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import dataclass, field
 
 import contenders
 import measure
@@ -38,14 +37,14 @@ OPTIONS = {
     "SciPy": ["LSODA"],
     "libRoadRunner": ["CVODE"],
 }
-LEVELS, NOT_STIFF, ENDEMIC = (1e-6, 1e-9), (3, 2.5), (5,)
+LEVELS, NOT_STIFF, ENDEMIC = (1e-6, 1e-9), {"heyoka": (3, 2.5)}, {"heyoka": (5,)}
 
 
 @dataclass
 class Case:
     workload: Workload
     draws: dict  # for each contender
-    targets: tuple = ()  # against heyoka, at each level
+    targets: dict = field(default_factory=dict)  # against a peer, at each level
     reference: tuple = ("heyoka", 1e-15, 4)
     daily: bool = False
     options: tuple = ()
@@ -124,7 +123,7 @@ def tune(case, name, level, true, tried):
 def run(case):
     true = Trial(case, *case.reference).values(case.workload.draws(max(case.draws.values())))
     tried = {}
-    for level, target in zip_longest(LEVELS, case.targets):
+    for i, level in enumerate(LEVELS):
         best = {name: tune(case, name, level, true, tried) for name in case.draws}
         seconds = measure.in_turns({name: lambda each=each: each.solve(each.draws) for name, each in best.items()}, 15)
         rates = {name: len(best[name].draws) / times for name, times in seconds.items()}
@@ -134,8 +133,9 @@ def run(case):
             print(f"  {name:14}{setting:28} error {each.error:.1e}  {np.median(rates[name]):,.4g} draws a second")
         ratios = {name: np.median(rates["odesweep"] / rate) for name, rate in rates.items() if name != "odesweep"}
         print("  times as fast:", ", ".join(f"{name} {ratio:.3g}" for name, ratio in ratios.items()), flush=True)
-        if target:
-            measure.verdict("  against heyoka", ratios["heyoka"], target)
+        for name, targets in case.targets.items():
+            if i < len(targets):
+                measure.verdict(f"  against {name}", ratios[name], targets[i])
     return list(tried.values())
 
 

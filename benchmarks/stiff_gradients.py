@@ -101,7 +101,9 @@ def compared(published):
     table, forward = np.column_stack(list(many.values())), published.draws(few // 2)
     calls = {"solve": lambda: plain(table), "gradient": lambda: ours(many), **peers}
     calls |= {"forward": lambda: ours(forward, mode="forward")} if count > 100 else {}
-    seconds = {name: np.median(each) for name, each in measure.in_turns(calls, 5 if small else 1).items()}
+    seconds = {
+        name: np.median(each) for name, each in measure.in_turns(calls, 5 if small else 3 if count > 100 else 1).items()
+    }
     own, best = seconds["gradient"] / count, min(peers, key=seconds.get, default=None)
     ratio = seconds[best] / few / own if best else np.nan
     print(

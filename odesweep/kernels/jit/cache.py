@@ -28,12 +28,14 @@ _lock = threading.Lock()
 @contextmanager
 def _on_a_terminal() -> Iterator[None]:
     """One word, which is rubbed out again."""
-    word = "Compiling..." if sys.stderr and sys.stderr.isatty() else ""
-    print(word, end="", file=sys.stderr, flush=True)
+    if not getattr(sys.stderr, "isatty", bool)():  # a program may have put anything there
+        yield
+        return
+    print(word := "Compiling...", end="", file=sys.stderr, flush=True)
     try:
         yield
     finally:
-        print(word and f"\r{' ' * len(word)}\r", end="", file=sys.stderr, flush=True)
+        print(f"\r{' ' * len(word)}\r", end="", file=sys.stderr, flush=True)
 
 
 # The last of these shows that compiling is going on.
