@@ -204,7 +204,7 @@ SEIRS = Workload(
     0.3,
     3650,
 )
-# Chitnis, Hyman and Cushing (2008), Bulletin of Mathematical Biology 70, 1272: the area of high transmission.
+# In the manner of Chitnis et al. (2008), at high transmission. The values are not checked against the paper.
 _chitnis_model = odesweep.Model(
     parameters={
         "Lambda_h": 0.033,
