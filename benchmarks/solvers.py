@@ -38,6 +38,7 @@ OPTIONS = {
     "libRoadRunner": ["CVODE"],
 }
 LEVELS, NOT_STIFF, ENDEMIC = (1e-6, 1e-9), {"heyoka": (3, 2.5)}, {"heyoka": (5,)}
+OTHERS = {"Diffrax": (100, 100), "SciPy": (1000, 1000)}
 
 
 @dataclass
@@ -59,16 +60,17 @@ def cases():
         return {"odesweep": count, "heyoka": count, "Diffrax": 256, "SciPy": 16, **others}
 
     mildly_stiff = (("Diffrax", ["Tsit5", "Dopri8", "Kvaerno5"]),)
-    yield Case(VERTICAL, draws(32768), NOT_STIFF)
-    yield Case(VERTICAL, {"odesweep": 4096, "heyoka": 4096}, daily=True)
-    yield Case(LORENZ, draws(16384), NOT_STIFF)
+    yield Case(VERTICAL, draws(32768), NOT_STIFF | OTHERS)
+    yield Case(VERTICAL, {"odesweep": 4096, "heyoka": 4096}, {"heyoka": (5, 5)}, daily=True)
+    yield Case(LORENZ, draws(16384), NOT_STIFF | OTHERS)
     yield Case(CHITNIS, draws(16384), NOT_STIFF)
     yield Case(CHITNIS_LONG, draws(8192), ENDEMIC, options=mildly_stiff)
     yield Case(SEIRS, draws(8192), ENDEMIC)
-    yield Case(SEASONAL, draws(512, heyoka=256, Diffrax=32, CasADi=16, SciPy=4), options=mildly_stiff)
+    seasonal = draws(512, heyoka=256, Diffrax=32, CasADi=16, SciPy=4)
+    yield Case(SEASONAL, seasonal, {"heyoka": (2.5, 2.5)} | OTHERS, options=mildly_stiff)
     stiff = {"odesweep": 1024, "Diffrax": 256, "CasADi": 64, "libRoadRunner": 64, "SciPy": 16}
-    yield Case(ROBERTSON, stiff, reference=("SciPy", 1e-13, "LSODA"), options=(("Diffrax", ["Kvaerno5"]),))
-    yield Case(AGES, {"odesweep": 256, "Diffrax": 64}, reference=("Diffrax", 1e-13, "Dopri8"))
+    yield Case(ROBERTSON, stiff, {"SciPy": (100, 100)}, ("SciPy", 1e-13, "LSODA"), options=(("Diffrax", ["Kvaerno5"]),))
+    yield Case(AGES, {"odesweep": 256, "Diffrax": 64}, {"Diffrax": (15, 15)}, ("Diffrax", 1e-13, "Dopri8"))
     for published in published_models.models(["Rahman"]) if published_models.are_here() else ():
         yield Case(of_published(published), draws(16384), NOT_STIFF)
 
