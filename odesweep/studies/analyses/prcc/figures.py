@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
-from odesweep.kernels.arrays import Floats
+from odesweep.kernels.arrays import Floats, rows_where
 from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width, tick_label
 from odesweep.studies.reporting.findings import Bars, Lines, Plot, Subject
 
@@ -65,7 +65,7 @@ class _Scale:
     """An axis for some values: logarithmic if they span orders of magnitude, and cut into cells."""
 
     def __init__(self, values: Floats, whole: bool, geometric: bool = False) -> None:
-        finite = values[np.isfinite(values)]
+        finite = values[rows_where(np.isfinite(values))]
         sample = finite[:: max(1, len(finite) // 20_000)]
         low, middle, high = np.quantile(sample, [OUTLYING, 0.5, 1 - OUTLYING])
         if whole or len(values) <= MOST_DOTS or low == high:
