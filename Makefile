@@ -32,6 +32,8 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/control.py
 	$(BIN)/python benchmarks/sobol.py
 	$(BIN)/python benchmarks/fit.py
+	$(BIN)/python benchmarks/posterior.py
+	$(BIN)/python benchmarks/tuning.py
 	$(BIN)/python benchmarks/sbml.py
 	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/stiff_methods.py

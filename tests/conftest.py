@@ -19,7 +19,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def shared_loop(request, monkeypatch):
     """These folders have hundreds of small models. They use the loop of the large ones, which compiles far sooner."""
-    if request.path.parent.name in ("hybrid", "sensitivities", "steady", "model", "analyses"):
+    if request.path.parent.name in ("hybrid", "sensitivities", "steady", "model", "setting", "analyses"):
         from odesweep.kernels.solve import launch
 
         monkeypatch.setattr(launch, "MOST_INLINED_STATES", 0)

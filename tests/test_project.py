@@ -18,8 +18,9 @@ STAGES = [
     "errors",
     *(f"kernels.{name}" for name in ("status", "arrays", "uncollected", "symbolic", "hybrid", "jit", "codegen")),
     *(f"kernels.{name}" for name in ("loops", "solve", "sensitivities", "steady", "periodic", "control", "columns")),
-    *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "study", "storage")),
-    *("engine.running", "engine.api", "studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
+    *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "setting", "inference")),
+    *(f"engine.{name}" for name in ("study", "storage", "running", "api")),
+    *("studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
     "cli",
 ]
 MODULES = {

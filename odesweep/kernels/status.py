@@ -24,6 +24,8 @@ class Status(IntEnum):
     ENDLESS_EVENTS = 17
     BAD_EVENT = 18
     NO_STEADY_STATE = 19
+    NOT_TUNED = 20
+    NO_LIKELIHOOD = 21
 
 
 # Never stored: one solver leaves this on a draw that the next should take over.
@@ -116,5 +118,13 @@ EXPLANATIONS = {
     Status.NO_STEADY_STATE: (
         "the initial values lead to no stable steady state",
         "The solution may oscillate, grow without end, or stay balanced between two states. Plot it over a long time.",
+    ),
+    Status.NOT_TUNED: (
+        "no value within the range of [tune] meets the target",
+        "Widen the range, or narrow those of the other parameters. An output that jumps may also skip its target.",
+    ),
+    Status.NO_LIKELIHOOD: (
+        "the likelihood is undefined",
+        "An sd or a dispersion must be above 0, and the value of a binomial series between 0 and 1.",
     ),
 }

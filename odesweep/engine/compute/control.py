@@ -21,6 +21,7 @@ from odesweep.kernels.control.routines import Control
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import Node
+from odesweep.kernels.symbolic.problem import Problem
 
 MOST_INTERVALS, MOST_STRATEGIES, MOST_CONTROLS = 100_000, 255, 100
 # Numbers in a schedule: intervals times controls.
@@ -88,16 +89,25 @@ class Course(NamedTuple):
 
 
 class ControlProblem:
-    """`given` are the inputs that the user sets. A control among them is held at that value."""
+    """`given` are the inputs that the user sets. A control among them is held at that value.
+
+    `model` is the system's problem, if it does not start from the initial values.
+    """
 
     def __init__(
-        self, system: System, settings: ControlSettings, given: Collection[str], stepping: Stepping, place: Place
+        self,
+        system: System,
+        settings: ControlSettings,
+        given: Collection[str],
+        stepping: Stepping,
+        place: Place,
+        model: Problem | None = None,
     ) -> None:
         self.system, self.settings, self.stepping, self._place, self._given = system, settings, stepping, place, given
         self.cancelled = np.zeros(1, np.int64)
         running, terminal = self._formula("running_cost"), self._formula("terminal_cost")
         (terminal,) = graph.substitute([terminal], {graph.TIME: END})
-        model = system.problem(given)
+        model = model or system.problem(given)
         read = set(graph.walk([*model.rates.values(), running, *(x for each in model.events for x in each.formulas())]))
         usable = [name for name in system.controls if name not in given and system.names[name] in read]
         self.strategies = self._strategies(usable)

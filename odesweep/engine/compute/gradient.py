@@ -1,7 +1,7 @@
 """The derivatives of an output, or of a trajectory, by a model's inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from odesweep.engine.compute.diagnostics import failures, reason, share
 from odesweep.engine.compute.draw_solver import Setup
-from odesweep.engine.compute.outputs import Outputs
 from odesweep.engine.compute.solver_settings import RESOLVED
+from odesweep.engine.compute.sources import inputs_of, sizes, through, with_sizes
 from odesweep.engine.machine.chunks import gathered, interruptibly
 from odesweep.engine.model.model import END, START, nudge
 from odesweep.engine.reading.document import Place
@@ -89,9 +89,10 @@ class Differentiator:
         self._setup, self._own, self._cancelled = setup, Field(own), np.zeros(1, np.int64)
         self._presolved, self._times = setup.presolved(problem, place), () if grid is None else grid.shape
         self._resolved = RESOLVED * stepping.atol * node.stateful
-        self.doubts, used = self._presolved.doubts, set(graph.walk(problem.roots()))
+        self.doubts, used = self._presolved.doubts, inputs_of(problem.roots())
         self._direct = [j for j, leaf in enumerate(self._leaves) if leaf in used] or [0]
-        inputs = [self._leaves[j] for j in self._direct] + self._presolved.leaves
+        self._computed = [leaf for leaf in self._presolved.leaves if leaf in used]
+        inputs = [self._leaves[j] for j in self._direct] + self._computed
         self._solve: Callable[[Values, Floats], Slopes]
         if grid is not None:
             self._solve = partial(interruptibly(Forward, problem, inputs, stepping, self._cancelled).solve, grid=grid)
@@ -111,12 +112,20 @@ class Differentiator:
         mode: Mode = "auto",
     ) -> Self:
         """One of some outputs, which may use each other."""
-        outputs = Outputs(entries, setup.system, problem := setup.problem(nudged=True), setup.fixed, place)
-        output = problem.outputs[list(outputs.names).index(name)]
-        problem = narrowed(problem, output) if output.stateful else Problem({}, {}, [output])
-        own = cls(setup, names, problem, None, place / name, mode)
+        outputs = setup.outputs(entries, problem := setup.problem(nudged=True), place)
+        own = cls.of_node(setup, names, problem, problem.outputs[list(outputs.names).index(name)], place / name, mode)
         own.doubts = own.doubts + outputs.doubts
         return own
+
+    @classmethod
+    def of_node(
+        cls, setup: Setup, names: Sequence[str], problem: Problem, output: Node, place: Place, mode: Mode = "auto"
+    ) -> Self:
+        """An output of a problem of this setup."""
+        if not output.stateful:
+            return cls(setup, names, Problem({}, {}, [output]), None, place, mode)
+        initial = problem.initial | setup.problem(nudged=True).initial
+        return cls(setup, names, replace(narrowed(problem, output), initial=initial), None, place, mode)
 
     @classmethod
     def of_trajectory(cls, setup: Setup, names: Sequence[str], node: Node, grid: Floats, place: Place) -> Self:
@@ -127,29 +136,36 @@ class Differentiator:
     def solve(
         self, values: Values, draws: int, threads: int, done: Callable[[int], None] = lambda _: None
     ) -> Derivatives:
-        values = {**{nudge(name).name: 0.0 for name in self._setup.system.rates}, **self._setup.fixed, **values}
-        size = max(1, min(LARGEST_CHUNK, CHUNK_VALUES // (len(self._leaves) * max((1, *self._times)))))
-        arrays = gathered(self._chunk, values, draws, size, threads, lambda: self._cancelled.fill(1), done)
+        each = len(self._leaves) * max((1, *self._times, len(self._presolved.leaves) // 8))
+        size = max(1, min(LARGEST_CHUNK, CHUNK_VALUES // each))
+        arrays = gathered(
+            self._chunk, self._complete(values), draws, size, threads, lambda: self._cancelled.fill(1), done
+        )
         value, gradient = (np.moveaxis(each, -1, -2) if self._times else each for each in arrays[:2])
         return Derivatives(value, gradient, arrays[2], arrays[3], self._resolved)
 
-    def _chunk(self, values: Values, draws: int) -> tuple[Any, ...]:
-        at, leaves = self._own.values(graph.point(values), draws), self._leaves
+    def slopes(self, values: Values, scales: Floats) -> Floats:
+        """Of an output, for one chunk: by input and draw, and NaN where there is none. `scales` has their sizes."""
+        return self._chunk(self._complete(values), scales.shape[1], scales)[1]
+
+    def _complete(self, values: Values) -> Values:
+        return {**{nudge(name).name: 0.0 for name in self._setup.system.rates}, **self._setup.fixed, **values}
+
+    def _chunk(self, values: Values, draws: int, scales: Floats | None = None) -> tuple[Any, ...]:
+        at = self._own.values(graph.point(values), draws)
+        scales = sizes(at) if scales is None else scales
         extra, status = self._presolved.values(values, draws)
         value, gradient = np.full((draws, *self._times), np.nan), np.zeros((len(at), draws, *self._times))
         if (status == Status.OK).any():
             good = rows_where(status == Status.OK)
             some, count = chosen({**values, **extra}, good), len(self._direct)
-            scales = _sizes(
-                np.vstack([at[self._direct], *(extra[leaf.name] for leaf in self._presolved.leaves)])[:, good]
-            )
-            value[good], slopes, status[good] = self._solve(some, scales)
+            own = with_sizes(scales[self._direct][:, good], some, self._computed)
+            value[good], slopes, status[good] = self._solve(some, own)
             for row, slope in zip(self._direct, slopes, strict=False):
                 gradient[row, good] = slope
-            for slope, shifts in zip(
-                slopes[count:], self._presolved.slopes(some, leaves, _sizes(at[:, good])) if extra else (), strict=True
-            ):
-                gradient[:, good] += np.where(slope == 0, 0, slope * (shifts[..., None] if self._times else shifts))
+            shifts = self._presolved.slopes(some, self._leaves, scales[:, good])
+            for slope, leaf in zip(slopes[count:], self._computed, strict=True):
+                gradient[:, good] += through(slope, shifts[leaf][..., None] if self._times else shifts[leaf])
         if (undefined := ~(np.isfinite(gradient) & np.isfinite(value))).any():
             gradient[undefined] = np.nan
             status[(status == Status.OK) & undefined.reshape(len(at), draws, -1).any((0, 2))] = Status.NO_DERIVATIVE
@@ -159,7 +175,3 @@ class Differentiator:
 def _of_formula(field: Field, values: Values, scales: Floats) -> Slopes:
     rows = field.values(graph.point(values), scales.shape[1])
     return Slopes(rows[0], rows[1:], np.where(np.isfinite(rows[0]), 0, Status.UNDEFINED_OUTPUT).astype(np.uint8))
-
-
-def _sizes(values: Floats) -> Floats:
-    return np.where(np.isfinite(values) & (values != 0), abs(values), 1.0)

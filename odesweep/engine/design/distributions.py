@@ -26,6 +26,7 @@ ARGUMENTS = {
     "beta": ("a", "b"),
     "gamma": ("shape", "scale"),
     "weibull": ("shape", "scale"),
+    "cauchy": ("location", "scale"),
 }
 
 
@@ -38,6 +39,7 @@ class Range(Section):
     beta: list[Number] | None = None
     gamma: list[Number] | None = None
     weibull: list[Number] | None = None
+    cauchy: list[Number] | None = None
     spread: Number | None = None
     min: Number | None = None
     max: Number | None = None
@@ -79,6 +81,18 @@ class Distribution:
         tail, first, last = self._view()
         with np.errstate(all="ignore"):
             return np.clip(tail.value(first + probabilities * (last - first)), self.low, self.high)
+
+    def at_scores(self, scores: Floats) -> Floats:
+        """The quantiles at standard normal scores. Each is counted from its own end, so no tail loses digits."""
+        from scipy.special import ndtr
+
+        (lower, upper), values = _tails(self.family, self.arguments), np.empty(len(scores))
+        with np.errstate(all="ignore"):
+            for side, near, far in (scores <= 0, self.low, self.high), (scores > 0, self.high, self.low):
+                tail = upper if upper and lower.mass(near) > 0.5 else lower
+                first, last = tail.mass(near), tail.mass(far)
+                values[side] = tail.value(first + ndtr(-abs(scores[side])) * (last - first))
+        return np.clip(values, self.low, self.high)
 
     def probabilities(self, values: Floats) -> Floats:
         tail, first, last = self._view()
@@ -137,8 +151,7 @@ def _check_arguments(family: str, arguments: tuple[float, ...]) -> None:
             raise Invalid("the bounds are reversed" if first > last else "the mode is out of bounds", f"{usage}.")
     positive = {
         "loguniform": (0,),
-        "normal": (1,),
-        "lognormal": (1,),
+        **dict.fromkeys(("normal", "lognormal", "cauchy"), (1,)),
         **dict.fromkeys(("beta", "gamma", "weibull"), (0, 1)),
     }
     for i in positive.get(family, ()):
@@ -147,7 +160,8 @@ def _check_arguments(family: str, arguments: tuple[float, ...]) -> None:
 
 
 def _support(family: str, arguments: tuple[float, ...]) -> tuple[float, float]:
-    unbounded = {"normal": (-math.inf, math.inf), **dict.fromkeys(("lognormal", "gamma", "weibull"), (0.0, math.inf))}
+    unbounded = dict.fromkeys(("normal", "cauchy"), (-math.inf, math.inf))
+    unbounded |= dict.fromkeys(("lognormal", "gamma", "weibull"), (0.0, math.inf))
     return (unbounded | {"beta": (0.0, 1.0)}).get(family, (arguments[0], arguments[-1]))
 
 
@@ -170,6 +184,11 @@ def _tails(family: str, arguments: tuple[float, ...]) -> tuple[_Tail, _Tail | No
         return (
             _Tail(lambda x: -np.expm1(-np.power(x / b, a)), lambda p: b * np.power(-np.log1p(-p), 1 / a)),
             _Tail(lambda x: np.exp(-np.power(x / b, a)), lambda p: b * np.power(-np.log(p), 1 / a)),
+        )
+    if family == "cauchy":
+        return (
+            _Tail(lambda x: np.arctan2(b, a - x) / np.pi, lambda p: a - b / np.tan(np.pi * p)),
+            _Tail(lambda x: np.arctan2(b, x - a) / np.pi, lambda p: a + b / np.tan(np.pi * p)),
         )
 
     from scipy import special

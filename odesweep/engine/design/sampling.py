@@ -65,7 +65,7 @@ class Sampler:
 
     @cached_property
     def whole(self) -> dict[str, Floats]:
-        """The columns that cannot be made a chunk at a time."""
+        """The columns that cannot be made a chunk at a time. A run sets those of a posterior."""
         design, varied = self._design, self._varied
         if design.method == "sobol":
             rows: Any = salib_designs.sobol_bases(design, len(varied)).swapaxes(0, 1)
@@ -78,6 +78,13 @@ class Sampler:
         else:
             return {name: each.values for name, each in varied.items() if isinstance(each, UserDraws)}
         return {name: each.quantiles(row.ravel()) for (name, each), row in zip(varied.items(), rows, strict=True)}
+
+    def correlate(self, scores: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Independent normal scores of the `correlated` names, given their correlations."""
+        if not self.correlated:
+            return {}
+        mixed = np.linalg.cholesky(self._matrix) @ np.array([scores[name] for name in self.correlated])
+        return dict(zip(self.correlated, mixed, strict=True))
 
     def _reordered(self) -> Floats:
         """The hypercube's own strata, paired as Iman and Conover do (Commun. Stat. B 11, 1982)."""

@@ -22,6 +22,8 @@ from odesweep.errors import listing, suggest
 from odesweep.kernels.arrays import Floats
 
 MOST_VALUES = 1_000_000
+# How the titles begin that a fit's draws have beside its parameters.
+DISPERSION_OF = "dispersion of "
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
     if draws * len(columns) > MOST_VALUES:
         raise place.error(f"more than the limit of {MOST_VALUES:,} values", "Thin the sample, or give fewer draws.")
     values = {name: base64.b64encode(each[:draws].astype("<f8").tobytes()).decode() for name, each in columns.items()}
-    idle = [] if design.columns else [title for title in given if title not in chosen.values()]
+    idle = [] if design.columns else [x for x in given if x not in chosen.values() and not x.startswith(DISPERSION_OF)]
     note = f"The model has no parameter {listing(idle)}, so the table's column is not used. List the others as columns."
     changes = dict.fromkeys(("file", "sheet", "decimal", "columns")) | {"values": values, "draws": draws}
     return design.model_copy(update=changes), [note] * bool(idle)

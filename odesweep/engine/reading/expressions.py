@@ -39,6 +39,7 @@ _STRAYS = {
     "[": "Square brackets pick an element, after a name that has [dimensions]. Group with round ones.",
     **dict.fromkeys(")]", "Check that the brackets match, and that nothing is missing before this one."),
 }
+_HOMES = {"event": "model", "scenario": "study"}  # of what a function takes by its name
 
 BUILT_IN_NAMES = {"t": TIME, "pi": number(math.pi), "π": number(math.pi)}
 
@@ -152,13 +153,19 @@ class Parser:
             raise Fault(token, f"unknown function {token.text!r}", remedy)
         function, opening = self.functions[token.text], self.take()
         self.branches += token.text == "where"
-        args = [self.comparison() if function.names is None else self.named(function.usage, function.names)]
+        wanted = function.usage.split(", ")
+
+        def argument(index: int) -> Value:
+            if function.names is not None and index == len(wanted) - 1:
+                return self.named(wanted[-1], function.names)
+            return self.comparison()
+
+        args = [argument(0)]
         while self.next.text == ",":
             self.take()
-            args.append(self.comparison())
+            args.append(argument(len(args)))
         self.close(opening)
         self.branches -= token.text == "where"
-        wanted = function.usage.split(", ")
         if len(args) < 2 if wanted[-1] == "..." else len(args) != len(wanted):
             over_time = {"max": " For the largest over time, write peak(x).", "min": " Over time it is -peak(-x)."}
             hint = over_time.get(token.text, "") if "peak" in self.functions else ""
@@ -167,10 +174,12 @@ class Parser:
 
     def named(self, kind: str, names: Mapping[str, Node]) -> Value:
         token = self.take()
-        if (found := spelled(token.text, names)) is None:
+        text, home = token.text[1:-1] if token.kind == "label" else token.text, _HOMES[kind]
+        if (found := spelled(text, names)) is None:
             known = dict.fromkeys(map(stem, names))
-            remedy = suggest(token.text, known) if names else f"Add one to the model, as [{kind}s.name]."
-            raise Fault(token, f"the model has no {kind} {token.text[:60]!r}", remedy)
+            remedy = suggest(text, known) if names else f"Add one to the {home}, as [{kind}s.name]."
+            remedy += " Put a name with a space or a sign in quotes." * any(not x.isidentifier() for x in known)
+            raise Fault(token, f"the {home} has no {kind} {text[:60]!r}", remedy)
         return names[found]
 
     def close(self, opening: Token) -> None:

@@ -102,7 +102,8 @@ def words(text: str, functions: Functions = FUNCTIONS, labels: Iterable[Mapping[
         for i, (token, after) in enumerate(pairwise(found))
         if after.text == "(" and token.text in (*functions, "sum", "size")
     ]
-    skipped = {*calls, *(i + 2 for i in calls if getattr(functions.get(found[i].text), "names", None) is not None)}
+    naming = (i for i in calls if getattr(functions.get(found[i].text), "names", None) is not None)
+    skipped = {*calls, *(_last_argument(found, i + 1) for i in naming)}
     triples = list(zip(found, found[1:], found[2:], strict=False))
     indices, depth = {b.text for a, b, c in triples if (a.text, c.text) == ("for", "in")}, 0
     for i, (before, token, after) in enumerate(triples if labels else (), 1):
@@ -110,6 +111,17 @@ def words(text: str, functions: Functions = FUNCTIONS, labels: Iterable[Mapping[
         if depth and before.text in "[," and after.text in ",]" and any(token.text in each for each in labels):
             skipped.add(i)
     return [x for i, x in enumerate(found) if x.kind == "name" and i not in skipped and x.text not in indices]
+
+
+def _last_argument(found: Sequence[Token], opening: int) -> int:
+    """Where it begins, in the call whose bracket is at this place."""
+    last, depth = opening + 1, 0
+    for i in range(opening, len(found)):
+        depth += (found[i].text in ("(", "[")) - (found[i].text in (")", "]"))
+        if not depth:
+            break
+        last = i + 1 if depth == 1 and found[i].text == "," else last
+    return last
 
 
 def _texts(written: Written) -> list[str]:

@@ -10,7 +10,7 @@ from odesweep.kernels.symbolic.graph import ONE, Node, apply
 class Function(NamedTuple):
     usage: str
     build: Callable[..., Node]
-    names: Mapping[str, Node] | None = None  # if its one argument is a name from these, and no formula
+    names: Mapping[str, Node] | None = None  # if its last argument is a name from these, and no formula
 
 
 class Misuse(Exception):

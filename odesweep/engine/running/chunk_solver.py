@@ -6,13 +6,14 @@ import time
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import odesweep
 from odesweep.engine.compute.control import LEAST_COST, ControlProblem
-from odesweep.engine.compute.draw_solver import DrawSolver, fail
+from odesweep.engine.compute.draw_solver import fail
+from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.machine.chunks import Workers, window_for
 from odesweep.engine.storage.checkpoints import PackedChunk, checksum
 from odesweep.engine.storage.datasets import DIAGNOSTICS, dataset_name, stored_parameters
@@ -42,39 +43,39 @@ class ChunkSolver:
         """Compiles and samples all that the threads will share."""
         self.plan, self.layout = plan, FileLayout(plan)
         self._parameters = stored_parameters(plan)
-        self._kernels = [plan.draw_solver.kernel, *(solver.kernel for _, solver in plan.scenarios.values())]
+        plan.solver.compile()
         self._ready = plan.sampler.whole, plan.control_of_each and plan.control_of_each.optimizer
 
     def cancel(self) -> None:
-        for kernel in self._kernels:
-            kernel.cancel()
+        self.plan.solver.cancel()
         if self.plan.control_of_each:
             self.plan.control_of_each.cancelled.fill(1)
 
     def solve(self, chunk: range) -> PackedChunk:
         plan, began, draws = self.plan, time.perf_counter(), len(chunk)
-        sample = plan.sampler.sample(chunk)
-        values, datasets = dict[str, Any](plan.fixed, **sample), dict[str, Any]()
-        solved = self._solved(plan.draw_solver, values, draws)
+        values, results = plan.solver.solve({**plan.fixed, **plan.sampler.sample(chunk)}, draws, plan.grid)
+        solved, datasets = self._as_stored(results[BASELINE]), dict[str, Any]()
         # A comparison needs both its sides, so a draw fails with any of its scenarios or strategies.
-        for i, (scenario, solver) in enumerate(plan.scenarios.values()):
-            other = self._solved(solver, scenario.applied(values), draws)
-            datasets |= self._results(other, f"scenarios/{i}/")
+        for i, name in enumerate(plan.scenarios):
+            other = self._as_stored(results[name])
+            datasets |= self._results(name, other, f"scenarios/{i}/")
             its_own = (solved.status == 0) & ((solved.negative < 0) | (other.status != 0))
             fail(solved, np.where(solved.status, 0, other.status))
             solved.negative[its_own] = other.negative[its_own]
         if plan.control_of_each:
-            controlled, codes = self._controlled(plan.control_of_each, values, draws)
-            fail(solved, np.where(solved.status, 0, codes))
+            starts, unstarted = plan.setting.whole.values(values, draws)
+            controlled, codes = self._controlled(plan.control_of_each, {**values, **starts}, draws)
+            fail(solved, np.where(solved.status, 0, np.where(unstarted, unstarted, codes)))
             controlled[f"outputs/{LEAST_COST}"][solved.status != 0] = np.nan
             datasets |= controlled
         datasets |= {f"parameters/{dataset_name(name)}": values[name] for name in self._parameters}
         datasets |= {f"diagnostics/{name}": getattr(solved, name) for name in DIAGNOSTICS}
-        data = self.layout.pack(datasets | self._results(solved, "") | {"draw": np.arange(chunk.start, chunk.stop)})
+        data = self.layout.pack(
+            datasets | self._results(BASELINE, solved, "") | {"draw": np.arange(chunk.start, chunk.stop)}
+        )
         return PackedChunk(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
 
-    def _solved(self, solver: DrawSolver, values: Values, draws: int) -> Solved:
-        solved = solver.solve(values, draws, self.plan.grid)
+    def _as_stored(self, solved: Solved) -> Solved:
         if self.plan.file.keep.precision == "float64":
             return solved
         with np.errstate(over="ignore"):
@@ -82,9 +83,9 @@ class ChunkSolver:
         solved.status[(solved.status == Status.OK) & np.isinf(kept).any(axis=(0, 2))] = Status.UNDEFINED_OUTPUT
         return replace(solved, kept=kept)
 
-    def _results(self, solved: Solved, prefix: str) -> dict[str, Any]:
+    def _results(self, scenario: str, solved: Solved, prefix: str) -> dict[str, Any]:
         groups = {
-            "outputs": zip(self.plan.outputs, solved.outputs, strict=True),
+            "outputs": zip(self.plan.solver.solvers[scenario].names, solved.outputs, strict=True),
             "trajectories": zip(self.plan.kept, solved.kept, strict=True),
         }
         paths = {
@@ -111,17 +112,30 @@ class ChunkSolver:
         return datasets, datasets.pop("status")
 
 
-_remembered = functools.lru_cache(4)(lambda study_text: ChunkSolver(study_text.plan()))
+class Assignment(NamedTuple):
+    """All that another process needs. The study travels as text, so it needs none of our files."""
+
+    study_text: StudyText
+    posterior: tuple[tuple[str, bytes], ...] = ()  # the draws of each name that it informs
+
+    def plan(self) -> Plan:
+        plan = self.study_text.plan()
+        if self.posterior:
+            plan.sampler.whole = {name: np.frombuffer(data, "<f8").copy() for name, data in self.posterior}
+        return plan
 
 
-def chunk_solver_for(study_text: StudyText) -> ChunkSolver:
+_remembered = functools.lru_cache(4)(lambda assignment: ChunkSolver(assignment.plan()))
+
+
+def chunk_solver_for(assignment: Assignment) -> ChunkSolver:
     with _lock:
-        return _remembered(study_text)
+        return _remembered(assignment)
 
 
-def solve_elsewhere(study_text: StudyText, chunks: list[range]) -> list[PackedChunk]:
-    """What an executor runs. The study travels as text, so its workers need none of our files."""
-    return list(map(chunk_solver_for(study_text).solve, chunks))
+def solve_elsewhere(assignment: Assignment, chunks: list[range]) -> list[PackedChunk]:
+    """What an executor runs."""
+    return list(map(chunk_solver_for(assignment).solve, chunks))
 
 
 def workers_on(executor: Executor, threads: int) -> Workers:

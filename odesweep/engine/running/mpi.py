@@ -11,9 +11,8 @@ import numpy as np
 
 from odesweep.engine.machine.chunks import Workers
 from odesweep.engine.machine.resources import allowed_cores, share_of_node, thread_count
-from odesweep.engine.running.chunk_solver import chunk_solver_for
+from odesweep.engine.running.chunk_solver import Assignment, chunk_solver_for
 from odesweep.engine.storage.checkpoints import PackedChunk
-from odesweep.engine.study.fingerprint import StudyText
 from odesweep.errors import InputError
 
 # A rank is idle while its results travel and its next batch comes, so a batch has several chunks for each thread.
@@ -34,10 +33,10 @@ class _Rank:
         allowed = mpi.COMM_WORLD.allreduce(mpi.Query_thread() == mpi.THREAD_MULTIPLE, mpi.LAND)
         self._channel = mpi.COMM_WORLD.Dup() if allowed else None
 
-    def solve(self, study_text: StudyText, chunks: list[range]) -> list[Any]:
+    def solve(self, assignment: Assignment, chunks: list[range]) -> list[Any]:
         self.finish_sending()
         with ThreadPoolExecutor(self.threads) as pool:
-            solved = list(pool.map(chunk_solver_for(study_text).solve, chunks))
+            solved = list(pool.map(chunk_solver_for(assignment).solve, chunks))
         if self._channel is None:
             return solved
         self._sending = [self._channel.Isend(packed.data, 0) for packed in solved]
@@ -59,8 +58,8 @@ class _Rank:
 _rank: _Rank
 
 
-def _solve_on_rank(study_text: StudyText, chunks: list[range]) -> list[Any]:
-    return _rank.solve(study_text, chunks)
+def _solve_on_rank(assignment: Assignment, chunks: list[range]) -> list[Any]:
+    return _rank.solve(assignment, chunks)
 
 
 def _library() -> Any:

@@ -15,10 +15,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from odesweep.engine.inference.posterior import Sample
 from odesweep.engine.machine.chunks import ChunkSizer, Workers, interruptibly
 from odesweep.engine.machine.resources import size_text
 from odesweep.engine.machine.safe_writes import writing
-from odesweep.engine.running.chunk_solver import ChunkSolver
+from odesweep.engine.running import posterior_run
+from odesweep.engine.running.chunk_solver import Assignment, ChunkSolver
 from odesweep.engine.storage.checkpoints import FOLDER, WHOLE, Checkpoint, PackedChunk, Shard, checkpoints_in
 from odesweep.engine.storage.compression import compress
 from odesweep.engine.storage.file_layout import FILE_NAME, FileLayout
@@ -62,6 +64,7 @@ class ResumableRun:
         self.layout, self.study_text = FileLayout(plan), StudyText.of(plan)
         self._digest = self.study_text.digest()
         self._compared: dict[StudyText, list[str]] = {}
+        self._sample: Sample | None = None
 
     def strangers(self) -> list[tuple[Checkpoint, list[str]]]:
         """The parts that hold draws of another study, each with what differs."""
@@ -174,6 +177,8 @@ class ResumableRun:
                 if survey.gaps:
                     self._solve(survey, workers, save)
             attributes = self._provenance(survey)
+            if sample := self._posterior(workers):
+                attributes |= {"design": "posterior", "posterior": json.dumps(sample.facts)}
             sketch, final_places = self.layout.sketch(attributes)
             assert final_places.digest == places.digest
             sketch.copy_onto(unfinished.data)
@@ -187,10 +192,24 @@ class ResumableRun:
         for checkpoint in checkpoints_in(self.directory):
             if checkpoint.digest == self._digest or not (checkpoint.entries and self._changes(checkpoint)):
                 checkpoint.remove()
+        for folder in (self.directory / FOLDER).glob(posterior_run.FOLDERS):
+            shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             (self.directory / FOLDER).rmdir()
 
+    def _posterior(self, workers: Workers) -> Sample | None:
+        if self.plan.posterior and not self._sample:
+            folder = self.directory / FOLDER / posterior_run.FOLDERS.replace("*", self._digest)
+            self._sample = posterior_run.sampled(self.plan.posterior, folder, workers.threads, self.progress)
+        return self._sample
+
     def _solve(self, survey: Survey, workers: Workers, save: Callable[[PackedChunk], None]) -> None:
+        assignment = Assignment(self.study_text)
+        if sample := self._posterior(workers):
+            self.plan.sampler.whole = sample.columns
+            assignment = Assignment(
+                self.study_text, tuple((x, y.astype("<f8").tobytes()) for x, y in sample.columns.items())
+            )
         self.progress("Compiling", 0, 0)
         solver = interruptibly(ChunkSolver, self.plan) if workers.local else None
         sizer = ChunkSizer(survey.gaps, self.layout.values_a_draw, workers)
@@ -202,7 +221,7 @@ class ResumableRun:
             self.progress("Solving draws", survey.done, len(survey.draws))
 
         self.progress("Solving draws", survey.done, len(survey.draws))
-        workers.run(solver and solver.solve, sizer, use, solver.cancel if solver else lambda: None, self.study_text)
+        workers.run(solver and solver.solve, sizer, use, solver.cancel if solver else lambda: None, assignment)
         survey.gaps, survey.damaged = [], set()
 
     def _provenance(self, survey: Survey) -> dict[str, Any]:

@@ -90,9 +90,9 @@ def tables_of(plan: Plan) -> list[Column]:
 
 
 def stored_parameters(plan: Plan) -> list[str]:
-    """Those that vary. An array that mostly does, such as a matrix with some zeros, is stored whole."""
+    """Those that vary or are tuned. An array that mostly does, such as a matrix with some zeros, is stored whole."""
     names = list[str]()
-    for name, group in ((name, list(group)) for name, group in groupby(plan.varied, stem)):
+    for name, group in ((name, list(group)) for name, group in groupby([*plan.varied, *plan.tuned], stem)):
         whole = plan.model.system.names.members(name)
         mostly = 2 * len(group) > len(whole) and not getattr(plan.model.system.names.arrays.get(name), "sparse", False)
         names += whole if mostly and group == [x for x in whole if x not in plan.fixed] else group
@@ -102,15 +102,19 @@ def stored_parameters(plan: Plan) -> list[str]:
 def columns_of(plan: Plan) -> list[Column]:
     """With the status last."""
     outputs, columns = plan.draw_solver.outputs, [Column("draw", np.dtype("<i8"), {})]
-    varied = {x: described(plan, x) | {"distribution": str(plan.varied.get(x, FIXED))} for x in stored_parameters(plan)}
+    texts = {name: str(each) for name, each in plan.varied.items()} | {x: str(y.target) for x, y in plan.tuned.items()}
+    texts |= {
+        name: f"posterior, from the prior {texts[name]}" for name in (plan.posterior.names if plan.posterior else ())
+    }
+    varied = {x: described(plan, x) | {"distribution": texts.get(x, FIXED)} for x in stored_parameters(plan)}
     columns += _columns("parameters/", "<f8", varied, plan.model.system.names.arrays)
     facts: dict[str, Any] = {
         name: {"units": outputs.units[name], "long_name": entry.about}
         | {"formula": str(entry.value), "solved": np.uint8(name in outputs.solved)}
         for name, entry in plan.outputs.items()
     }
-    for prefix in _prefixes(plan):
-        columns += _columns(f"{prefix}outputs/", "<f8", facts, outputs.names.arrays)
+    for prefix, solver in zip(_prefixes(plan), plan.solver.solvers.values(), strict=True):
+        columns += _columns(f"{prefix}outputs/", "<f8", {x: facts[x] for x in solver.names}, outputs.names.arrays)
     for prefix, name in zip(_prefixes(plan)[1:], plan.scenarios, strict=True):
         columns.append(Column(f"{prefix}status", np.dtype("u1"), {"scenario": name, **_flags(Status)}))
     if plan.control_of_each:

@@ -18,7 +18,16 @@ from odesweep.engine.study.plan import Plan, StudyFile
 # These change no number.
 _LABELS = {"name", "about", "source", "unit", "time_unit", "compression"}
 # The order of these tables is the order of stored columns or indices, or of events at one time.
-_ORDERED = {"model.states", "model.events", "vary", "outputs", "control.strategies", "scenarios", "design.values"}
+_ORDERED = {
+    "model.states",
+    "model.events",
+    "vary",
+    "outputs",
+    "control.strategies",
+    "scenarios",
+    "design.values",
+    "tune",
+}
 
 
 class StudyText(NamedTuple):
@@ -68,7 +77,8 @@ def _without_analyses(sections: dict[str, Any], place: Place) -> StudyFile:
     shaping = {key: value for key, value in sections.items() if key in StudyFile.model_fields}
     file = validate(StudyFile, shaping | {"model": None}, place)
     control = file.control.model_copy(update={"shared_draws": 0}) if file.control and file.controls_each_draw else None
-    return file.model_copy(update={"control": control})
+    posterior = file.posterior and file.posterior.model_copy(update={"confidence": None, "forecast": None})
+    return file.model_copy(update={"control": control, "posterior": posterior})
 
 
 def _flat(value: Any, key: str, labels: bool) -> Iterator[tuple[str, str]]:

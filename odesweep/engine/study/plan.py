@@ -8,60 +8,39 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field
 
 from odesweep.engine.compute.control import LEAST_COST, ControlProblem, ControlSettings
 from odesweep.engine.compute.diagnostics import check_start, faint_states, small_values
-from odesweep.engine.compute.draw_solver import DrawSolver, Setup
+from odesweep.engine.compute.draw_solver import Setup
 from odesweep.engine.compute.infection import Infection, infection_of
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.solver_settings import SolverSettings
+from odesweep.engine.compute.sources import inputs_of
 from odesweep.engine.design.by_element import fixed_values
 from odesweep.engine.design.design import Design
 from odesweep.engine.design.distributions import Range, distribution
 from odesweep.engine.design.sampling import Sampler
-from odesweep.engine.design.scenarios import MOST_SCENARIOS, Scenario
+from odesweep.engine.design.scenarios import BASELINE, MOST_SCENARIOS, opponents
 from odesweep.engine.design.user_draws import user_columns
+from odesweep.engine.inference.posterior import Posterior
+from odesweep.engine.inference.schema import PosteriorSettings
 from odesweep.engine.model.model import END, START, Model
 from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Invalid, Keyed, Number, Quantity, Section, Text
-from odesweep.errors import suggest
-from odesweep.kernels.arrays import Floats, Values
+from odesweep.engine.setting.schema import Target, Time
+from odesweep.engine.setting.setting import Recipe, Setting
+from odesweep.engine.setting.study_solver import StudySolver
+from odesweep.engine.setting.tuning import Tuned, tuned_inputs
+from odesweep.errors import listing, suggest
+from odesweep.kernels.arrays import Values
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic import graph
 
-MOST_GRID_TIMES = 1_000_000
-# With no `every`, the grid has a round spacing and at most this many intervals.
-DEFAULT_INTERVALS = 500
 # A study is refused if none of this many draws can start.
 TRIAL_DRAWS = 256
-
-
-class Time(Section):
-    start: Number = 0.0
-    end: Number
-    every: Number | None = Field(default=None, gt=0)
-    cycle: StrictBool = False
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Time:
-        if self.end <= self.start:
-            raise Invalid(f"the end ({self.end:g}) is not after the start ({self.start:g})", "Raise it.", "end")
-        if self.every and (self.end - self.start) / self.every > MOST_GRID_TIMES:
-            raise Invalid(f"this gives more than the limit of {MOST_GRID_TIMES:,} times", "Raise it.", "every")
-        return self
-
-    def grid(self) -> Floats:
-        """Evenly spaced times from the start, and the end."""
-        span = self.end - self.start
-        unit = 10.0 ** math.floor(math.log10(span) - math.log10(DEFAULT_INTERVALS))
-        every = self.every or next(m * unit for m in (1, 2, 5, 10, 20) if m * unit * DEFAULT_INTERVALS >= span)
-        counts = np.arange(max(1, math.ceil(span / every - 1e-9)))
-        # Dividing by 10 gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
-        offsets = counts / (1 / every) if (1 / every).is_integer() else counts * every
-        return np.append(self.start + offsets, self.end)
 
 
 class Keep(Section):
@@ -87,6 +66,8 @@ class StudyFile(Section):
     solver: SolverSettings = Field(default_factory=SolverSettings)
     control: ControlSettings | None = None
     scenarios: dict[Text, dict[Text, Any]] | None = Field(default=None, min_length=1, max_length=MOST_SCENARIOS)
+    tune: dict[Text, Target] | None = Field(default=None, min_length=1)
+    posterior: PosteriorSettings | None = None
 
     @property
     def varied(self) -> list[str]:
@@ -95,6 +76,12 @@ class StudyFile(Section):
     @property
     def controls_each_draw(self) -> bool:
         return bool(self.control and self.control.each_draw and self.varied)
+
+    @property
+    def design_text(self) -> str:
+        if self.posterior:
+            return f"{self.design.draws:,} draws from the posterior, seed {self.design.seed}"
+        return self.design.text(self.varied)
 
     def stepping(self, place: Place) -> Stepping:
         start, end = (self.time.start, self.time.end) if self.time else (0.0, 0.0)
@@ -115,59 +102,102 @@ class Plan:
         self.changes = self._changes()
         baseline = system.defaults | self.changes | span
         self.varied = self._distributions(baseline)
-        self.fixed = {name: value for name, value in baseline.items() if name not in self.varied}
+        self.tuned = self._tuned()
+        self.fixed = {
+            name: value for name, value in baseline.items() if name not in self.varied and name not in self.tuned
+        }
 
-        self.given = given = {*self.changes, *self.varied}
+        self.given = {*self.changes, *self.varied, *self.tuned}
         self.sampler = Sampler(file.design, self.varied, file.varied, place)
         self.year = Year(file.period, self.stepping) if file.period else None
         if file.time and file.time.cycle:
             self._check_cycle(file.time)
         self.kept = self._kept()
-        self.setup = Setup(system, given, self.fixed, self.stepping, self.year, bool(file.time and file.time.cycle))
-        self.draw_solver = self.draw_solver_for((), self.fixed)
+        random = np.random.default_rng(0)
+        trial = self.fixed | {name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()}
+        if file.scenarios and not (file.outputs or self.kept or file.posterior):
+            raise (place / "scenarios").error("there is nothing to compare", "Add [outputs], or [keep].")
+        self.setting = self.setting_for(self.varied, trial)
+        self.solver = self.solver_for(self.setting)
+        self.setup, self.scenarios, self.draw_solver = (
+            self.solver.setup,
+            self.solver.scenarios,
+            self.solver.solvers[BASELINE],
+        )
         self.outputs = self.draw_solver.outputs.entries  # by the name of each element
         self.control = self._control(file.control) if file.control else None
         self.control_of_each = self.control if file.controls_each_draw else None
         self.output_names = [*self.outputs, *[LEAST_COST] * file.controls_each_draw]
         gridded = file.time and (self.kept or file.time.every or self.control_of_each)
         self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
+        self.posterior = file.posterior and Posterior(
+            file.posterior, self.setting.setup, self.varied, file.design, self.sampler, place
+        )
 
         if self.year:
             self.seasons("period").check(self.baseline, place / "period")
-        self.warnings = (
-            system.doubts + self.draw_solver.outputs.doubts + self.draw_solver.presolved.doubts + self._doubts(baseline)
-        )
-        random = np.random.default_rng(0)
-        trial = {
-            **self.fixed,
-            **{name: each.quantiles(random.random(TRIAL_DRAWS)) for name, each in self.varied.items()},
-        }
-        if self.draw_solver.solves or self.control:
-            check_start(system, given, trial)
+        self.warnings = system.doubts + self.draw_solver.outputs.doubts + self.draw_solver.presolved.doubts
+        self.warnings += self.setting.doubts + self._doubts(baseline) + self._start_doubts()
+        self.warnings += self._unused() if self.output_names or self.kept or self.posterior else []
+
+    def setting_for(self, given: Collection[str], trial: Values, rtol: float | None = None) -> Setting:
+        """With these inputs given beside those in [set]. In the trial, those that differ between draws are arrays."""
+        system, file, stepping = self.model.system, self.file, replace(self.stepping, rtol=rtol or self.stepping.rtol)
+        against = opponents(file.scenarios or {}, system)
+        plain = Setup(system, {*self.changes, *given}, {}, self.stepping, self.year, against=against)
+        return Setting(plain.stepped(stepping), Recipe(file.time, self.tuned, file.outputs, self.place), trial)
+
+    def solver_for(self, setting: Setting) -> StudySolver:
+        return StudySolver(setting, self.file.scenarios or {}, self.kept)
+
+    def _start_doubts(self) -> list[str]:
+        """Also refuses a start or a scenario that suits none of the trial's draws."""
+        system, trial, doubts = self.model.system, self.setting.stand_ins(), list[str]()
+        if self.draw_solver.solves or self.control or self.posterior:
+            check_start(system, self.given, trial)
             typical = {name: np.median(values) for name, values in trial.items()}
-            self.warnings += small_values(system, given, typical, self.stepping.atol)
-            self.warnings += faint_states(system, given, typical, self.stepping)
-        self.scenarios = {name: self._scenario(name, trial) for name in file.scenarios or ()}
-        self.warnings += self._unused() if self.output_names or self.kept else []
+            doubts += small_values(system, self.given, typical, self.stepping.atol)
+            doubts += faint_states(system, self.given, typical, self.stepping)
+        for scenario in self.scenarios.values():
+            scenario.check(trial)
+        if self.file.time and self.file.time.burn_in and self.draw_solver.solves:
+            problem = self.draw_solver.problem
+            read = {*graph.walk([*problem.outputs, *problem.kept]), *(x for x, _ in problem.samples)}
+            tallies = problem.rates.keys() - problem.restricted().rates.keys()
+            if names := condensed(
+                leaf.name for leaf in problem.rates if leaf in tallies & read and leaf.name in system.rates
+            ):
+                doubts.append(
+                    f"{listing(names)} only adds up, and has done so through the burn-in too. For what happens after "
+                    "the start, make the output the integral of its rate."
+                )
+        seeded = system.events or any(x in each.changes for each in self.scenarios.values() for x in system.infected)
+        if self.file.time and self.file.time.initial == "disease-free" and not seeded:
+            doubts.append(
+                "Each draw starts with nobody infected, and no event or scenario brings an infection in. Add one, "
+                f"such as the scenario outbreak = {{ {system.infected[0]} = 1 }}."
+            )
+        return doubts
 
-    def draw_solver_for(self, changed: Collection[str], values: Values, place: Place | None = None) -> DrawSolver:
-        """The study's outputs and trajectories, with more inputs given. Those that differ between draws are arrays."""
-        fixed = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
-        setup = replace(self.setup, given={*self.given, *changed}, fixed=fixed)
-        return DrawSolver(setup, self.file.outputs, self.kept, place or self.place)
-
-    def _scenario(self, name: str, trial: Values) -> tuple[Scenario, DrawSolver]:
-        place = self.place / "scenarios"
-        if not (self.file.outputs or self.kept):
-            raise place.error("there is nothing to compare", "Add [outputs], or [keep].")
-        scenario = Scenario(name, self.file.scenarios or {}, self.model.system, self.given, place)
-        scenario.check(trial)
-        return scenario, self.draw_solver_for(scenario.changes, scenario.applied(trial), place / name)
+    def _tuned(self) -> dict[str, Tuned]:
+        tuned = tuned_inputs(self.file.tune or {}, self.model.system, self.place / "tune")
+        for name in (name for name in tuned if name in self.varied or name in self.changes):
+            fault = f"{name} is also {'varied' if name in self.varied else 'in [set]'}"
+            raise (self.place / "tune" / tuned[name].key.text).error(fault, "Remove one. Tuning finds its value.")
+        return tuned
 
     @property
     def baseline(self) -> dict[str, float]:
-        """Every input at the model's value, or at the one in [set]."""
+        """Every input at the model's value, or at the one in [set]. Nothing is tuned."""
         return self.baseline_of(self.varied)
+
+    def untuned(self, values: Values) -> dict[str, Any]:
+        """Without the parameters that are tuned, so that a solver tunes them afresh."""
+        return {name: value for name, value in values.items() if name not in self.tuned}
+
+    def refuse_tuned(self, names: Collection[str], place: Place) -> None:
+        for name in (name for name in names if name in self.tuned):
+            raise place.error(f"{name} is tuned, so it follows the other parameters", "Name its target in its place.")
 
     def baseline_of(self, names: Collection[str]) -> dict[str, float]:
         """With a number also for those of these initial values that are formulas."""
@@ -193,10 +223,11 @@ class Plan:
     def _control(self, settings: ControlSettings) -> ControlProblem:
         file, place = self.file, self.place / "control"
         if file.time is None or file.time.cycle:
-            raise place.error("control needs a time span from the initial values", "Give [time] an end, and no cycle.")
+            remedy = 'Give [time] an end, and no cycle. To start on the cycle, write initial = "cycle".'
+            raise place.error("control needs a time span from the initial values", remedy)
         if file.controls_each_draw and LEAST_COST in file.outputs:
             raise (self.place / "outputs" / LEAST_COST).error("[control] makes an output of this name", "Rename it.")
-        return ControlProblem(self.model.system, settings, self.given, self.stepping, place)
+        return ControlProblem(self.model.system, settings, self.given, self.stepping, place, self.setup.problem())
 
     def _check_cycle(self, time: Time) -> None:
         turns = (time.end - time.start) / (period := self.seasons("time").period)
@@ -275,12 +306,9 @@ class Plan:
         ]
 
     def _unused(self) -> list[str]:
-        roots = (
-            self.draw_solver.problem.roots()
-            + self.draw_solver.presolved.roots
-            + (self.control.roots if self.control else [])
-        )
-        roots += [node for scenario, _ in self.scenarios.values() for node in scenario.changes.values()]
-        used = {leaf.name for leaf in graph.walk(roots) if leaf.op == "parameter"}
+        reads = self.solver.reads | (self.posterior.prediction.solver.presolved.reads if self.posterior else set())
+        if self.control:
+            reads = reads | inputs_of(self.control.roots) | self.setting.whole.reads
+        used = {leaf.name for leaf in reads}
         idle = condensed(name for name in self.varied if name not in used)
         return [f"{name} is varied, but nothing in this study depends on it." for name in idle]

@@ -17,12 +17,15 @@ MOST_PENDING, PENDING_IN_TURN = 8, 2
 
 
 class Timetable:
-    """The event's condition is already latched. `held` tells if it held before the start."""
+    """The event's condition is already latched. `held` tells if it held before the start.
+
+    `memory` has the states that a later run must be given, since the time alone does not tell them.
+    """
 
     def __init__(self, event: Event, held: Node) -> None:
         self.event, self.initial = event, dict[Node, Node]()
-        self.alarms, self.actions = list[Node](), list[Action]()
-        self._spent = self._leaf("spent", ZERO) if event.once else ZERO
+        self.alarms, self.actions, self.memory = list[Node](), list[Action](), list[Node]()
+        self._spent = self._memory("spent", ZERO) if event.once else ZERO
         self._spending = {self._spent: ONE} if event.once else {}
         if event.condition:
             # The time at which the condition last changed. Its slope is that of a delay's beginning.
@@ -37,6 +40,11 @@ class Timetable:
 
     def _leaf(self, name: str, initial: Node) -> Node:
         self.initial[leaf := discrete(f"{name} {len(self.initial)} of event {self.event.index}")] = initial
+        return leaf
+
+    def _memory(self, name: str, initial: Node) -> Node:
+        self.memory.append(leaf := discrete(f"{name} of event {self.event.index}"))
+        self.initial[leaf] = self.event.resumed.get(leaf, initial)
         return leaf
 
     def _at(self, time: Node, count: Node, sound: Node) -> None:
@@ -80,7 +88,7 @@ class Timetable:
     def _on_condition(self, condition: Node, held: Node) -> None:
         """A firing waits in the first free slot, which has its time and what it remembers."""
         event = self.event
-        holds, held = apply("ne", condition, 0), self._leaf("held", held)
+        holds, held = apply("ne", condition, 0), self._memory("held", held)
         last = self._leaf("triggered", number(-NEVER))
         waits = event.delay is not ZERO or event.priority is not ZERO
         room = event.most_pending or (MOST_PENDING if waits else PENDING_IN_TURN)
@@ -91,11 +99,11 @@ class Timetable:
             last: apply("where", rises, TIME, apply("where", apply("eq", TIME, last), -NEVER, last)),
         }
         unplaced, slots = rises, []
-        for _ in range(1 if event.once or not event.persistent else room):
-            due = self._leaf("due", number(NEVER))
+        for slot in range(1 if event.once or not event.persistent else room):
+            due = self._memory(f"due {slot}", number(NEVER))
             here, unplaced = unplaced * apply("le", NEVER, due), unplaced * apply("lt", due, NEVER)
             updates[due] = apply("where", here, TIME + event.delay, due if event.persistent else NEVER)
-            values = {leaf: self._leaf("value", ZERO) for leaf in event.remembered}
+            values = {leaf: self._memory(f"{leaf.name} in slot {slot}", ZERO) for leaf in event.remembered}
             updates |= {saved: apply("where", here, event.remembered[leaf], saved) for leaf, saved in values.items()}
             slots.append((due, values))
         if event.once and event.persistent:

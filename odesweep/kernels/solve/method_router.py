@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.kernels.arrays import Floats, Values, chosen, rows_where
 from odesweep.kernels.codegen import methods
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.codegen.program import Equations, equations_of
@@ -91,7 +91,7 @@ class Kernel:
                     found[:, stiff] = launcher.run(inputs, grid, out, self._cancelled, table, held)[:rows]
                 stiff &= ~np.isin(found[0], TOO_FAST)  # its Jacobian may fail where its rates do not
             if not stiff.all():
-                others = ~stiff if stiff.any() else slice(None)
+                others = rows_where(~stiff)
                 with _part_of(some, own, ~stiff) as (inputs, out):
                     routed, method[part][others] = self._routed(inputs, grid, out, table, held)
                     found[:, others] = routed[:rows]
@@ -107,7 +107,7 @@ class Kernel:
         for solver, statuses in later if results[0].any() else ():
             if not (mask := np.isin(results[0], statuses)).any():
                 continue
-            stiff, again = solver[1] is Method.ROSENBROCK, slice(None) if mask.all() else mask
+            stiff, again = solver[1] is Method.ROSENBROCK, rows_where(mask)
             with _part_of(values, kept, mask) as (some, redone):
                 if stiff and not priced and not self._equations.factors_are_sparse():
                     results[:, again], method[again] = self._routed(some, grid, redone, table, held, True)

@@ -35,6 +35,8 @@ class Event:
     # The changes may read these leaves. Each keeps the value that its formula had when the condition turned true.
     remembered: Mapping[Node, Node] = field(default_factory=dict)
     most_pending: int | None = None
+    # What it remembers of an earlier run, such as having fired: the value at the start of some states of its timetable.
+    resumed: Mapping[Node, Node] = field(default_factory=dict)
 
     def timing(self) -> list[Node]:
         """The formulas that decide when it comes."""
@@ -49,7 +51,7 @@ class Event:
         return replace(self, phase_only=True, at_start=False) if self.recurs else self
 
     def formulas(self) -> list[Node]:
-        return [*self.timing(), *self.changes.values(), *self.remembered.values()]
+        return [*self.timing(), *self.changes.values(), *self.remembered.values(), *self.resumed.values()]
 
     def rewritten(self, rewrite: Rewrite) -> "Event":
         new = dict(zip(self.formulas(), rewrite(self.formulas()), strict=True))

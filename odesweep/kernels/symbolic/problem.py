@@ -54,6 +54,7 @@ class Problem:
     # For each parameter that events set, the state that it becomes. In an output the parameter is its first value.
     reset_parameters: Mapping[Node, Node] = field(default_factory=dict)
     cyclic: bool = False  # the span is one period, so what happens at its end belongs to the next
+    endless: tuple[Node, ...] = ()  # inputs that are infinite where something never happened
     jumps: Jumps | None = None  # what `hybrid.automaton` makes of the events and the switches in a state
 
     def __hash__(self) -> int:
@@ -169,7 +170,7 @@ class Problem:
 
     def may_be_infinite(self) -> list[bool]:
         """For each output, whether infinity means that something never happened, and is no failure."""
-        times = {time for _, time in self.levels.values()}
+        times = {*self.endless, *(time for _, time in self.levels.values())}
         endless = reading(self.outputs, times)
         return [output in endless for output in self.outputs]
 

@@ -1,6 +1,7 @@
 """Analyses a stored ensemble, and writes the results beside it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -13,7 +14,9 @@ from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import InputError
 from odesweep.studies.analyses.accuracy.settings import Settings as Accuracy
+from odesweep.studies.analyses.select.settings import selected
 from odesweep.studies.commands.loading import (
+    ABOUT_THE_DRAWS,
     analysis_module,
     check_memory,
     only_chapters,
@@ -21,7 +24,8 @@ from odesweep.studies.commands.loading import (
     wanted_analyses,
 )
 from odesweep.studies.reporting.directory import Directory, claimed
-from odesweep.studies.reporting.findings import Outcome, Subject
+from odesweep.studies.reporting.findings import Outcome
+from odesweep.studies.reporting.subject import Subject
 
 
 def analyse(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
@@ -62,14 +66,22 @@ def analyse_in(directory: Directory, path: Path, threads: int, overwrite: bool, 
 
     with open_ensemble(path) as ensemble:
         subject = _subject(ensemble, directory, progress, threads, overwrite)
+        wanted = wanted_analyses(subject.study)
+        if "select" in wanted:
+            subject = replace(subject, selected=selected(subject, wanted["select"]))
         findings = [overview.draws(subject), overview.outputs(subject)]
         # One BLAS thread, so that sums do not depend on the number of threads.
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
-            for name, settings in wanted_analyses(subject.study).items():
-                findings.append(analysis_module(name, "analysis").analyse(subject, settings, pool))
-            findings.insert(2, spreads.trajectories(subject, pool))
+            # Those that say what the draws are come before their results. With no draws left, the rest cannot run.
+            found = {
+                name: analysis_module(name, "analysis").analyse(subject, settings, pool)
+                for name, settings in wanted.items()
+                if name in ABOUT_THE_DRAWS or subject.usable.any()
+            }
+            findings[1:1] = [found.pop(name) for name in ABOUT_THE_DRAWS if name in found]
+            findings += [spreads.trajectories(subject, pool), *found.values()]
             findings.append(accuracy.analyse(subject, getattr(subject.study, "accuracy", None) or Accuracy()))
-        findings.append(overview.what_was_run(subject))
+        findings.append(overview.what_was_run(subject, {x: y for each in findings for x, y in each.fitted.items()}))
         if only_chapters(subject.study):
             findings = [section for section in findings if section.chapters]
         arrays = subject.plan.model.system.names.arrays | subject.plan.draw_solver.outputs.names.arrays

@@ -52,8 +52,10 @@ def _model_lines(model: Model) -> list[str]:
 def _study_lines(plan: Plan) -> list[str]:
     stepping, size = plan.stepping, size_text(plan.draws * FileLayout(plan).bytes_a_draw)
     lines = {
-        "design": f"{plan.file.design.text(plan.file.varied)}, about {size} on disk",
+        "design": f"{plan.file.design_text}, about {size} on disk",
         **{f"vary {name}": str(plan.varied.get(name, "each apart")) for name in condensed(plan.varied)},
+        **{f"tune {key}": str(target) for key, target in (plan.file.tune or {}).items()},
+        "start": plan.file.time.start_text() if plan.file.time else "",
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",
         "outputs": listing(condensed(plan.output_names), 40),
         "kept": f"{listing(condensed(plan.kept), 40)} at {len(plan.grid):,} times" if plan.kept else "",

@@ -23,9 +23,12 @@ from odesweep.engine.storage.file_layout import FILE_NAME
 from odesweep.engine.storage.reader import open_ensemble, stored_text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.catalog import locate, read_file, read_model
+from odesweep.studies.commands.study_parameters import with_study_parameters
 
 # Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
+ABOUT_THE_DRAWS = "posterior", "tune", "select"
 ANALYSES = (
+    *ABOUT_THE_DRAWS,
     "r0",
     "equilibria",
     "threshold",
@@ -97,6 +100,7 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         raise place.error("this is a model, where a study is needed", remedy)
     file = validate(_schema(), _completed(sections, folder, place), place)
     model, notes = _model(file.model, place / "model", folder), list[str]()
+    model = with_study_parameters(model, file)
     if file.schedule is not None:
         model = scheduled(model, file.schedule, folder, place / "schedule")
     file = _by_element(file, model.system, folder, place)
@@ -104,7 +108,7 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     design.check_keys(place / "design")
     if draws is not None:
         refuse_only_chapters(file, place, "--draws")
-    if not file.vary and design.method == "lhs":
+    if not (file.vary or file.posterior) and design.method == "lhs":
         if (draws or ("draws" in design.model_fields_set and design.draws)) > 1:
             raise place.error(
                 "there are several draws, but nothing varies", "Add a [vary] section, or leave out the draws."

@@ -14,6 +14,7 @@ REPORT = "report", ".html"
 REPLACE = "Choose another directory, or replace it with --overwrite (overwrite=True in Python)."
 # Lists the files derived from the ensemble, which a later analysis may remove.
 _RECORD = ".odesweep-files"
+_SUFFIXES = ".csv", ".nc", ".png", ".pdf", ".html"
 
 
 class Directory:
@@ -25,7 +26,7 @@ class Directory:
 
     def refuse_results(self, stems: list[str], spare_own: bool) -> None:
         """Refuse a directory with a report, or a file named as these analyses name theirs."""
-        patterns = [self.report.name, *(f"{stem}.csv" for stem in stems)]
+        patterns = [self.report.name, *(f"{stem}.{suffix}" for stem in stems for suffix in ("csv", "nc"))]
         patterns += [f"{stem}-*.{suffix}" for stem in stems for suffix in ("csv", "png", "pdf")]
         found = [file for pattern in patterns for file in self.path.glob(pattern)]
         spared = self._derived() if spare_own else []
@@ -47,7 +48,7 @@ class Directory:
     def _derived(self) -> list[str]:
         record = self.path / _RECORD
         names = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
-        return [name for name in names if name == Path(name).name and name.endswith((".csv", ".png", ".pdf", ".html"))]
+        return [name for name in names if name == Path(name).name and name.endswith(_SUFFIXES)]
 
     def write(self, stem: str, suffix: str, data: bytes) -> Path:
         stem = re.sub(r'[/\\:*?"<>|]', "_", stem).encode()[:200].decode(errors="ignore")

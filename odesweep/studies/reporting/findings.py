@@ -1,119 +1,19 @@
-"""What an analysis is given, and what it gives back for the terminal, the CSV files and the report."""
+"""What an analysis gives back for the terminal, the CSV files and the report."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-from pydantic import Field
-
-from odesweep.engine.reading.schema import Section, Whole
-from odesweep.engine.running.resumable_run import Progress
-from odesweep.engine.storage.file_layout import SLAB_BYTES
-from odesweep.engine.storage.reader import Ensemble
-from odesweep.engine.study.plan import Plan, StudyFile
-from odesweep.kernels.arrays import Floats, Values
-from odesweep.kernels.solve.launch import Stepping
+from odesweep.engine.study.plan import StudyFile
+from odesweep.kernels.arrays import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-T = TypeVar("T")
-MOST_LISTED_DRAWS = 10_000
-
-
-class OverDraws(Section):
-    """The settings of an analysis that computes something anew for each draw."""
-
-    draws: Whole | None = Field(default=None, ge=1)
-
-    def count(self, file: StudyFile) -> int:
-        return min(self.draws or file.design.draws, file.design.draws)
-
-
-def require_design(plan: Plan, section: str, *methods: str) -> None:
-    if not plan.varied:
-        raise (plan.place / section).error("this needs parameters that vary", "Add a [vary] section.")
-    if (method := plan.file.design.method) not in methods:
-        choices = " or ".join(f'"{each}"' for each in methods)
-        fault = f'[{section}] does not fit the draws of method = "{method}"'
-        raise (plan.place / section).error(fault, f"Give method = {choices} in [design], in a study of its own.")
-    if not (plan.output_names or plan.kept):
-        raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
-
-
-def per_draw(columns: Mapping[str, Any], **labels: str) -> pd.DataFrame:
-    """A table of the first draws. The columns may have any names."""
-    import pandas as pd
-
-    table = pd.DataFrame({name: values[:MOST_LISTED_DRAWS] for name, values in columns.items()})
-    for name, values in reversed((labels | {"draw": table.index}).items()):
-        table.insert(0, f"{name} " if name in columns else name, values)
-    return table
-
-
-@dataclass(frozen=True)
-class Subject:
-    ensemble: Ensemble
-    plan: Plan
-    progress: Progress
-    threads: int
-    overwrite: bool
-    # The spread of a trajectory at each time, left by an analysis that had to sort it anyway.
-    spreads: dict[str, list[dict[str, float]]] = field(default_factory=dict)
-
-    @property
-    def study(self) -> StudyFile:
-        return self.plan.file
-
-    @property
-    def stepping(self) -> Stepping:
-        return self.plan.stepping
-
-    @property
-    def time_label(self) -> str:
-        unit = self.plan.model.system.file.time_unit
-        return f"Time ({unit})" if unit else "Time"
-
-    def values(self, settings: OverDraws) -> tuple[Values, int]:
-        """Every input for the draws that an analysis takes, failed or not, and their number."""
-        draws = settings.count(self.study)
-        return {**self.plan.fixed, **{name: each[:draws] for name, each in self.ensemble.parameters.items()}}, draws
-
-    def solved(self, output: str) -> bool:
-        """False for a formula of the parameters, which has no error from the solver."""
-        return bool(self.ensemble.outputs[output].attrs["solved"])
-
-    def over_time(
-        self, name: str, what: str, compute: Callable[..., T], pool: Executor, *datasets: Any, rows: Any = None
-    ) -> list[T]:
-        """`compute` at each time of a trajectory, or of these datasets. Only a few times are in memory at once.
-
-        It gets the values of the good draws, or else of these rows.
-        """
-        datasets = datasets or (self.ensemble.trajectories[name],)
-        dataset = datasets[0]
-        results: list[T] = []
-        times, tile = dataset.shape[1], dataset.chunks[1] if dataset.chunks else 1
-        fits = max(1, SLAB_BYTES // (8 * self.ensemble.draws * len(datasets)))
-        width = fits - fits % tile or fits
-        for first in range(0, times, width):
-            self.progress(f"{what} of {name} over time", first, times)
-            slabs = (each[:, first : first + width].T for each in datasets)
-            results += pool.map(lambda *columns: compute(*(self.good(each, rows) for each in columns)), *slabs)
-        self.progress(f"{what} of {name} over time", times, times)
-        return results
-
-    def good(self, column: Any, rows: Any = None) -> Floats:
-        """A column's values for the draws that succeeded, or for those in a mask."""
-        values, ok = np.ascontiguousarray(column[:], np.float64), self.ensemble.ok if rows is None else rows
-        return values if ok.all() else values[ok]
 
 
 @dataclass(frozen=True)
@@ -166,9 +66,11 @@ class Findings:
     text: list[str] = field(default_factory=list)
     items: list[Table | Plot] = field(default_factory=list)
     csv: dict[str, pd.DataFrame] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)  # any others, by their whole names
     warnings: list[str] = field(default_factory=list)
     complete: bool = True  # False if the question could not be answered
     chapters: dict[str, Outcome] = field(default_factory=dict)
+    fitted: dict[str, float] = field(default_factory=dict)  # the inputs that it frees, and their estimates
 
 
 @dataclass(frozen=True)

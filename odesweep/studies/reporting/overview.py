@@ -1,6 +1,7 @@
 """The findings that every ensemble has: what was run, what failed, and how the outputs are spread."""
 
 import json
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,27 +13,30 @@ from odesweep.engine.reading.dimensions import condensed
 from odesweep.errors import counted, listing
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
+from odesweep.kernels.symbolic import graph
 from odesweep.studies.reporting.figures import shortened
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.group_figures import by_group
-from odesweep.studies.reporting.spreads import MOST_FIGURES, spread
+from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+from odesweep.studies.reporting.subject import Subject
 
 MOST_LISTED_FAILURES = 10_000
 # Failed draws are said to cluster when the count above a parameter's median is this many standard errors off.
 CLUSTERED = 4
 
 
-def what_was_run(subject: Subject) -> Findings:
+def what_was_run(subject: Subject, fitted: Mapping[str, float]) -> Findings:
+    """`fitted` has the estimate of each parameter that [fit] frees."""
     ensemble, study = subject.ensemble, subject.study
     model = ensemble.model.system.file
     versions = json.loads(ensemble.attrs["versions"])
     facts = {
         "Model": model.name + (f": {model.about}" if model.about else ""),
         "Source": model.source,
-        "Design": study.design.text(study.varied),
+        "Design": study.design_text,
         "Period": f"{study.period:g} {model.time_unit}" if study.period else "",
         "Time": f"{study.time.start:g} to {study.time.end:g} {model.time_unit}"
-        + ", on each draw's cycle" * study.time.cycle
+        + f", {study.time.start_text()}" * bool(study.time.start_text())
         if study.time
         else "",
         "Time 0": model.origin or "",
@@ -56,7 +60,18 @@ def what_was_run(subject: Subject) -> Findings:
         for value, source in [
             (study.set[name], "set by the study") if name in study.set else (own, entries[name].source)
         ]
-        if name not in subject.plan.varied
+        if name not in subject.plan.varied and name not in subject.plan.tuned and name not in fitted
+    ]
+    inputs, plan = ensemble.model.system.inputs | study.set, subject.plan
+    freed = [
+        (
+            name,
+            shown(x),
+            "varied" if name in plan.varied else _shown(inputs[name]),
+            entries[name].unit,
+            entries[name].about,
+        )
+        for name, x in fitted.items()
     ]
     equations = [(name, f"{series_text(each)}. {each.source}") for name, each in ensemble.model.system.series.items()]
     equations += [(name, shortened(str(entry.value), 2000)) for name, entry in model.definitions.items()]
@@ -64,6 +79,7 @@ def what_was_run(subject: Subject) -> Findings:
     tables = [
         Table("", (), [(key, value) for key, value in facts.items() if value]),
         Table("Varied", ("name", "distribution", "unit", "meaning", "source of the model's value"), varied),
+        Table("Fitted", ("name", "estimate", "value outside [fit]", "unit", "meaning"), freed),
         Table("Fixed parameters and initial values", ("name", "value", "unit", "meaning", "source"), fixed),
         Table("Equations", (), equations),
         Table("Events", (), [(name, entry.text(), entry.about) for name, entry in model.events.items()]),
@@ -81,6 +97,13 @@ def draws(subject: Subject) -> Findings:
     retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
     findings = Findings("Draws", complete=len(failed) < ensemble.draws)
     findings.warnings += troubles(ensemble.status, retries, negative, ensemble.model.system, subject.stepping)
+    if (start := subject.plan.setting.setup.start) and subject.plan.setting.starts:
+        assert subject.study.time
+        findings.text.append(
+            f"{subject.study.time.start_text().capitalize()}{', and so do its scenarios' * bool(ensemble.scenarios)}."
+        )
+        if tallies := [name for name in ensemble.model.states if graph.state(name) not in start.states]:
+            findings.text[-1] += f" No equation reads {listing(condensed(tallies))}, so that keeps its initial value."
     if ensemble.draws == 1 and not len(failed):
         return findings
     findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
@@ -100,7 +123,7 @@ def draws(subject: Subject) -> Findings:
         values = dataset[:]
         columns.append(pd.Series(values[listed], name=name))
         high = np.count_nonzero(values[failed] > np.median(values))
-        if abs(high - len(failed) / 2) > CLUSTERED * np.sqrt(len(failed)) / 2:
+        if name not in subject.plan.tuned and abs(high - len(failed) / 2) > CLUSTERED * np.sqrt(len(failed)) / 2:
             sides.append(f"{'high' if high > len(failed) / 2 else 'low'} {name}")
     findings.csv["failed"] = pd.concat(columns, axis=1)
     cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
@@ -114,13 +137,13 @@ def draws(subject: Subject) -> Findings:
 
 def outputs(subject: Subject) -> Findings:
     ensemble, findings = subject.ensemble, Findings("Outputs")
-    if not (ensemble.outputs and ensemble.ok.any()):
+    if not (ensemble.outputs and subject.ok.any()):
         return findings
     if subject.study.design.method == "morris":
         findings.text.append("These are over Morris's levels, which stress the ends of each range.")
     records, rows = [], []
-    shown = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
-    shown = shown if ensemble.draws > 1 else {"mean": "value"}
+    titles = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
+    titles = titles if ensemble.draws > 1 else {"mean": "value"}
     for name, dataset in ensemble.outputs.items():
         values = subject.good(dataset)
         if never := int(np.isinf(values).sum()):
@@ -130,12 +153,12 @@ def outputs(subject: Subject) -> Findings:
             )
         findings.warnings += unresolved(name, values, subject.stepping) if subject.solved(name) else []
         records.append({"output": name, "draws": len(values), **spread(values)})
-        numbers, entry = (f"{records[-1][key]:.6g}" for key in shown), subject.plan.outputs.get(name)
+        numbers, entry = (f"{records[-1][key]:.6g}" for key in titles), subject.plan.outputs.get(name)
         labels = dataset.attrs.get("units", ""), entry.about if entry else ""
         rows.append((name, dataset.attrs["formula"], *numbers, *labels))
     findings.csv["outputs"] = pd.DataFrame(records)
-    header = ("output", "formula", *shown.values(), "unit", "")
-    findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(shown))))
+    header = ("output", "formula", *titles.values(), "unit", "")
+    findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(titles))))
     by_name = findings.csv["outputs"].set_index("output")
     for array in list(subject.plan.draw_solver.outputs.names.arrays.values())[:MOST_FIGURES]:
         if names := list(array.elements.values()):

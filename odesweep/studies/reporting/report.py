@@ -3,13 +3,15 @@
 import base64
 from collections.abc import Sequence
 from importlib.resources import files
+from pathlib import Path
 
 import jinja2
 
 from odesweep.studies.reporting import figures
 from odesweep.studies.reporting.directory import REPORT, Directory
-from odesweep.studies.reporting.findings import Findings, Outcome, Plot, Subject
+from odesweep.studies.reporting.findings import Findings, Outcome, Plot
 from odesweep.studies.reporting.forked_rendering import rendered
+from odesweep.studies.reporting.subject import Subject
 
 
 def write_results(
@@ -18,6 +20,8 @@ def write_results(
     for section in sections:
         for name, table in section.csv.items():
             directory.write(name, ".csv", table.to_csv(index=False, lineterminator="\n").encode())
+        for name, data in section.files.items():
+            directory.write(Path(name).stem, Path(name).suffix, data)
     plots = [item for section in sections for item in section.items if isinstance(item, Plot)]
     images = {}
     subject.progress("Drawing figures", 0, len(plots))

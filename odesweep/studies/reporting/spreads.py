@@ -12,7 +12,8 @@ from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.columns.sorting import ascending
 from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled
-from odesweep.studies.reporting.findings import Findings, Lines, Plot, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Lines, Plot, Table
+from odesweep.studies.reporting.subject import Subject
 
 QUANTILES = {"min": 0, "q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975, "max": 1}
 MOST_FIGURES = 12
@@ -66,7 +67,7 @@ def shown(value: float, digits: int = 6) -> str:
 def trajectories(subject: Subject, pool: Executor) -> Findings:
     ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
     wanted = drawn(ensemble.trajectories)
-    for name in ensemble.trajectories if ensemble.ok.any() else ():
+    for name in ensemble.trajectories if subject.ok.any() else ():
         table = pd.DataFrame(subject.spreads.pop(name, None) or subject.over_time(name, "Spread", spread, pool))
         if subject.plan.model.system.names[name].stateful:
             findings.warnings += unresolved(name, table[["min", "max"]].to_numpy(), subject.stepping)

@@ -91,8 +91,37 @@ def test_counts_of_incidence_have_scipys_maximum_likelihood(likelihood, tmp_path
     )
     observe, bounds = {"y": {"value": "new", "incidence": True}}, {"beta": [0.05, 3], "gamma": [0.01, 1]}
     tables = run_study(study(SIR, {"day": DAYS, "y": y}, observe, bounds, likelihood=likelihood), tmp_path)
-    np.testing.assert_allclose(tables["fit"]["estimate"], np.exp(theirs.x[:2]), rtol=1e-4)
+    np.testing.assert_allclose(tables["fit"]["estimate"][:2], np.exp(theirs.x[:2]), rtol=1e-4)
     assert tables["fit-starts"]["cost"][0] == pytest.approx(2 * theirs.fun, abs=1e-3)
+    page = (tmp_path / "report.html").read_text()
+    assert "least squares" not in page.replace("_", " ") and "maximum likelihood" in page
+    assert tables["fit-errors"].loc[0, ["method", "label"]].tolist() == ["least_squares", "maximum_likelihood"]
+    assert ">beta</th>" in page.partition("Fitted")[2].partition("Fixed parameters")[0]
+    assert ">beta</th>" not in page.partition("Fixed parameters")[2]
+    assert ("more than the 3.84" in page) == (likelihood != "poisson") != ("risen by 3.84" in page)
+    if likelihood == "negative_binomial":
+        row, cutoff = tables["fit"].iloc[2], 24 * np.log1p(stats.t(22).ppf(0.975) ** 2 / 22)
+        assert row["parameter"] == "dispersion of y" and row["estimate"] == pytest.approx(np.exp(theirs.x[2]), 1e-2)
+        for end in row["low"], row["high"]:
+            held = optimize.minimize(lambda x, k=end: cost([*x, np.log(k)]), theirs.x[:2], method="Nelder-Mead")
+            assert 2 * (held.fun - theirs.fun) == pytest.approx(cutoff, rel=0.01)
+
+
+def test_replicate_rows_and_noise_that_is_a_parameter(tmp_path, no_figures):
+    times = np.array([0.0, 0, 1, 2, 2, 2, 3, 4, 4, 5, 6, 6, 7, 8])
+    y = 5 * np.exp(-0.3 * times + np.random.default_rng(3).normal(0, 0.2, len(times)))
+    line, model = stats.linregress(times, np.log(y)), one_state("-k * x", k=1)
+    sd = np.std(np.log(y) - line.intercept - line.slope * times)
+    for name, noise, free in ("estimated", {}, {}), ("named", {"sd": "s"}, {"s": [0.01, 3]}):
+        observe = {"y": {"value": "x", "likelihood": "lognormal", **noise}}
+        own = study(model, {"t": times, "y": y}, observe, {"k": [0.01, 2], "x": [1, 20], **free}, trend={}, origins=3)
+        tables = run_study(own, tmp_path / name)
+        expected = [-line.slope, np.exp(line.intercept), *[sd] * len(free)]
+        np.testing.assert_allclose(tables["fit"]["estimate"], expected, rtol=1e-4)
+        assert tables["fit-series"].query("method == 'least_squares'")["observed"].tolist() == y.tolist()
+        assert tables["fit"]["high"][0] + line.slope == pytest.approx(stats.t(12).ppf(0.975) * line.stderr, rel=0.01)
+    last = tables["fit-series"].query("method == 'last_value' and time == 7")
+    assert last["predicted"].item() == pytest.approx(y[10:12].mean())
 
 
 def test_series_in_other_units_weigh_the_same(tmp_path, no_figures):
@@ -198,7 +227,7 @@ def test_dates_count_from_the_first_reporting_interval(tmp_path):
 @pytest.mark.parametrize(
     ("text", "changes", "message"),
     [
-        ("t,y\n1,1\n1,2\n3,3\n", {}, "line 3.*given twice"),
+        ("t,y\n1,1\n1,2\n3,3\n", {}, "at different times"),
         ("t,y\n-1,1\n1,2\n3,3\n", {}, "before the start"),
         ("t,y\n1,1\n2,x\n3,3\n", {}, "line 3.*not a number"),
         ("t,y\n1,1\n2,-2\n3,3\n", {"likelihood": "poisson"}, "cannot be negative"),

@@ -9,14 +9,14 @@ import pandas as pd
 
 from odesweep.engine.compute.accuracy import NOTICEABLE, TIGHTEST, Rows, by, errors, reference
 from odesweep.engine.compute.diagnostics import failures
-from odesweep.engine.compute.draw_solver import DrawSolver
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.machine.chunks import gathered, interruptibly
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.studies.analyses.accuracy.settings import Settings
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
+from odesweep.studies.reporting.subject import Subject
 
 # The sample is so many runs of neighbouring draws, since a stored trajectory is read in tiles of many draws.
 RUNS = 8
@@ -38,23 +38,18 @@ class Measured(NamedTuple):
 
 
 def analyse(subject: Subject, settings: Settings) -> Findings:
-    plan, ensemble, findings = subject.plan, subject.ensemble, Findings("Accuracy")
-    count = settings.count(int(ensemble.ok.sum()))
-    if not count or not (plan.draw_solver.solves or (plan.year and plan.draw_solver.presolved.leaves)):
+    plan, findings = subject.plan, Findings("Accuracy")
+    count = settings.count(int(subject.ok.sum()))
+    solves = any(solver.solves for solver in plan.solver.solvers.values())
+    if not count or not (solves or (plan.year and plan.draw_solver.presolved.leaves)):
         return findings
     subject.progress("Measuring the solver's error", 0, 0)
     rows, stepping = _sample(subject, count), reference(plan.stepping, plan.draw_solver.first_method)
-    values = {**plan.fixed, **{name: column[rows] for name, column in ensemble.parameters.items()}}
-    cases: list[tuple[str, Any, DrawSolver, Values]] = [(BASELINE, ensemble, plan.draw_solver, values)]
-    cases += [
-        (name, ensemble.scenarios[name], own, each.applied(values)) for name, (each, own) in plan.scenarios.items()
-    ]
     measured: list[Measured] = []
-    for scenario, stored, solver, inputs in cases:
-        outputs, kept, status = _solved_again(subject, solver, stepping, inputs, len(rows))
+    for scenario, (outputs, kept, status) in _solved_again(subject, stepping, rows).items():
         findings.warnings += [f"The check of accuracy has gaps: solved again, {text}" for text in failures(status)]
         if (good := status == 0).any():
-            measured += _compared(subject, scenario, stored, rows[good], outputs[:, good], kept[..., good])
+            measured += _compared(subject, scenario, rows[good], outputs[:, good], kept[..., good])
     findings.text.append(
         f"{len(rows):,} draws, with the extremes of each output, were solved again with rtol = {stepping.rtol:g} and "
         "no atol, and by another method unless they are stiff. The error of an output is relative to its value, and "
@@ -69,40 +64,40 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
 
 def _sample(subject: Subject, count: int) -> Rows:
     ensemble = subject.ensemble
-    good = np.flatnonzero(ensemble.ok)
+    good = np.flatnonzero(subject.ok)
     turn = np.arange(count)
     picks = [turn + (turn * RUNS // count) * (len(good) - count) // (RUNS - 1)]
     every: list[Any] = [ensemble, *ensemble.scenarios.values()]
-    for stored in every:
-        for name in subject.plan.outputs:
+    for stored, solver in zip(every, subject.plan.solver.solvers.values(), strict=True):
+        for name in solver.names:
             values = subject.good(stored.outputs[name])
             finite = np.isfinite(values)
             picks += [np.array([values.argmin(), values.argmax(), np.where(finite, values, -np.inf).argmax()])]
     return good[np.unique(np.concatenate(picks))]
 
 
-def _solved_again(subject: Subject, solver: DrawSolver, stepping: Stepping, values: Values, draws: int) -> list[Any]:
-    """The outputs, the kept values and the status. Draws are the last axis."""
-    year = solver.setup.year
-    if year:
+def _solved_again(subject: Subject, stepping: Stepping, rows: Rows) -> dict[str, list[Any]]:
+    """By scenario: the outputs, the kept values and the status. Draws are the last axis. Tuned values are kept."""
+    plain = subject.plan.setting.plain
+    if year := plain.year:
         rtol = max(TIGHTER_FOR_CYCLES * year.stepping.rtol, TIGHTEST)
         year = year._replace(stepping=replace(year.stepping, rtol=rtol, atol=0.0, dt=None, method=None))
-    again = solver.with_setup(replace(solver.setup, stepping=stepping, year=year))
-    kernel = interruptibly(lambda: again.kernel)
+    again = subject.plan.solver.with_setup(replace(plain, stepping=stepping, year=year))
+    interruptibly(lambda: [solver.kernel for solver in again.solvers.values()])
 
-    def solve(some: Values, count: int) -> tuple[Any, ...]:
-        solved = again.solve(some, count, subject.plan.grid)
-        return solved.outputs, solved.kept.swapaxes(1, 2), solved.status
+    def solve(some: Values, count: int) -> list[Any]:
+        results = again.solve(some, count, subject.plan.grid).solved.values()
+        return [x for solved in results for x in (solved.outputs, solved.kept.swapaxes(1, 2), solved.status)]
 
-    return gathered(solve, values, draws, CHUNK, subject.threads, cancel=kernel.cancel)
+    values = {**subject.plan.fixed, **{name: column[rows] for name, column in subject.ensemble.parameters.items()}}
+    arrays = gathered(solve, values, len(rows), CHUNK, subject.threads, cancel=again.cancel)
+    return {scenario: arrays[3 * i : 3 * i + 3] for i, scenario in enumerate(again.solvers)}
 
 
-def _compared(
-    subject: Subject, scenario: str, stored: Any, rows: Rows, outputs: Floats, kept: Floats
-) -> Iterator[Measured]:
-    pairs = [
-        ("output", name, stored.outputs[name], true) for name, true in zip(subject.plan.outputs, outputs, strict=True)
-    ]
+def _compared(subject: Subject, scenario: str, rows: Rows, outputs: Floats, kept: Floats) -> Iterator[Measured]:
+    stored: Any = subject.ensemble.scenarios.get(scenario, subject.ensemble)
+    names = subject.plan.solver.solvers[scenario].names
+    pairs = [("output", name, stored.outputs[name], true) for name, true in zip(names, outputs, strict=True)]
     pairs += [
         ("trajectory", name, stored.trajectories[name], true.T)
         for name, true in zip(subject.plan.kept, kept, strict=True)

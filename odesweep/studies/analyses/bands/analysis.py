@@ -12,13 +12,14 @@ from odesweep.studies.analyses.bands import figures
 from odesweep.studies.analyses.bands.estimate import Statistic, statistics
 from odesweep.studies.analyses.bands.settings import Settings, thresholds
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import drawn, shown, spread
+from odesweep.studies.reporting.subject import Subject
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     ensemble, design, findings = subject.ensemble, subject.study.design, Findings("Bands")
-    rows = ensemble.ok.copy()
+    rows = subject.ok.copy()
     if design.method == "sobol":  # only the first and last row of each sample are independent
         rows.reshape(design.samples or 1, -1)[:, 1:-1] = False
     if not rows.any():

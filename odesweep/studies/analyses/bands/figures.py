@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.reading.dimensions import stem
 from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled, line_style, shortened
-from odesweep.studies.reporting.findings import Lines, Plot, Subject
+from odesweep.studies.reporting.findings import Lines, Plot
+from odesweep.studies.reporting.subject import Subject
 
 
 def fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:

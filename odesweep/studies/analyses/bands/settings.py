@@ -9,7 +9,7 @@ from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Number, Section, Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import suggest
-from odesweep.studies.reporting.findings import require_design
+from odesweep.studies.reporting.subject import require_design
 
 
 def _listed(value: Any) -> Any:

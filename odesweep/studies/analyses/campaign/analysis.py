@@ -12,8 +12,9 @@ from odesweep.engine.compute.seasons import STATISTICS
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.studies.analyses.campaign.settings import BEGIN, LENGTH, Campaign, Settings, prepare
 from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled, shortened
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, per_draw
+from odesweep.studies.reporting.findings import Findings, Plot
 from odesweep.studies.reporting.spreads import spread, spread_around, summary
+from odesweep.studies.reporting.subject import Subject
 
 # The best of the starts is refined this many times, each time with neighbours a quarter as far.
 REFINEMENTS = 3
@@ -44,7 +45,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         f"The campaign sets {changes} for a time of {settings.length:g} in every period. The aim is the least value of "
         f"{campaign.name}{' a period, once the population is on its new cycle' * bool(campaign.x)}."
     )
-    base = _timing(subject, campaign, settings, starts, plan.baseline, 1)
+    base = _timing(subject, campaign, settings, starts, subject.baseline, 1)
     findings.warnings += [f"At the baseline, {reason(base.status[0])}"] if base.status[0] else []
     if not base.status[0] and np.isnan(base.best_start[0]):
         findings.warnings.append(f"At the baseline {_NO_BEST}")
@@ -56,7 +57,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.warnings += [f"Campaign: {text}" for text in failures(every.status)]
         if count := int(np.count_nonzero((every.status == 0) & np.isnan(every.best_start))):
             findings.warnings.append(f"In {share(count, len(every.status))} {_NO_BEST}")
-        findings.csv["campaign-draws"] = per_draw(columns := _columns(every))
+        findings.csv["campaign-draws"] = subject.per_draw(settings, columns := _columns(every))
         known = {key: values[np.isfinite(values)] for key, values in columns.items()}
         spreads = [
             (spread_around(values, start, period) if key == "best_start" else spread(values)) if len(values) else {}

@@ -13,7 +13,7 @@ from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import TIME, Node, apply
 from odesweep.studies.analyses.cycle.settings import quantity
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 BEGIN, LENGTH = graph.parameter("campaign start"), graph.parameter("campaign length")
 

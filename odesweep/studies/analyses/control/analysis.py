@@ -13,8 +13,9 @@ from odesweep.kernels.status import Status
 from odesweep.studies.analyses.control import figures, uncertain
 from odesweep.studies.analyses.control.economics import VERDICTS
 from odesweep.studies.analyses.control.settings import Settings
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import shown
+from odesweep.studies.reporting.subject import Subject
 
 # Beyond this many strategies, only the cheapest have a figure of their own.
 MOST_STRATEGIES_DRAWN = 16
@@ -25,7 +26,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     posed = plan.control
     assert posed
     subject.progress("Finding optimal controls", 0, 0)
-    solution = interruptibly(posed.solve, plan.baseline, 1)
+    solution = interruptibly(posed.solve, subject.started(subject.baseline), 1)
     findings.text += _posed(posed, settings)
     table = findings.csv["control"] = _compared(posed, solution)
     for name, code, residual in zip(table["strategy"], solution.status[:, 0], table["residual"], strict=True):
@@ -112,7 +113,7 @@ def _courses(
     subject: Subject, posed: ControlProblem, solution: Solution, table: pd.DataFrame, findings: Findings
 ) -> None:
     system, times, u = posed.system, posed.times, solution.u[..., 0]
-    course, schedules, states, steps = posed.course(subject.plan.baseline, u), posed.schedules(u), [], []
+    course, schedules, states, steps = posed.course(subject.started(subject.baseline), u), posed.schedules(u), [], []
     findings.warnings += posed.doubts(solution.measures["finer"], course.negative)
     drawn = set(table[1:].dropna(subset="cost").nsmallest(MOST_STRATEGIES_DRAWN, "cost").index)
     for i, (name, controls) in enumerate(posed.strategies.items()):

@@ -13,8 +13,9 @@ from odesweep.engine.model.schedule import time_column
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.control import figures
 from odesweep.studies.analyses.control.economics import EFFICIENT, Frontier, frontier, winners
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
+from odesweep.studies.reporting.subject import Subject
 
 
 def judged(posed: ControlProblem, measures: Mapping[str, Floats], good: Any) -> tuple[Any, Frontier]:
@@ -27,7 +28,7 @@ def judged(posed: ControlProblem, measures: Mapping[str, Floats], good: Any) -> 
 
 
 def add(subject: Subject, posed: ControlProblem, baseline: Solution, pool: Executor, findings: Findings) -> None:
-    if not subject.ensemble.ok.any():
+    if not subject.ok.any():
         return
     shared = _shared(subject, posed, baseline, pool, findings) if posed.settings.shared_draws else {}
     bands = _each(subject, posed, pool, findings) if subject.ensemble.control else {}
@@ -88,9 +89,8 @@ def _shared(
     subject: Subject, posed: ControlProblem, baseline: Solution, pool: Executor, findings: Findings
 ) -> dict[str, dict[str, Floats]]:
     ensemble, schedules, records = subject.ensemble, {}, []
-    taken = np.flatnonzero(ensemble.ok)[: posed.settings.shared_draws]
-    varied = {name: each[: taken[-1] + 1][taken] for name, each in ensemble.parameters.items()}
-    values = posed.inputs({**subject.plan.fixed, **varied})
+    taken = np.flatnonzero(subject.ok)[: posed.settings.shared_draws]
+    values = posed.inputs(subject.started(subject.inputs(taken), len(taken)))
     for i, name in list(enumerate(posed.strategies))[1:]:
         subject.progress("Finding shared schedules", i - 1, len(posed.strategies) - 1)
         optima = posed.shared(values, len(taken), name, pool.map)

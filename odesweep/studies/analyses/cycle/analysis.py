@@ -15,8 +15,9 @@ from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.cycle.api import cycles
 from odesweep.studies.analyses.cycle.settings import Settings, prepare
 from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened
-from odesweep.studies.reporting.findings import Findings, Lines, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Lines, Plot, Table
 from odesweep.studies.reporting.spreads import spread, spread_around, summary
+from odesweep.studies.reporting.subject import Subject
 
 TIMES = 366
 
@@ -27,7 +28,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     findings.warnings += [text for text in seasons.doubts if text not in plan.warnings]
     nodes, start = list(quantities.values()), plan.stepping.start
     subject.progress("Finding the baseline's cycle", 0, 0)
-    bases, status = cycles(seasons, nodes, forcing, plan.baseline, 1, 1)
+    bases, status = cycles(seasons, nodes, forcing, subject.baseline, 1, 1)
     findings.warnings += [f"At the baseline, {reason(status[0])}"] if status[0] else []
     findings.text.append(
         "Each draw is solved from its initial values until it is on a stable cycle. The burden is the integral over a "
@@ -51,7 +52,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.warnings += [f"Cycles: {text}" for text in failures(status)]
         across = list(tables)
         findings.csv["cycle-draws"] = pd.concat(
-            per_draw({key: each[key] for key in each.columns}, of=name)
+            subject.per_draw(settings, {key: each[key] for key in each.columns}, of=name)
             for name, each in zip(quantities, tables, strict=True)
         )
     counts = (bases[0] if across[0] is None else across[0])["periods"].value_counts().sort_index()
@@ -77,7 +78,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     findings.csv = {"cycle": pd.concat(summaries), **findings.csv}
     findings.complete = bool(own or counts.index.max())
     if own:
-        times, courses = _courses(seasons, plan.baseline, start, [*nodes, *([forcing] if forcing else [])])
+        times, courses = _courses(seasons, subject.baseline, start, [*nodes, *([forcing] if forcing else [])])
         findings.csv["cycle-time"] = pd.concat(
             pd.DataFrame({"of": name, "time": times, "value": y}) for name, y in zip(quantities, courses, strict=False)
         )

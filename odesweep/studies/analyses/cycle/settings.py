@@ -12,7 +12,7 @@ from odesweep.engine.reading.schema import Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.graph import Node
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 
 def _listed(value: Any) -> Any:

@@ -17,7 +17,8 @@ from odesweep.studies.analyses.dgsm.settings import MOST_DRAWS_OVER_TIME, VALUES
 from odesweep.studies.analyses.indices import estimator as indices
 from odesweep.studies.analyses.indices import monte_carlo
 from odesweep.studies.analyses.indices.estimator import MOST_LOST, Estimator, Indices
-from odesweep.studies.reporting.findings import Findings, Subject
+from odesweep.studies.reporting.findings import Findings
+from odesweep.studies.reporting.subject import Subject
 
 _NUDGE = 1e-4
 

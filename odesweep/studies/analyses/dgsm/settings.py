@@ -2,7 +2,7 @@
 
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.analyses.indices.settings import IndexSettings
-from odesweep.studies.reporting.findings import OverDraws, require_design
+from odesweep.studies.reporting.subject import OverDraws, require_design
 
 # Over time, the derivatives of the first draws are held together, as at most this many numbers.
 MOST_DRAWS_OVER_TIME, VALUES_OVER_TIME = 1000, 2**24

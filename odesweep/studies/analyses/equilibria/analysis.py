@@ -11,8 +11,9 @@ from odesweep.engine.compute.steady_state import usual_kinds
 from odesweep.kernels.steady.small_matrices import growth
 from odesweep.studies.analyses.equilibria.settings import Settings, equilibria
 from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Plot, Table
 from odesweep.studies.reporting.spreads import shown, spread, summary
+from odesweep.studies.reporting.subject import Subject
 
 Complex = NDArray[np.complex128]
 
@@ -23,7 +24,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     findings.warnings += [text for text in steady.left_out if text not in plan.warnings]
     values, verdicts, draws, spectra = [], [], [], {}
     for kind in kinds:
-        y, eigenvalues = steady.stability(kind, plan.baseline, 1, 1)
+        y, eigenvalues = steady.stability(kind, subject.baseline, 1, 1)
         table = pd.DataFrame({"kind": kind, "state": states, "baseline": y[:, 0]})
         verdict = {"kind": kind, "baseline": _verdict(y[0, 0], eigenvalues), "growth": growth(eigenvalues)[0]}
         if not np.isnan(y[0, 0]):
@@ -38,7 +39,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
                 "stable": (rates < 0).sum(),
                 "unstable": (rates > 0).sum(),
             }
-            draws.append(per_draw({"growth rate": rates, **dict(zip(states, y, strict=True))}, kind=kind))
+            draws.append(
+                subject.per_draw(settings, {"growth rate": rates, **dict(zip(states, y, strict=True))}, kind=kind)
+            )
             if found.any():
                 table = table.assign(draws=found.sum()).join(pd.DataFrame(map(spread, y[:, found])))
         values.append(table)

@@ -3,7 +3,7 @@
 from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, Autonomous, check_size
 from odesweep.engine.compute.steady_state import equilibria_of, usual_kinds
 from odesweep.engine.study.plan import Plan, StudyFile
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 # The study file alone does not say how many the model has.
 USUAL_STATES = 10

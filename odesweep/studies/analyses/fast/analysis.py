@@ -9,13 +9,14 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.fast.settings import Settings
 from odesweep.studies.analyses.fast.spectrum import Spectrum
 from odesweep.studies.analyses.indices.estimator import Estimator, add_all, whole_units
-from odesweep.studies.reporting.findings import Findings, Subject
+from odesweep.studies.reporting.findings import Findings
+from odesweep.studies.reporting.subject import Subject
 
 NOTICEABLE = 0.02
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
-    design, names, findings = subject.study.design, list(subject.ensemble.parameters), Findings("eFAST indices")
+    design, names, findings = subject.study.design, list(subject.varied), Findings("eFAST indices")
     samples, harmonics = design.samples, design.harmonics
     assert samples and harmonics
     findings.text.append(
@@ -27,7 +28,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return findings
 
     curves = np.reshape(
-        [subject.good(column, rows) for column in subject.ensemble.parameters.values()],
+        [subject.good(column, rows) for column in subject.varied.values()],
         (len(names), -1, len(names), samples),
     )
     spectrum = Spectrum(np.einsum("prps->rps", curves), harmonics, settings.confidence)

@@ -7,37 +7,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from odesweep.engine.inference.observations import Observations
 from odesweep.engine.machine.chunks import interruptibly
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.fit import estimates, figures, trend
-from odesweep.studies.analyses.fit.data import Observations
 from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.results import Origins, Predictions, last_value
 from odesweep.studies.analyses.fit.settings import Settings
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import drawn, shown
+from odesweep.studies.reporting.subject import Subject
 
+# In these tables the best fit's `method` is least_squares for every likelihood, since programs look for that.
+_BY_METHOD = "fit-errors", "fit-rolling", "fit-series", "fit-forecast"
 NO_LSTM = "The LSTM is left out, since it needs an extra. Install it with: pip install 'odesweep[lstm]'"
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     fitting, findings = Fitting(subject.plan, settings), Findings("Fit")
-    data, methods = fitting.data, dict[str, Predictions | None]()
+    findings.fitted = dict.fromkeys(fitting.names, np.nan)
+    rows, data, methods = fitting.data, fitting.data.by_time, dict[str, Predictions | None]()
     origins = Origins.of(
         data, settings.origins, max(3, len(fitting.names) + 1, settings.lstm.window + 2 if settings.lstm else 0)
     )
     findings.warnings += data.doubts
     seen = (f"{name} as {'the incidence of ' * each.incidence}{each.value}" for name, each in settings.observe.items())
     findings.text.append(
-        f"The data are {np.count_nonzero(data.weights):,} values at times {data.times[0]:g} to "
+        f"The data are {np.count_nonzero(rows.weights):,} values at times {data.times[0]:g} to "
         f"{data.times[data.rows - 1]:g}: {listing(seen, 12)}. "
+        + "Rows with one time are replicates. The filters, and the errors below, take their mean. " * (rows is not data)
         + f"Time 0 is {settings.origin}. " * bool(settings.origin)
         + f"Source: {settings.source}" * bool(settings.source)
     )
     if fitting.names:
         subject.progress("Compiling the fit", 0, 0)
-        interruptibly(lambda: fitting.kernels)
+        interruptibly(fitting.compile)
         methods["least_squares"] = estimates.by_least_squares(subject, fitting, origins, pool, findings)
     if settings.ekf:
         subject.progress("Filtering", 0, 0)
@@ -47,12 +52,15 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if settings.lstm:
         methods["lstm"] = _by_network(subject, fitting, origins, findings)
     found = {name: each for name, each in (methods | {"last_value": last_value(data, origins)}).items() if each}
-    _compare(data, origins, found, findings)
-    _list(data, found, settings, findings)
+    titles = {name: name for name in found} | {"least_squares": fitting.method.replace(" ", "_")}
+    _compare(data, origins, found, titles, findings)
+    _list(rows, found, settings, titles, findings)
+    for table in (table for name, table in findings.csv.items() if name in _BY_METHOD):
+        table["label"] = table["method"].map(titles)
     unit = subject.plan.model.system.file.time_unit
     wanted = drawn(data.names)
     findings.items += [
-        figures.series(data, i, found, unit, bool(each.indices))
+        figures.series(rows, i, found, unit, bool(each.indices))
         for i, (x, each) in enumerate(settings.observe.items())
         if x in wanted
     ]
@@ -72,7 +80,7 @@ def _by_network(subject: Subject, fitting: Fitting, origins: Origins, findings: 
     def done(count: int) -> None:
         subject.progress("Training the LSTM", count, 1 + len(origins.known))
 
-    return lstm.predictions(fitting.data, fitting.settings.lstm, origins, subject.plan.seed, done)
+    return lstm.predictions(fitting.data.by_time, fitting.settings.lstm, origins, subject.plan.seed, done)
 
 
 def errors(y: Floats, predicted: Floats) -> dict[str, float]:
@@ -89,7 +97,13 @@ def errors(y: Floats, predicted: Floats) -> dict[str, float]:
     }
 
 
-def _compare(data: Observations, origins: Origins, found: Mapping[str, Predictions], findings: Findings) -> None:
+def _compare(
+    data: Observations,
+    origins: Origins,
+    found: Mapping[str, Predictions],
+    titles: Mapping[str, str],
+    findings: Findings,
+) -> None:
     records, forecasts, known = [], [], np.array(origins.known, int)
     for i, name in enumerate(data.names):
         for method, each in found.items():
@@ -113,7 +127,7 @@ def _compare(data: Observations, origins: Origins, found: Mapping[str, Predictio
     for name in data.names:
         own: Any = table[(table["series"] == name) & (table["kind"] != "one_step") & (table["steps"] <= 1)]
         lines = [
-            (method, *map(shown, rows[["mse", "mae", "r2"]].to_numpy().ravel()))
+            (titles[str(method)], *map(shown, rows[["mse", "mae", "r2"]].to_numpy().ravel()))
             for method, rows in own.groupby("method", sort=False)
         ]
         header = "method", "MSE", "MAE", "R2", *("forecast MSE", "MAE", "R2") * bool(origins.known)
@@ -128,10 +142,20 @@ def _compare(data: Observations, origins: Origins, found: Mapping[str, Predictio
     )
 
 
-def _list(data: Observations, found: Mapping[str, Predictions], settings: Settings, findings: Findings) -> None:
+def _list(
+    data: Observations,
+    found: Mapping[str, Predictions],
+    settings: Settings,
+    titles: Mapping[str, str],
+    findings: Findings,
+) -> None:
+    turns = np.unique(data.times, return_inverse=True)[1]
     tables = [
         pd.DataFrame({"series": name, "method": method, "time": data.times, "observed": data.values[i]}).assign(
-            predicted=each.values[i], low=each.low[i], high=each.high[i], residual=data.values[i] - each.values[i]
+            predicted=each.values[i, turns],
+            low=each.low[i, turns],
+            high=each.high[i, turns],
+            residual=data.values[i] - each.values[i, turns],
         )
         for i, name in enumerate(data.names)
         for method, each in found.items()
@@ -143,7 +167,7 @@ def _list(data: Observations, found: Mapping[str, Predictions], settings: Settin
         rows = [
             (
                 name,
-                method,
+                titles[method],
                 f"{time:g}",
                 shown(value, 4),
                 f"{shown(low, 4)} to {shown(high, 4)}" * bool(np.isfinite(low)),

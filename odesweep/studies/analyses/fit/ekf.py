@@ -12,6 +12,8 @@ from scipy.linalg import solve_triangular
 
 from odesweep.engine.compute.diagnostics import reason
 from odesweep.engine.design.distributions import z_value
+from odesweep.engine.inference.likelihood import Likelihood
+from odesweep.engine.model.model import value_of
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.sensitivities.forward import Forward
@@ -45,11 +47,14 @@ class Filtered:
 
 class ExtendedFilter:
     def __init__(self, fitting: Fitting, settings: Filter, first_origin: int) -> None:
-        self.fitting, self.settings, self.data = fitting, settings, fitting.data
+        self.fitting, self.settings, self.data = fitting, settings, fitting.data.by_time
+        whole, observed = fitting.prediction.model, fitting.prediction.seen
+        setting, status = fitting.setting.whole.values(fitting.baseline, 1)
+        if status[0]:
+            raise Diverged(f"at the baseline, {reason(status[0])}")
+        self._baseline = fitting.baseline | {name: float(row[0]) for name, row in setting.items()}
         # What events remember is carried from row to row with the states, and has no noise of its own.
-        self._model = model = replace(
-            automaton(fitting.model) if fitting.model.events else fitting.model, compartments=0
-        )
+        self._model = model = replace(automaton(whole) if whole.events else whole, compartments=0)
         self._noisy = np.array([leaf.moving for leaf in model.rates])
         keys = list(fitting.settings.parameters)
         self.places = [
@@ -57,10 +62,8 @@ class ExtendedFilter:
         ]
         self.names, self.log = [fitting.names[j] for j in self.places], fitting.log[self.places]
         self.states, self._inputs = list(model.rates), list(map(graph.parameter, self.names))
-        self._totals = {
-            i: self.states.index(x) for i, x in enumerate(fitting.seen) if not np.isnan(self.data.begins[i, 0])
-        }
-        seen = automaton(replace(fitting.model, kept=fitting.seen)).kept if fitting.model.events else fitting.seen
+        self._totals = {i: self.states.index(x) for i, x in enumerate(observed) if not np.isnan(self.data.begins[i, 0])}
+        seen = automaton(replace(whole, kept=observed)).kept if whole.events else observed
         self._observe, self._rates = self._linearised(seen), self._linearised(list(model.rates.values()))
         self._starts = [graph.parameter(f"filtered {leaf.name}") for leaf in self.states]
         self._problem = problem = replace(
@@ -70,9 +73,7 @@ class ExtendedFilter:
             self._forward = Forward(problem, [*self._starts, *self._inputs], fitting.stepping, np.zeros(1, np.int64))
         # A compartment is a state that the model itself keeps from going negative.
         own = Kernel(replace(model, kept=self.states), fitting.stepping)
-        course = own.solve(fitting.baseline, 1, np.linspace(fitting.stepping.start, fitting.stepping.end, 200)).kept[
-            :, 0
-        ]
+        course = own.solve(self._baseline, 1, np.linspace(fitting.stepping.start, fitting.stepping.end, 200)).kept[:, 0]
         floor = np.where((course < -100 * fitting.stepping.atol).any(1) | ~self._noisy, -np.inf, 0)
         self.low = np.append(floor, fitting.scaled(fitting.low)[self.places])
         self.high = np.append(np.full(len(floor), np.inf), fitting.scaled(fitting.high)[self.places])
@@ -112,7 +113,7 @@ class ExtendedFilter:
         evaluate = graph.evaluator([*nodes, *(x for leaf in leaves for x in tangents(nodes, {leaf: ONE}))])
 
         def at(belief: Belief) -> tuple[Floats, Floats]:
-            point = {graph.parameter(name): value for name, value in self.fitting.baseline.items()}
+            point = {graph.parameter(name): value for name, value in self._baseline.items()}
             point |= dict(zip(leaves, [*belief.mean[: len(self.states)], *self.values(belief.mean)], strict=True))
             rows = np.reshape(evaluate(point | {graph.TIME: belief.time}), (1 + len(leaves), -1)).astype(float)
             if not np.isfinite(rows).all():
@@ -168,7 +169,7 @@ class ExtendedFilter:
             own = np.append(mean[:n], self.values(mean))
             inputs = {leaf.name: float(value) for leaf, value in zip([*self._starts, *self._inputs], own, strict=True)}
             sizes = np.where((own == 0) | (abs(own) >= NEVER), 1, abs(own))[:, None]
-            found = self._forward.between(belief.time, time).solve(self.fitting.baseline | inputs, sizes, np.empty(0))
+            found = self._forward.between(belief.time, time).solve(self._baseline | inputs, sizes, np.empty(0))
             if found.status[0]:
                 raise Diverged(f"after time {belief.time:g}, {reason(found.status[0])}")
             mean[:n], flow[:n] = found.value[0], found.gradient[:, 0].T * self._stretch(belief.mean)
@@ -190,14 +191,14 @@ class ExtendedFilter:
         rows = np.vstack([points[:, :n].T, self.values(points).T])
         inputs = {leaf.name: row for leaf, row in zip([*self._starts, *self._inputs], rows, strict=True)}
         kernel = Kernel(self._problem, replace(self.fitting.stepping, start=belief.time, end=time))
-        ends = kernel.solve({**self.fitting.baseline, **inputs}, len(points), np.empty(0)).outputs
+        ends = kernel.solve({**self._baseline, **inputs}, len(points), np.empty(0)).outputs
         second = ends[:, 1 : 1 + len(columns)] + ends[:, 1 + len(columns) :] - 2 * ends[:, :1]
         return np.pad(np.nan_to_num(second) / np.sqrt(2), [(0, len(self.names)), (0, 0)])
 
     def _seen(self, belief: Belief, row: int = 0) -> tuple[Floats, Floats, Floats]:
         """Each series' prediction, its slopes, and the standard deviation of its noise."""
         values, slopes = self._observe(belief)
-        noise = np.array([of(max(value, 1)) for of, value in zip(self._noise, values, strict=True)])
+        noise = np.array([of(value) for of, value in zip(self._noise, values, strict=True)])
         series = self.fitting.settings.observe.values()
         weights = self.data.weights[:, row] / [each.weight or 1 for each in series]
         return values, slopes, noise / np.sqrt(np.where(weights > 0, weights, 1))
@@ -214,9 +215,14 @@ class ExtendedFilter:
 
     def _noise_of(self, i: int, first_origin: int) -> Any:
         """From a predicted count to the noise. What is estimated uses no row that a rolling forecast is to predict."""
-        series, counts = list(self.fitting.settings.observe.values())[i], self.fitting.settings.likelihood != "normal"
-        if counts and not series.noise:
-            return lambda mean: np.sqrt(mean + mean**2 / (series.dispersion or np.inf))
+        settings = self.fitting.settings
+        series, family = list(settings.observe.values())[i], list(settings.families.values())[i]
+        node = self.fitting.prediction.spreads[i]
+        spread = value_of(node, self._baseline) if node.static else np.nan
+        if not series.noise and ("normal" not in family or not np.isnan(spread)):
+            (kind, _), least = Likelihood([family]).groups[0], {"poisson": 1, "negative_binomial": 1, "binomial": 1e-4}
+            floor, spread = least.get(family, -np.inf), np.nan_to_num(spread, nan=np.inf)
+            return lambda mean: np.sqrt(kind.variance(np.maximum(mean, floor), spread))
         early = (self.data.values[i] * np.sqrt(self.data.weights[i] / (series.weight or 1)))[:first_origin]
         bends = np.diff(early[~np.isnan(early)], 2)
         if not series.noise and not bends.any():

@@ -1,15 +1,14 @@
 """Data with fits and residuals, profile likelihoods, and the filter's paths."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.inference.observations import Observations
 from odesweep.engine.reading.dimensions import stem
-from odesweep.studies.analyses.fit.data import Observations
-from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.results import Predictions
 from odesweep.studies.reporting.figures import (
     GREY,
@@ -28,7 +27,8 @@ MOST_PANELS = 24
 _LABELS = {"least_squares": "best fit", "ekf": "extended Kalman filter", "trend": "trend filter", "lstm": "LSTM"}
 
 
-def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: str, in_array: bool) -> Plot:
+def series(rows: Observations, i: int, found: Mapping[str, Predictions], unit: str, in_array: bool) -> Plot:
+    data, turns = rows.by_time, np.unique(rows.times, return_inverse=True)[1]
     name, times, future = data.names[i], data.times, slice(data.rows, None)
 
     def draw(figure: Figure) -> None:
@@ -37,13 +37,15 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
         for k, (method, label) in enumerate(_LABELS.items()):
             if each := found.get(method):
                 top.plot(times, each.values[i], label=label, **line_style(k))
-                bottom.plot(times, data.values[i] - each.values[i], ".", color=PALETTE[k], markersize=3)
+                bottom.plot(rows.times, rows.values[i] - each.values[i, turns], ".", color=PALETTE[k], markersize=3)
                 if k:
                     aside = times[future] + 0.15 * (k - 1.5) * data.spacing
                     top.vlines(aside, each.low[i, future], each.high[i, future], PALETTE[k], linewidth=0.7)
                 else:
                     top.fill_between(times, each.low[i], each.high[i], color=PALE, linewidth=0)
-        top.plot(times, data.values[i], "o", color="black", markersize=2.5 if data.rows < 150 else 1.2, label="data")
+        top.plot(
+            rows.times, rows.values[i], "o", color="black", markersize=2.5 if data.rows < 150 else 1.2, label="data"
+        )
         for axes in top, bottom:
             axes.set_xlim(times[0] - data.spacing / 2, times[-1] + data.spacing / 2)
             if data.rows < len(times):
@@ -54,7 +56,7 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
         top.tick_params(labelbottom=False)
         top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, columnspacing=1, handlelength=1.3)
         bottom.axhline(0, color="black", linewidth=0.6)
-        bottom.set(xlabel=labelled("Time", unit), ylabel="Data less fit")
+        bottom.set(xlabel=labelled("Time", unit), ylabel="Residual")
 
     caption = f"{name}, the fits, and their residuals."
     caption += " The shading is the best fit's interval for an observation." * ("least_squares" in found)
@@ -68,11 +70,13 @@ def series(data: Observations, i: int, found: Mapping[str, Predictions], unit: s
     return Plot(f"fit-data-{name}", caption, draw, name * in_array, summary)
 
 
-def profiles(fitting: Fitting, estimates: pd.DataFrame, table: pd.DataFrame, threshold: float) -> Plot:
+def profiles(logs: Sequence[bool], estimates: pd.DataFrame, table: pd.DataFrame, threshold: float) -> Plot:
     def draw(figure: Figure) -> None:
         grid = panels(figure, min(len(estimates), MOST_PANELS), 4, 1.3, 1)
-        for axes, log, (_, row) in zip(grid, fitting.log, estimates.iterrows(), strict=False):
+        for axes, log, (_, row) in zip(grid, logs, estimates.iterrows(), strict=False):
             own = table[table["parameter"] == row["parameter"]]
+            near = own["rise"] < 2 * threshold  # far points would leave the interval no room
+            own = own[near | near.shift(1, fill_value=False) | near.shift(-1, fill_value=False)]
             axes.plot(
                 own["value"], own["rise"], ".-", color=PALETTE[not row["identified"]], markersize=2.5, linewidth=0.9
             )

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from odesweep.engine.compute.sources import inputs_of
 from odesweep.engine.design.sampling import latin_hypercube
 from odesweep.kernels.arrays import Floats
+from odesweep.kernels.symbolic import graph
 from odesweep.studies.analyses.fit.fitting import Fitting
-from odesweep.studies.analyses.fit.likelihood import Counts, Likelihood, Normal
 from odesweep.studies.analyses.fit.marquardt import Search, Trials
+from odesweep.studies.analyses.fit.noise import DISPERSIONS, Noise
 from odesweep.studies.analyses.fit.results import Origins, Predictions, ahead
 
 # On the cost of each value: for every search, and then for the best few.
@@ -18,15 +20,8 @@ TOLERANCE, POLISHED, BEST_FEW = 1e-6, 1e-10, 8
 # The starts that each rolling forecast has, unless the fit has fewer.
 ROLLING_STARTS = 24
 PROFILE_ROUNDS, PROFILE_PRECISION = 24, 0.01
+BISECTIONS = 14
 WAYPOINTS = 0.25, 0.5, 0.75
-
-
-def likelihood_of(fitting: Fitting) -> Likelihood:
-    series, kind = list(fitting.settings.observe.values()), fitting.settings.likelihood
-    if kind != "normal":
-        return Counts(np.array([np.inf if kind == "poisson" else each.dispersion or np.nan for each in series]))
-    weighted = any(each.weight or each.weight_column for each in series)
-    return Normal(weighted, len(fitting.names) + 1, 10 * fitting.stepping.rtol)
 
 
 class LeastSquares:
@@ -34,7 +29,11 @@ class LeastSquares:
 
     def __init__(self, fitting: Fitting, pool: Executor, threads: int) -> None:
         self.fitting, self.data, self.settings = fitting, fitting.data, fitting.settings
-        self.search = Search(fitting, likelihood_of(fitting), pool, threads)
+        self.noise = Noise(fitting)
+        # As with an estimated spread, a parameter of the noise alone takes no degree of freedom.
+        own = inputs_of(fitting.prediction.spreads) - fitting.prediction.informing
+        self._of_noise = [i for i, name in enumerate(fitting.names) if graph.parameter(name) in own]
+        self.search = Search(fitting, self.noise, pool, threads)
         starts = self._hypercube(self.settings.starts)
         starts[0] = self.baseline = fitting.point(np.array([fitting.baseline[name] for name in fitting.names]))
         ends = self._run(starts, TOLERANCE)
@@ -48,12 +47,18 @@ class LeastSquares:
     def freedom(self) -> int:
         """The values, less the directions in which the data say more than the bounds do."""
         information = np.nan_to_num(self.search.information(self.best, self.data.weights), posinf=1e300)
-        return self.count - int((np.linalg.eigvalsh(information) > 1).sum())
+        own = [i for i in range(len(information)) if i not in self._of_noise]
+        return self.count - int((np.linalg.eigvalsh(information[np.ix_(own, own)]) > 1).sum())
+
+    @property
+    def estimates_noise(self) -> bool:
+        free = set(map(graph.parameter, self.fitting.names))
+        return bool(self.noise.estimated.any() or free & inputs_of(self.fitting.prediction.spreads))
 
     def threshold(self) -> float:
         """The rise in cost at the end of an interval. It is Student's where a spread is estimated too."""
         level, freedom = 0.5 + self.settings.confidence / 2, self.freedom()
-        if self.settings.likelihood == "poisson":
+        if not self.estimates_noise:
             return float(ndtri(level) ** 2)
         return float(self.count * np.log1p(stdtrit(freedom, level) ** 2 / freedom))
 
@@ -106,6 +111,28 @@ class LeastSquares:
         by_data = ~np.isnan(outer) & ~(np.subtract(*pressures) > np.minimum(outer_rise**2, 4) * threshold / 2)
         return ends.reshape(2, size), by_data.reshape(2, size), np.vstack(trace)
 
+    def dispersions(self) -> tuple[Floats, Floats]:
+        """By side and `dispersed` series, the end of the interval. Then rows of series, dispersion and cost."""
+        which, best = np.tile(self.noise.dispersed, 2), self.best
+        inner, outer = np.log(best.spread[which, 0]), np.repeat(np.log(DISPERSIONS), len(which) // 2)
+        points, trace = (
+            np.tile(best.points, (len(which), 1)),
+            [np.column_stack([which, np.exp(inner), 0 * inner + best.cost])],
+        )
+        limit, target = best.cost + self.threshold(), outer
+        for _ in range(BISECTIONS):  # the first look is at the bound itself
+            pinned = np.where(which[:, None] == np.arange(len(self.data.names)), np.exp(target)[:, None], np.nan)
+            found = self.search.run(points, self.data.values, self.data.weights, TOLERANCE, pinned=pinned)
+            trace.append(np.column_stack([which, np.exp(target), found.cost]))
+            within = found.cost <= limit
+            inner, outer, points[within] = (
+                np.where(within, target, inner),
+                np.where(within, outer, target),
+                found.points[within],
+            )
+            target = (inner + outer) / 2
+        return np.exp(target).reshape(2, -1), np.vstack(trace)
+
     def _between(self, far: Trials, which: Any, stride: Floats) -> Floats:
         """Rows of the profiles on the way to other good fits, which a ridge may part from the best."""
         lanes = np.flatnonzero(abs(far.points - self.best.points)[np.arange(len(which)), which] > stride)
@@ -137,26 +164,29 @@ class LeastSquares:
             ends = np.quantile(
                 self._noisy(np.repeat(means, max(repeats, 1), 0), "future"), [0.5 - level, 0.5 + level], axis=0
             )
-        return Predictions(self.best.mean, ends[0], ends[1], self._rolling(origins))
+        firsts = self.data.firsts
+        return Predictions(self.best.mean[:, firsts], ends[0][:, firsts], ends[1][:, firsts], self._rolling(origins))
 
     def _rolling(self, origins: Origins) -> Floats:
         """From the hypercube alone: the best fit has seen the future, and the model's own values may have too."""
-        starts, rows = self._hypercube(min(ROLLING_STARTS, self.settings.starts)), np.arange(len(self.data.times))
+        starts, rows = self._hypercube(min(ROLLING_STARTS, self.settings.starts)), self.data.firsts
         if not origins.known:
             return np.empty((0, len(self.data.names), origins.steps))
-        w = np.repeat([self.data.weights * (rows < known) for known in origins.known], len(starts), 0)
+        w = np.repeat(
+            [self.data.weights * (self.data.times < self.data.times[rows[known]]) for known in origins.known],
+            len(starts),
+            0,
+        )
         found = self.search.run(np.tile(starts, (len(origins.known), 1)), self.data.values, w, TOLERANCE)
         best = found.cost.reshape(-1, len(starts)).argmin(1) + len(starts) * np.arange(len(origins.known))
         return np.array(
-            [ahead(found.mean[i], known, origins.steps) for i, known in zip(best, origins.known, strict=True)]
+            [ahead(found.mean[i][:, rows], known, origins.steps) for i, known in zip(best, origins.known, strict=True)]
         )
 
     def _noisy(self, means: Floats, purpose: str) -> Floats:
-        weights, spread = self.data.weights, self.best.spread
-        usual = np.array([[np.median(row[row > 0])] for row in weights])
-        unbiased = spread * self.count / self.freedom() if self.settings.likelihood == "normal" else spread
+        spread = self.noise.unbiased(self.best.spread, self.count / self.freedom())
         random = np.random.default_rng([self.fitting.plan.seed, *purpose.encode()])
-        return self.search.likelihood.simulate(means, np.where(weights > 0, weights, usual), unbiased, random)
+        return self.noise.likelihood.simulate(means, self.data.usual_weights, spread, random)
 
     def _hypercube(self, count: int) -> Floats:
         return np.column_stack(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from odesweep.engine.inference.observations import Observations
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.fit.data import Observations
 from odesweep.studies.analyses.fit.results import Origins, Predictions, ahead, carried
 from odesweep.studies.analyses.fit.schema import Network
 

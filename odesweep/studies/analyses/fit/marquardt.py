@@ -11,7 +11,7 @@ import numpy as np
 
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.fit.fitting import Fitting
-from odesweep.studies.analyses.fit.likelihood import Likelihood
+from odesweep.studies.analyses.fit.noise import Noise
 
 MOST_ITERATIONS = 300
 # The slopes of the lanes that are searched together have at most this many numbers.
@@ -34,18 +34,24 @@ class Trials(NamedTuple):
 
 class Search(NamedTuple):
     fitting: Fitting
-    likelihood: Likelihood
+    noise: Noise
     pool: Executor
     threads: int
 
-    def run(self, points: Floats, y: Floats, w: Floats, tolerance: float, held: Any = False) -> Trials:
-        """`y` and `w` are by series and row, for all lanes or each. The tolerance is on the cost of each value."""
+    def run(
+        self, points: Floats, y: Floats, w: Floats, tolerance: float, held: Any = False, pinned: Any = np.nan
+    ) -> Trials:
+        """`y` and `w` are by series and row, for all lanes or each. The tolerance is on the cost of each value.
+
+        Inputs may be `held`, and the estimated spread of a series `pinned` at a value.
+        """
         shape, count = (len(points), *y.shape[-2:]), len(points)
         arrays = (
             points,
             np.broadcast_to(np.where(w > 0, y, 0), shape),
             np.broadcast_to(w, shape),
             np.broadcast_to(held, points.shape),
+            np.broadcast_to(pinned, shape[:2]),
         )
         size = max(
             1, min(max(32, -(-count // self.threads)), SLOPES_AT_ONCE // (points.shape[1] * shape[1] * shape[2]))
@@ -57,11 +63,12 @@ class Search(NamedTuple):
 
         return Trials(*map(np.concatenate, zip(*self.pool.map(solve, range(0, count, size)), strict=True)))
 
-    def _descend(self, tolerance: float, points: Floats, y: Floats, w: Floats, held: Any) -> Trials:
-        fitting, likelihood, (count, size) = self.fitting, self.likelihood, points.shape
-        points, mean, spread = points.copy(), fitting.predict(points), np.ones(y.shape[:2])
+    def _descend(self, tolerance: float, points: Floats, y: Floats, w: Floats, held: Any, pinned: Floats) -> Trials:
+        fitting, noise, likelihood, (count, size) = self.fitting, self.noise, self.noise.likelihood, points.shape
+        points, (mean, spread, _) = points.copy(), fitting.predict(points)
+        spread = noise.merged(spread, 1.0)
         for _ in range(4):
-            spread = likelihood.refitted(y, w, mean, spread)
+            spread = noise.refitted(y, w, mean, spread, pinned)
         cost = np.nan_to_num(likelihood.cost(y, w, mean, spread), nan=np.inf, posinf=np.inf)
         slope, bend = np.zeros((count, size)), np.zeros((count, size, size))
         damping, growth, quiet = np.full(count, FIRST_DAMPING), np.full(count, 2.0), np.zeros(count, int)
@@ -76,14 +83,14 @@ class Search(NamedTuple):
                 break
             step = _step(points[i], slope[i], bend[i], damping[i], held[i])
             hope = _hope(step, slope[i], bend[i])
-            trial = fitting.predict(ahead := np.clip(points[i] + step, 0, 1))
-            gain = cost[i] - likelihood.cost(y[i], w[i], trial, spread[i])
+            trial, given, _ = fitting.predict(ahead := np.clip(points[i] + step, 0, 1))
+            gain = cost[i] - likelihood.cost(y[i], w[i], trial, given := noise.merged(given, spread[i]))
             kept, before = gain > 0, cost[i]
             easing = np.maximum(1 / 5, 1 - (2 * np.clip(gain / hope, 0, 1) - 1) ** 3)
             damping[i] = np.maximum(damping[i] * np.where(kept, easing, growth[i]), LEAST_DAMPING)
             growth[i], moved = np.where(kept, 2, 2 * growth[i]), i[kept]
             points[moved], mean[moved] = ahead[kept], trial[kept]
-            spread[moved] = likelihood.refitted(y[moved], w[moved], mean[moved], spread[moved])
+            spread[moved] = noise.refitted(y[moved], w[moved], mean[moved], given[kept], pinned[moved])
             cost[moved] = likelihood.cost(y[moved], w[moved], mean[moved], spread[moved])
             quiet[i] = np.where(np.maximum(abs(hope), before - cost[i]) < enough[i], quiet[i] + 1, 0)
             going[i] = quiet[i] < QUIET_STEPS
@@ -91,10 +98,19 @@ class Search(NamedTuple):
 
     def _local(self, points: Floats, y: Floats, w: Floats, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         """Half the cost's gradient, and the Fisher information."""
-        weights = (w / self.likelihood.variance(mean, spread)).reshape(len(points), 1, -1)
-        slopes = np.where(weights > 0, self.fitting.slopes(points).reshape(*points.shape, -1), 0)
-        weighted = slopes * weights
-        return (weighted @ (mean - y).reshape(len(points), -1, 1))[..., 0], weighted @ slopes.swapaxes(1, 2)
+        each, (by_mean, by_spread) = self.noise.likelihood.each, self.fitting.slopes(points)
+        weights = w / each("variance", mean, spread)
+        parts: list[Any] = [(by_mean, weights * each("excess", y, mean), weights, w > 0)]
+        if own := self.fitting.prediction.formulas:  # a mean and its spread are orthogonal in each family
+            arrays = each("by_spread", y, w, mean, spread), each("spread_information", w, mean, spread), w > 0
+            parts.append((by_spread * np.ones(w.shape[-1]), *(x[:, own] for x in arrays)))
+        slope, bend = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
+        for slopes, pull, information, seen in parts:
+            slopes = np.where(seen[:, None], slopes, 0).reshape(*points.shape, -1)
+            pull, information = (np.where(seen, x, 0).reshape(len(points), 1, -1) for x in (pull, information))
+            slope += (slopes @ pull.swapaxes(1, 2))[..., 0]
+            bend += (slopes * information) @ slopes.swapaxes(1, 2)
+        return slope, bend
 
     def pressure(self, lanes: Trials, y: Floats, w: Floats, held: Any) -> Floats:
         """Roughly what each lane would gain if every bound were half its range further out."""

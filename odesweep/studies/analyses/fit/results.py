@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from odesweep.engine.inference.observations import Observations
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.fit.data import Observations
 
 
 @dataclass(frozen=True)

@@ -5,35 +5,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, model_validator
 
-from odesweep.engine.model.inputs import Moment
-from odesweep.engine.reading.schema import Formula, Invalid, Number, Section, Text, Whole
+from odesweep.engine.inference.schema import MOST_FORECAST_ROWS, DataSettings, Positive
+from odesweep.engine.reading.schema import Invalid, Number, Section, Text, Whole
 
-MOST_PARAMETERS, MOST_SERIES = 100, 1000
+MOST_PARAMETERS = 100
 
-Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
-
-
-class Observed(Section):
-    value: Formula
-    incidence: StrictBool = False
-    interval: Positive | None = None
-    weight: Positive | None = None
-    weight_column: Text | None = None
-    noise: Positive | None = None
-    dispersion: Positive | None = None
-    indices: dict[Text, tuple[Text, Text]] | None = None  # for one group of an array: each index's dimension and label
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare(cls, data: Any) -> Any:
-        return data if isinstance(data, Mapping) else {"value": data}
-
-    @model_validator(mode="after")
-    def _interval_needs_incidence(self) -> "Observed":
-        if self.interval and not self.incidence:
-            raise Invalid("an interval belongs to an incidence", "Add incidence = true, or remove it.", "interval")
-        return self
 
 
 class Bounds(Section):
@@ -76,21 +53,11 @@ class Network(Section):
     learning_rate: Positive = 1e-3
 
 
-class Settings(Section):
-    data: Any  # a file, or columns by name, which a file becomes when the study is read
-    time: Text | None = None
-    sheet: Text | None = None
-    decimal: Literal[".", ","] | None = None
-    date_format: Text | None = None
-    origin: Moment | None = None
-    source: Text = ""
-    observe: dict[Text, Observed] = Field(min_length=1, max_length=MOST_SERIES)
+class Settings(DataSettings):
     parameters: dict[Text, Bounds] = Field(default={}, max_length=MOST_PARAMETERS)
-    likelihood: Literal["normal", "poisson", "negative_binomial"] = "normal"
     starts: Whole = Field(default=64, ge=1, le=100_000)
     draws: Whole = Field(default=400, ge=0, le=100_000)
-    confidence: Number = Field(default=0.95, gt=0, lt=1)
-    forecast: Whole = Field(default=0, ge=0, le=1000)
+    forecast: Whole = Field(default=0, ge=0, le=MOST_FORECAST_ROWS)
     origins: Whole = Field(default=12, ge=0, le=1000)
     ekf: Filter | None = None
     trend: Trend | None = None

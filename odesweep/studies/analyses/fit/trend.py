@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
+from odesweep.engine.inference.observations import Observations
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.fit.data import Observations
 from odesweep.studies.analyses.fit.results import Origins, Predictions, ahead
 from odesweep.studies.analyses.fit.schema import Trend
 

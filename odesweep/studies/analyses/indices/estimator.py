@@ -14,8 +14,9 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import figures
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.indices.settings import IndexSettings
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import shown
+from odesweep.studies.reporting.subject import Subject
 
 # A sample is large enough if no interval reaches further than this from its index: of 1, or of the largest index.
 ENOUGH = 0.05
@@ -52,15 +53,18 @@ def whole_units(subject: Subject, runs: int, unit: str, findings: Findings) -> N
         )
         findings.complete = False
         return None
-    whole = np.asarray(subject.ensemble.ok.reshape(-1, runs).all(1))
-    lost = f"{np.count_nonzero(~whole):,} of {len(whole):,} {unit} have a failed draw"
+    # A method that takes single rows needs no design, so a selection leaves it whole.
+    broken = runs > 1 and (subject.ok != subject.ensemble.ok).any()
+    whole = np.asarray((subject.ok if broken else subject.ensemble.ok).reshape(-1, runs).all(1))
+    which = "a draw that failed or that [select] leaves out, which breaks the design" if broken else "a failed draw"
+    lost = f"{np.count_nonzero(~whole):,} of {len(whole):,} {unit} have {which}"
     if 1 - whole.mean() > MOST_LOST or whole.sum() < min(FEWEST_UNITS, len(whole)):
         findings.warnings.append(f"No indices: {lost}. Narrow the ranges to where the model holds.")
         findings.complete = False
         return None
     if not whole.all():
         findings.warnings.append(f"{lost}, and are left out whole. The indices describe the rest, and may be biased.")
-    return np.repeat(whole, runs)
+    return np.repeat(whole, runs) & subject.ok
 
 
 def _mixed_designs(subject: Subject) -> bool:
@@ -72,7 +76,8 @@ def _mixed_designs(subject: Subject) -> bool:
 
 
 def warn_if_correlated(subject: Subject, what: str, findings: Findings) -> None:
-    if subject.plan.sampler.correlated or subject.study.design.method == "table":
+    chosen = subject.plan.posterior or (subject.ok != subject.ensemble.ok).any()
+    if subject.plan.sampler.correlated or subject.study.design.method == "table" or chosen:
         findings.warnings.append(
             f"{what} assumes independent parameters, and these "
             f"{'are' if subject.plan.sampler.correlated else 'may be'} correlated. One can then seem to matter, or "

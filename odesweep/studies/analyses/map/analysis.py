@@ -16,7 +16,8 @@ from odesweep.kernels.arrays import Floats
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.map.settings import Settings, mapped
 from odesweep.studies.reporting.figures import add_axes, labelled, shortened
-from odesweep.studies.reporting.findings import Findings, OverDraws, Plot, Subject, Surface, Table
+from odesweep.studies.reporting.findings import Findings, Plot, Surface, Table
+from odesweep.studies.reporting.subject import Subject
 
 LEVEL = 0.1
 _LINES = {R0: ("R0 = 1", "-"), AVERAGED_R0: ("averaged R0 = 1", "--")}
@@ -25,12 +26,12 @@ _LINES = {R0: ("R0 = 1", "-"), AVERAGED_R0: ("averaged R0 = 1", "--")}
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, ensemble, findings = subject.plan, subject.ensemble, Findings("Maps")
     shape, names = tuple((plan.file.design.points or {}).values()), mapped(plan, settings)
-    columns = {name: dataset[:] for name, dataset in ensemble.parameters.items()}
+    columns = {name: dataset[:] for name, dataset in subject.varied.items()}
     x, y = (each.reshape(shape) for each in columns.values())
     contours = {leaf: values.reshape(shape) for leaf, values in _thresholds(subject).items()}
     rows, parts = [], [pd.Series(values, name=name) for name, values in columns.items()]
     for name in names:
-        parts.append(pd.Series(values := ensemble.outputs[name][:], name=name))
+        parts.append(pd.Series(values := _selected(subject, ensemble.outputs[name][:]), name=name))
         if np.isfinite(values).any():
             findings.items.append(_figure(subject, name, x[:, 0], y[0], values.reshape(shape), contours))
             for word, i in ("least", np.nanargmin(values)), ("greatest", np.nanargmax(values)):
@@ -45,6 +46,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     ] * bool(rows)
     findings.complete = bool(rows)
     return findings
+
+
+def _selected(subject: Subject, values: Floats) -> Floats:
+    return values if subject.selected is None else np.where(subject.selected, values, np.nan)
 
 
 def _thresholds(subject: Subject) -> dict[Node, Floats]:
@@ -62,13 +67,13 @@ def _thresholds(subject: Subject) -> dict[Node, Floats]:
     except InputError:
         return stored
     subject.progress("Finding the contour of R0", 0, 0)
-    return stored | {R0: presolved.values(*subject.values(OverDraws()))[0][R0.name]}
+    return stored | {R0: presolved.values(subject.inputs(np.arange(ensemble.draws)), ensemble.draws)[0][R0.name]}
 
 
 def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, contours: dict[Node, Floats]) -> Plot:
     def surface(axes: Axes) -> QuadMesh:
         colours = colormaps["viridis"].with_extremes(bad="#CCCCCC")
-        for letter, (key, dataset) in zip("xy", subject.ensemble.parameters.items(), strict=True):
+        for letter, (key, dataset) in zip("xy", subject.varied.items(), strict=True):
             scale = "log" if dataset.attrs["distribution"].startswith("log") else "linear"
             axes.set(**{f"{letter}scale": scale, f"{letter}label": labelled(key, dataset.attrs.get("units", ""))})
         low, high = np.ma.masked_invalid(values).min(), np.ma.masked_invalid(values).max()

@@ -9,7 +9,8 @@ from odesweep.engine.design.salib_designs import problem
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices.estimator import Estimator, Indices, add_all, whole_units
 from odesweep.studies.analyses.morris.settings import Settings
-from odesweep.studies.reporting.findings import Findings, Subject
+from odesweep.studies.reporting.findings import Findings
+from odesweep.studies.reporting.subject import Subject
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -23,7 +24,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if (rows := whole_units(subject, runs, "trajectories", findings)) is None:
         return findings
     # SALib reads only which way each parameter moves, so the stored values serve as well as the probabilities.
-    x = np.column_stack([subject.good(column, rows) for column in subject.ensemble.parameters.values()])
+    x = np.column_stack([subject.good(column, rows) for column in subject.varied.values()])
     alone = np.array([len(places) == 1 for places in factors.values()])
 
     def estimate(y: Floats) -> Indices:

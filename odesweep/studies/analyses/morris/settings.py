@@ -2,7 +2,7 @@
 
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.analyses.indices.settings import IndexSettings
-from odesweep.studies.reporting.findings import require_design
+from odesweep.studies.reporting.subject import require_design
 
 Settings = IndexSettings
 

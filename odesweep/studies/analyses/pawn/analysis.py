@@ -10,7 +10,8 @@ from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices.estimator import Estimator, Indices, add_all, warn_if_correlated, whole_units
 from odesweep.studies.analyses.pawn.settings import FEWEST_DRAWS, SLICES, Settings
-from odesweep.studies.reporting.findings import Findings, Subject
+from odesweep.studies.reporting.findings import Findings
+from odesweep.studies.reporting.subject import Subject
 
 # The median of Kolmogorov's distribution.
 CHANCE = 0.8276
@@ -22,7 +23,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return findings
     warn_if_correlated(subject, "PAWN", findings)
     rows[settings.count(subject.study) :] = False
-    columns = {name: subject.good(column, rows) for name, column in subject.ensemble.parameters.items()}
+    columns = {name: subject.good(column, rows) for name, column in subject.varied.items()}
     names = [name for name, column in columns.items() if np.ptp(column)]
     if len(names) < len(columns):
         findings.warnings.append(f"{listing(columns.keys() - names)} is constant, and has no PAWN index.")

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from odesweep.engine.compute.solver_settings import RESOLVED
+from odesweep.engine.reading.dimensions import condensed
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.prcc import figures
 from odesweep.studies.analyses.prcc.estimate import COLUMNS, Estimate, Regression, fewest_draws, output_warnings
 from odesweep.studies.analyses.prcc.ranks import is_constant
 from odesweep.studies.analyses.prcc.settings import Settings, dummy_column, dummy_name
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
+from odesweep.studies.reporting.subject import Subject
 
 # Below this share of explained rank variance, most of what drives an output is not in its PRCC.
 POORLY_EXPLAINED = 0.3
@@ -26,9 +28,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     ensemble = subject.ensemble
     findings = Findings("Partial rank correlation")
     dummy = dummy_name(ensemble.parameters) if settings.dummy else None
-    names, draws = [*ensemble.parameters, *([dummy] if dummy else [])], int(ensemble.ok.sum())
+    names, draws = [*subject.varied, *([dummy] if dummy else [])], int(subject.ok.sum())
     if draws < fewest_draws(len(names)):
-        findings.warnings.append(f"No PRCC: {draws:,} draws succeeded, and it needs {fewest_draws(len(names))}.")
+        left = "succeeded" if subject.selected is None else "are selected"
+        findings.warnings.append(f"No PRCC: {draws:,} draws {left}, and it needs {fewest_draws(len(names))}.")
         findings.complete = False
         return findings
 
@@ -38,15 +41,17 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
 
     regression = Regression(names, column, draws, pool)
     findings.warnings += regression.warnings()
-    if draws < ensemble.draws:
+    if failed := int(np.count_nonzero(~ensemble.ok)):
         findings.warnings.append(
-            f"PRCC leaves out the {ensemble.draws - draws:,} failed draws, so it describes only the other {draws:,}."
+            f"PRCC leaves out the {failed:,} failed draws, so it describes only the other {draws:,}."
         )
     findings.text.append(
         "PRCC runs from −1 to 1. It measures how steadily an output rises or falls with one parameter once the "
         f"others are accounted for, and not by how much. It uses {draws:,} draws, with {regression.freedom:,} "
         f"degrees of freedom and {100 * settings.confidence:g} % confidence intervals."
         + (f" The parameter {dummy} enters no equation: it shows what chance alone gives." if dummy else "")
+        + f" It leaves out what is tuned, since {listing(condensed(subject.plan.tuned))} follows from the others."
+        * bool(subject.plan.tuned)
     )
     tables = {}
     estimates = pool.map(lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs)

@@ -12,7 +12,8 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from odesweep.kernels.arrays import Floats, rows_where
 from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width, tick_label
-from odesweep.studies.reporting.findings import Bars, Lines, Plot, Subject
+from odesweep.studies.reporting.findings import Bars, Lines, Plot
+from odesweep.studies.reporting.subject import Subject
 
 MOST_BARS, MOST_LINES, MOST_PANELS, PANELS_A_ROW = 40, 12, 8, 4
 # Beyond this many points dots cover each other, so their density is drawn.

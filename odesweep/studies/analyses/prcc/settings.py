@@ -10,7 +10,7 @@ from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import counted
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.prcc.estimate import fewest_draws
-from odesweep.studies.reporting.findings import require_design
+from odesweep.studies.reporting.subject import require_design
 
 
 class Settings(Section):

@@ -11,8 +11,9 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.r0 import periodic
 from odesweep.studies.analyses.r0.settings import Settings
 from odesweep.studies.reporting.figures import LIGHT, PALETTE, add_axes, log_scale, shortened, text_width
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Plot, Table
 from odesweep.studies.reporting.spreads import spread
+from odesweep.studies.reporting.subject import Subject
 
 # A larger matrix is drawn without its numbers, and with only some of its names.
 MOST_NUMBERED, MOST_NAMED = 6, 20
@@ -25,7 +26,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Basic reproduction number")
     infection = plan.infection("r0")
     with np.errstate(all="ignore"):
-        base = infection.generation.solve(infection.point(plan.baseline), 1)
+        base = infection.generation.solve(infection.point(subject.baseline), 1)
     findings.warnings += [text for text in infection.doubts if text not in plan.draw_solver.presolved.doubts]
     findings.text.append("R0 is the spectral radius of the next-generation matrix at the disease-free equilibrium.")
     record, rows, plots = {"baseline": base.r0[0]}, [], []
@@ -36,7 +37,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.text[-1] += f" The matrix is left out, since it has more than {LARGEST_MATRIX:,} rows."
     else:
         names = [plan.model.system.infected[i] for i in infection.generation.entries]
-        matrix = infection.generation.matrix(infection.point(plan.baseline), base.y)
+        matrix = infection.generation.matrix(infection.point(subject.baseline), base.y)
         pairs = {"to": np.repeat(names, len(names)), "from": names * len(names), "infections": matrix.ravel()}
         findings.csv["r0-matrix"] = pd.DataFrame(pairs)
         rows.append(("at the baseline", f"{base.r0[0]:.6g}"))
@@ -49,7 +50,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if plan.varied:
         r0, status = infection.r0(*subject.values(settings), subject.threads)
         findings.warnings += [f"R0: {text}" for text in failures(status)]
-        findings.csv["r0-draws"] = per_draw({"R0": r0})
+        findings.csv["r0-draws"] = subject.per_draw(settings, {"R0": r0})
         if len(r0 := r0[status == 0]):
             record |= {"draws": len(r0), **spread(r0), "above_1": np.mean(r0 > 1)}
             rows.append((f"median of {len(r0):,} draws", f"{record['median']:.6g}"))

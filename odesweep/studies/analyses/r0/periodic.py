@@ -8,8 +8,9 @@ from odesweep.engine.compute.diagnostics import failures, reason
 from odesweep.kernels.arrays import Floats, chosen
 from odesweep.studies.analyses.r0.settings import Settings
 from odesweep.studies.reporting.figures import PALE, PALETTE, add_axes, labelled
-from odesweep.studies.reporting.findings import Findings, Plot, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Plot, Table
 from odesweep.studies.reporting.spreads import spread
+from odesweep.studies.reporting.subject import Subject
 
 TIMES = 366
 # The band through the year is of this many draws at most.
@@ -30,12 +31,14 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
         * bool(seasons.model.events)
     )
     grid = plan.stepping.start + np.linspace(0, seasons.period, TIMES)
-    periodic, averaged, status, y = seasons.over_draws(seasons.r0, plan.baseline, 1, 1)
+    periodic, averaged, status, y = seasons.over_draws(seasons.r0, subject.baseline, 1, 1)
     table = pd.DataFrame({"kind": ["periodic", "averaged"], "baseline": [periodic[0], averaged[0]]})
     course = {"time": grid}
     plots, header = [], ["", "baseline"]
     with np.errstate(all="ignore"):
-        course["baseline"] = np.full(TIMES, np.nan) if status[0] else seasons.instantaneous(plan.baseline, y, grid)[0]
+        course["baseline"] = (
+            np.full(TIMES, np.nan) if status[0] else seasons.instantaneous(subject.baseline, y, grid)[0]
+        )
     findings.warnings += [f"At the baseline, {reason(status[0])}"] if status[0] else []
     if plan.varied:
         values, draws = subject.values(settings)
@@ -43,7 +46,7 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
             seasons.r0, values, draws, subject.threads, lambda done: subject.progress("Periodic R0", done, draws)
         )
         findings.warnings += [f"R0: {text}" for text in failures(status)]
-        findings.csv["r0-draws"] = per_draw({"R0": both[0], "R0_averaged": both[1]})
+        findings.csv["r0-draws"] = subject.per_draw(settings, {"R0": both[0], "R0_averaged": both[1]})
         if len(good := np.flatnonzero(status == 0)):
             r0, mean = both[0][good], both[1][good]
             table = table.assign(draws=len(good)).join(pd.DataFrame(map(spread, (r0, mean))))

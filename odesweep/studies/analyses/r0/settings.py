@@ -1,7 +1,7 @@
 """The [r0] section of a study file."""
 
 from odesweep.engine.study.plan import Plan, StudyFile
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 
 class Settings(OverDraws):

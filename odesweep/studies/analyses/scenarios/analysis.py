@@ -10,29 +10,36 @@ from odesweep.engine.compute.diagnostics import share
 from odesweep.engine.design.design import STRUCTURED
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.kernels.arrays import Floats
+from odesweep.kernels.status import Status
 from odesweep.studies.analyses.bands.estimate import mean
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.scenarios import figures
 from odesweep.studies.reporting.figures import shortened
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import drawn, shown, spread
+from odesweep.studies.reporting.subject import Subject
 
 CONFIDENCE = 0.95
 
 
 def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
     ensemble, findings = subject.ensemble, Findings("Scenarios")
-    scenarios = {name: scenario for name, (scenario, _) in subject.plan.scenarios.items()}
+    scenarios, time = subject.plan.scenarios, subject.study.time
     stored: dict[str, Any] = {BASELINE: ensemble, **ensemble.scenarios}
     for name, each in ensemble.scenarios.items():
-        if count := int(np.count_nonzero(each.status[:])):
+        if count := int(np.count_nonzero(~np.isin(each.status[:], (Status.OK, Status.NOT_TUNED)))):
             findings.warnings.append(f"Scenario {name} failed in {share(count, ensemble.draws)}, which all leave out.")
-    if not ensemble.ok.any():
+    if not subject.ok.any():
         return findings
     findings.text.append(
         "Each scenario is run on the same draws as the one that it is set against. What it averts is that one's value "
         "less its own, in each draw."
     )
+    if time and time.cycle:
+        findings.text.append(
+            "With cycle = true each scenario is on its own cycle, as if its changes had always held. For the years "
+            'after a change, start all from the baseline\'s cycle with initial = "cycle".'
+        )
     changes = [
         (name, ", ".join(f"{key} = {shortened(str(x), 200)}" for key, x in each.texts.items()), each.against)
         for name, each in scenarios.items()
@@ -40,7 +47,8 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
     findings.items.append(Table("", ("scenario", "changes", "against"), changes))
     independent, records, courses = subject.study.design.method not in (*STRUCTURED, "grid"), [], []
     wanted = drawn(subject.plan.outputs), drawn(ensemble.trajectories)
-    for output in subject.plan.outputs:
+    comparing = subject.plan.draw_solver.outputs.comparing
+    for output in (name for name in subject.plan.outputs if name not in comparing):
         own = []
         for name, scenario in scenarios.items():
             value, other = (subject.good(stored[key].outputs[output]) for key in (name, scenario.against))

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.reading.dimensions import stem
 from odesweep.studies.reporting.figures import LIGHT, PALETTE, add_axes, labelled, scenario_style, shortened, text_width
-from odesweep.studies.reporting.findings import Bars, Lines, Plot, Subject
+from odesweep.studies.reporting.findings import Bars, Lines, Plot
+from odesweep.studies.reporting.subject import Subject
 
 MOST_LINES = 11
 

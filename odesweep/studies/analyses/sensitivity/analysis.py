@@ -9,8 +9,9 @@ from odesweep.engine.compute.gradient import Differentiator
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.sensitivity import figures
 from odesweep.studies.analyses.sensitivity.settings import Settings, subjects
-from odesweep.studies.reporting.findings import Findings, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import spread
+from odesweep.studies.reporting.subject import Subject
 
 # A smaller index has no sign, and two that differ by a smaller share have the same rank.
 ZERO, TIE = 1e-9, 1e-5
@@ -23,6 +24,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         "The index (p / y) dy/dp is the change in y, in per cent, for a small change of one per cent in p. It is 0 "
         "where p is 0, and undefined where y is 0. The baseline has the model's values, and those in [set]."
     )
+    findings.text[-1] += " What is tuned follows each change, so that its target still holds." * bool(plan.tuned)
     if plan.varied and outputs:
         findings.text[-1] += " Sign and rank give the share of the draws that agree with it; ranks are by size."
     tables: dict[str, list[pd.DataFrame]] = {"sensitivity": [], "sensitivity-draws": [], "sensitivity-time": []}
@@ -35,7 +37,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         subject.progress("Compiling derivatives", 0, 0)
         grid = plan.file.time.grid()
         derivative = Differentiator.of_trajectory(plan.setup, inputs, plan.model.system.names[name], grid, plan.place)
-        result = derivative.solve(plan.baseline, 1, 1)
+        result = derivative.solve(subject.baseline, 1, 1)
         findings.warnings += [f"At the baseline, {text}" for text in result.doubts(name, grid > grid[0])]
         indices = result.normalized()[:, 0]
         columns = {"time": np.repeat(grid, len(inputs)), "parameter": inputs * len(grid)}
@@ -58,7 +60,7 @@ def _output(
     findings: Findings,
     tables: dict[str, list[pd.DataFrame]],
 ) -> None:
-    base = derivative.solve(subject.plan.baseline, 1, 1)
+    base = derivative.solve(subject.baseline, 1, 1)
     findings.warnings += [f"At the baseline, {text}" for text in base.doubts(name)]
     index = base.normalized()[:, 0]
     table = pd.DataFrame(
@@ -71,7 +73,9 @@ def _output(
         )
         findings.warnings += [f"Across the draws, {text}" for text in result.doubts(name)]
         indices = result.normalized()
-        tables["sensitivity-draws"].append(per_draw(dict(zip(inputs, indices, strict=True)), output=name))
+        tables["sensitivity-draws"].append(
+            subject.per_draw(settings, dict(zip(inputs, indices, strict=True)), output=name)
+        )
         if (good := ~np.isnan(indices).any(0)).any():
             indices = indices[:, good]
             agreement = {"sign_holds": (_signs(indices) == _signs(index[:, None])).mean(1)}

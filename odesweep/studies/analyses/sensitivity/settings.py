@@ -5,7 +5,7 @@ from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import suggest
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 # For a study that does not list its parameters.
 USUAL_COUNT = 30
@@ -28,7 +28,7 @@ def subjects(plan: Plan, settings: Settings) -> tuple[list[str], list[str], list
             "parameters",
             system.names,
             system.inputs,
-            [*system.parameters, *plan.varied],
+            [name for name in (*system.parameters, *plan.varied) if name not in plan.tuned],
             "Name a parameter, control or state.",
         ),
     ):
@@ -39,6 +39,7 @@ def subjects(plan: Plan, settings: Settings) -> tuple[list[str], list[str], list
                 raise (place / key).error(f"unknown name {text!r}", f"{hint} {remedy}".strip())
             names += found
         chosen.append(list(dict.fromkeys(names)))
+    plan.refuse_tuned(chosen[2], place / "parameters")
     return chosen[0], chosen[1], chosen[2]
 
 

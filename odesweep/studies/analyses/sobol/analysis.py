@@ -14,7 +14,8 @@ from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import monte_carlo
 from odesweep.studies.analyses.indices.estimator import Estimator, Indices, add_all, gather, whole_units
 from odesweep.studies.analyses.sobol.settings import Settings
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
+from odesweep.studies.reporting.subject import Subject
 
 MOST_PAIRS_SHOWN = 15
 

@@ -4,7 +4,7 @@ from pydantic import StrictBool
 
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.analyses.indices.settings import IndexSettings
-from odesweep.studies.reporting.findings import require_design
+from odesweep.studies.reporting.subject import require_design
 
 
 class Settings(IndexSettings):

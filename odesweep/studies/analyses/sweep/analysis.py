@@ -1,5 +1,6 @@
 """The outputs and trajectories as one input moves, with all others at the baseline."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 
 import numpy as np
@@ -7,23 +8,32 @@ import pandas as pd
 
 from odesweep.engine.compute.diagnostics import troubles
 from odesweep.kernels.arrays import Floats
+from odesweep.kernels.solve.method_router import Solved
 from odesweep.studies.analyses.sweep import figures
 from odesweep.studies.analyses.sweep.settings import Settings, cases
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import drawn, shown
+from odesweep.studies.reporting.subject import Subject
+
+
+def _solved(subject: Subject, settings: Settings) -> Iterator[tuple[str, Floats, str, Solved]]:
+    for name, swept, scenarios, solver, values in cases(subject.plan, settings, subject.baseline):
+        subject.progress(f"Sweeping {name}", 0, 0)
+        solved = solver.solve(values, len(swept), subject.plan.grid).solved
+        yield from ((name, swept, scenario, solved[scenario]) for scenario in scenarios)
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Sweeps")
     findings.text.append("One input moves at a time. All others have the model's values, or those in [set].")
     outputs, courses, lines = [], [], dict[str, list[tuple[str, str, Floats, Floats]]]()
-    for name, swept, scenario, solver, values in cases(plan, settings):
-        subject.progress(f"Sweeping {name}", 0, 0)
-        solved, labels = solver.solve(values, len(swept), plan.grid), {"parameter": name, "scenario": scenario}
+    findings.text[-1] += " Each point is tuned afresh." * bool(plan.tuned)
+    for name, swept, scenario, solved in _solved(subject, settings):
+        labels = {"parameter": name, "scenario": scenario}
         messages = troubles(solved.status, solved.retries, solved.negative, plan.model.system, plan.stepping)
         findings.warnings += [f"Sweeping {name}{f' in {scenario}' * bool(plan.scenarios)}: {text}" for text in messages]
         findings.complete &= not solved.status.all()
-        for key, row in zip(plan.outputs, solved.outputs, strict=True):
+        for key, row in zip(plan.solver.solvers[scenario].names, solved.outputs, strict=True):
             outputs.append(
                 pd.DataFrame({"output": key, **labels, "value": swept, "result": row, "status": solved.status})
             )

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.reporting.figures import GREY, labelled, log_scale, panels, scenario_style, shortened
-from odesweep.studies.reporting.findings import Lines, Plot, Subject
+from odesweep.studies.reporting.findings import Lines, Plot
+from odesweep.studies.reporting.subject import Subject
 
 MOST_PANELS, MOST_LINES = 12, 8
 _OTHERS = " The CSV file has the other sweeps."
@@ -29,7 +30,7 @@ def output(subject: Subject, key: str, table: pd.DataFrame) -> Plot:
                 (legend[shortened(str(scenario), 24)],) = axes.plot(
                     own["value"], own["result"], marker="." * (len(own) < 25), **style
                 )
-            if rows["value"].min() <= (base := plan.baseline.get(str(name), np.nan)) <= rows["value"].max():
+            if rows["value"].min() <= (base := subject.baseline.get(str(name), np.nan)) <= rows["value"].max():
                 axes.axvline(base, color=GREY, linewidth=0.7, linestyle=":")
             if (
                 rows["value"].min() > 0

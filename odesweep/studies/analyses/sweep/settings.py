@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from odesweep.engine.compute.draw_solver import DrawSolver
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.reading.schema import Invalid, Number, Text, finite_number
+from odesweep.engine.setting.study_solver import StudySolver
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.arrays import Floats, Values
 
@@ -34,36 +34,30 @@ Points = Annotated[list[Number], BeforeValidator(_points), Field(min_length=1, m
 Settings = Annotated[dict[Text, Points], Field(min_length=1, max_length=100)]
 
 
-def cases(plan: Plan, settings: Settings) -> list[tuple[str, Floats, str, DrawSolver, Values]]:
-    """Each input with its values, in the baseline and in each scenario that leaves it alone."""
+def cases(plan: Plan, settings: Settings, baseline: Values) -> list[tuple[str, Floats, list[str], StudySolver, Values]]:
+    """Each input with its values, and the scenarios that leave it alone. Every point is tuned and started afresh."""
     system, results = plan.model.system, []
     for key, points in settings.items():
         place = plan.place / "sweep" / key
         names, swept = system.settables([key], place), np.unique(points)  # the elements of an array move together
+        plan.refuse_tuned(names, place)
         for name in names:
             system.check_range(name, swept[0], swept[-1], place)
-        title = names[0] if len(names) == 1 else key
-        values = _following(plan, {**plan.baseline, **dict.fromkeys(names, swept)}, names)
-        results.append((title, swept, BASELINE, plan.draw_solver_for(names, values), values))
-        for label, (scenario, _) in plan.scenarios.items():
-            if scenario.changes.keys().isdisjoint(names):
-                changed = _following(plan, scenario.applied(values), [*names, *scenario.changes])
-                results.append(
-                    (title, swept, label, plan.draw_solver_for([*names, *scenario.changes], changed), changed)
-                )
+        # An initial value that the draws vary follows its formula here, as it would without them.
+        values: Values = plan.untuned({**baseline, **dict.fromkeys(names, swept)})
+        solver = plan.solver_for(plan.setting_for([*names, *(plan.posterior.names if plan.posterior else ())], values))
+        shown = [
+            BASELINE,
+            *(label for label, each in solver.scenarios.items() if each.changes.keys().isdisjoint(names)),
+        ]
+        results.append((names[0] if len(names) == 1 else key, swept, shown, solver, values))
     return results
-
-
-def _following(plan: Plan, values: Values, changed: list[str]) -> Values:
-    """An initial value that the draws vary follows its formula here, as it would without them."""
-    found = plan.formula_values(plan.varied, values, changed)
-    return {**values, **{name: x if np.ndim(x) else float(x) for name, x in found.items()}}
 
 
 def check(plan: Plan, settings: Settings) -> None:
     if not (plan.file.outputs or plan.kept):
         raise (plan.place / "sweep").error("there is nothing to record", "Add [outputs], or [keep].")
-    cases(plan, settings)
+    cases(plan, settings, plan.baseline)
 
 
 def memory(file: StudyFile, settings: Settings) -> int:

@@ -14,8 +14,9 @@ from odesweep.kernels.symbolic import graph
 from odesweep.studies.analyses.threshold.api import as_table, not_found, thresholds
 from odesweep.studies.analyses.threshold.figure import diagram
 from odesweep.studies.analyses.threshold.settings import Settings, prepare
-from odesweep.studies.reporting.findings import Findings, Subject, Table, per_draw
+from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import spread
+from odesweep.studies.reporting.subject import Subject
 
 GRID = 201
 _MEANINGS = {
@@ -30,7 +31,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     name, bounds, infection, shown = prepare(plan, settings)
     findings.warnings += [text for text in infection.left_out if text not in plan.warnings]
     subject.progress("Following the equilibria", 0, 0)
-    found, own = thresholds(infection, name, bounds, plan.baseline, 1, 1), plan.baseline[name]
+    found, own = thresholds(infection, name, bounds, subject.baseline, 1, 1), subject.baseline[name]
     base, ends = as_table(found).iloc[0], _ends(bounds, found.value[0], own)
     record, rows = {"parameter": name, "baseline": own, **base}, [(f"{name} at the baseline", f"{own:.6g}")]
     if np.isnan(base["value"]):
@@ -43,13 +44,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             f"{_MEANINGS[base['bifurcation']]} a and b are Castillo-Chavez and Song's centre manifold coefficients."
         )
 
-    point, leaf, model = infection.point(plan.baseline), graph.parameter(name), infection.equilibria
+    point, leaf, model = infection.point(subject.baseline), graph.parameter(name), infection.equilibria
     with np.errstate(all="ignore"):
         curves = [
             _disease_free(infection, point, leaf, ends, base["value"]),
             *branches(model, point, leaf, ends, found),
         ]
-    tables = [_table(infection, plan.baseline, name, shown, number, each) for number, each in enumerate(curves)]
+    tables = [_table(infection, subject.baseline, name, shown, number, each) for number, each in enumerate(curves)]
     findings.csv["threshold-diagram"] = points = pd.concat(tables).dropna(subset="shown")
     for value, r0 in points.loc[points["fold"], ["value", "r0"]].to_numpy():
         rows.append(("fold", f"{value:.8g}" + ("" if np.isnan(r0) else f", where R0 is {r0:.6g}")))
@@ -62,7 +63,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         subject.progress("Finding thresholds", 0, 0)
         table = as_table(thresholds(infection, name, bounds, *subject.values(settings), subject.threads))
         findings.warnings += not_found(table, name)
-        findings.csv["threshold-draws"] = per_draw({key: table[key] for key in table.columns})
+        findings.csv["threshold-draws"] = subject.per_draw(settings, {key: table[key] for key in table.columns})
         if len(table := table.dropna(subset="value")):
             counts = {kind: int((table["bifurcation"] == kind).sum()) for kind in _MEANINGS}
             record |= {"draws": len(table), **spread(table["value"].to_numpy()), **counts}

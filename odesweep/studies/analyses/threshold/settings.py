@@ -14,7 +14,7 @@ from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Invalid, Number, Text, validate
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
-from odesweep.studies.reporting.findings import OverDraws
+from odesweep.studies.reporting.subject import OverDraws
 
 
 class Settings(OverDraws):

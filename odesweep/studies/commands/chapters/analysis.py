@@ -9,7 +9,8 @@ import pandas as pd
 from odesweep.engine.machine.chunks import Workers
 from odesweep.studies.commands.chapters.settings import Settings, planned
 from odesweep.studies.commands.run import run
-from odesweep.studies.reporting.findings import Findings, Subject, Table
+from odesweep.studies.reporting.findings import Findings, Table
+from odesweep.studies.reporting.subject import Subject
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:

@@ -1,11 +1,13 @@
 """Observations of an array, as in "cases[age]": from a column for each group, or from rows with a column of labels."""
 
 import os
+from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from odesweep.engine.inference.schema import MOST_SERIES, DataSettings, Observed
 from odesweep.engine.model.array_files import group_columns, group_titles
 from odesweep.engine.model.inputs import times_of
 from odesweep.engine.model.model import System
@@ -16,10 +18,11 @@ from odesweep.engine.reading.keys import Bound, Key, declared, is_declaration
 from odesweep.engine.reading.tables import DataTable, read_table
 from odesweep.engine.reading.text import path_from
 from odesweep.errors import suggest
-from odesweep.studies.analyses.fit.schema import MOST_SERIES, Observed, Settings
+
+S = TypeVar("S", bound=DataSettings)
 
 
-def keys(settings: Settings, system: System, place: Place) -> dict[str, Key]:
+def keys(settings: DataSettings, system: System, place: Place) -> dict[str, Key]:
     """Those whose subscripts are dimensions. Any other, such as OD[600], is just a column's title."""
     dimensions = system.names.dimensions
     found = {
@@ -39,7 +42,7 @@ def bound_indices(series: Observed, system: System, place: Place) -> Bound:
     return bound
 
 
-def read(settings: Settings, arrays: dict[str, Key], folder: Path, place: Place) -> tuple[Settings, tuple[Any, ...]]:
+def read(settings: S, arrays: dict[str, Key], folder: Path, place: Place) -> tuple[S, tuple[Any, ...]]:
     """The settings with a series for each group, and the columns on the times of all of them."""
     table = _table(settings, arrays, folder, place / "data")
     observe, sources, taken = dict[str, Observed](), dict[str, tuple[DataTable, int]](), set[int]()
@@ -50,48 +53,59 @@ def read(settings: Settings, arrays: dict[str, Key], folder: Path, place: Place)
                 overrides.append(text)
                 continue
             observe[text], sources[text] = series, (table, table.column(text))
-            sources |= {x: (table, table.column(x)) for x in [series.weight_column] if x}
+            sources |= {x: (table, table.column(x)) for x in series.columns.values()}
             continue
         array = Array.over(key.name, key.dimensions)
         for at, (own, column, others) in group_columns(table, key.name, key.dimensions, list(array.elements)).items():
             name, labels = array.elements[at], zip(key.indices.items(), at, strict=True)
             changes: dict[str, Any] = {"indices": {x: (each.name, each.labels[i]) for (x, each), i in labels}}
-            if series.weight_column:
-                changes["weight_column"] = series.weight_column + name[len(key.name) :]
-                sources[changes["weight_column"]] = own, own.column(series.weight_column)
-            # A key for one group holds over the one for all.
-            observe[name], sources[name] = settings.observe.get(name, series).model_copy(update=changes), (own, column)
+            entry = settings.observe.get(name, series)  # a key for one group holds over the one for all
+            for field, title in (series.columns | entry.columns).items():
+                changes[field] = title + name[len(key.name) :]
+                # A wide table may have such a column for each group too.
+                sources[changes[field]] = (
+                    own,
+                    own.column(title if own.find(changes[field], False) is None else changes[field]),
+                )
+            observe[name], sources[name] = entry.model_copy(update=changes), (own, column)
             taken.update(others)
     for text in (text for text in overrides if text not in observe):
         raise (place / "observe" / text).error(f"there is no group {text!r}", suggest(text, observe))
     taken.update(column for _, column in sources.values())
     clock, moments = times_of(table, settings.time, list(taken), settings.date_format, settings.decimal)
     when = {line: moment for (line, _), moment in zip(table.rows, moments, strict=True)}
-    places = {moment: i for i, moment in enumerate(dict.fromkeys(moments))}
-    columns, rows = dict[str, Any](), dict[str, dict[int, int]]()
+    long, rows = any(own is not table for own, _ in sources.values()), dict[str, dict[int, int]]()
+    places, found = dict[tuple[Any, int], int](), dict[str, Any]()  # a place is a time and the number of a replicate
     for name, (own, column) in sources.items():
-        columns[name], rows[name] = np.full(len(places), np.nan), {}
-        for row, value in enumerate(cells.numbers(own, column, settings.decimal)):
-            # What is not by group may be repeated in each group's row.
-            if (i := places[when[own.rows[row][0]]]) in rows[name] and (own is not table or value != columns[name][i]):
-                raise own.error(row, clock, f"this time is given twice for {name}", "Keep one row for each time.")
-            if not np.isnan(value):
-                columns[name][i], rows[name][i] = value, row
+        found[name], rows[name], seen = cells.numbers(own, column, settings.decimal), {}, Counter[Any]()
+        for row, value in enumerate(found[name]):
+            i = places.setdefault((moment := when[own.rows[row][0]], seen[moment]), len(places))
+            if not (long and own is table):
+                seen[moment] += 1
+            elif np.isnan(value):
+                continue
+            elif i in rows[name] and value != found[name][rows[name][i]]:  # it may be repeated in each group's row
+                remedy = f'Give it one value for each time, or observe it by group, as "{next(iter(arrays))}" is.'
+                raise own.error(row, clock, f"this time is given twice for {name}", remedy)
+            rows[name][i] = row
+    columns, times = {name: np.full(len(places), np.nan) for name in sources}, [moment for moment, _ in places]
+    for name, values in columns.items():
+        values[list(rows[name])] = found[name][list(rows[name].values())]
 
     def blame(i: int, name: str, *why: str) -> Exception:
         if i in rows.get(name, ()):
             return sources[name][0].error(rows[name][i], sources[name][1], *why)
-        return table.error(moments.index(list(places)[i]), clock, *why)
+        return table.error(moments.index(times[i]), clock, *why)
 
     return settings.model_copy(update={"observe": observe}), (
         table.header[clock] or "time",
-        list(places),
+        times,
         columns,
         blame,
     )
 
 
-def _table(settings: Settings, arrays: dict[str, Key], folder: Path, place: Place) -> DataTable:
+def _table(settings: DataSettings, arrays: dict[str, Key], folder: Path, place: Place) -> DataTable:
     if isinstance(settings.data, str | os.PathLike):
         titles = [
             x

@@ -1,0 +1,1 @@
+"""Data, their likelihood under a model, and the posterior."""

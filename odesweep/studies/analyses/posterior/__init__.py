@@ -1,0 +1,1 @@
+"""Reports a posterior: its summary, whether it converged, and what it predicts."""

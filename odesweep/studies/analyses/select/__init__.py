@@ -1,0 +1,1 @@
+"""Keeps the plausible draws for all analyses."""

@@ -1,0 +1,1 @@
+"""Reports the values that tuning found."""
