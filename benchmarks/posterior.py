@@ -22,7 +22,7 @@ from odesweep.studies.commands.loading import load_study
 
 numpyro.enable_x64()
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "tests/fixtures/lynx-hare-posterior.csv", index_col=0)
-WARM_UP, DRAWS, CHAINS = 500, 1000, 4
+WARM_UP, CHAINS = 500, 4
 
 
 def model(times, pelts):
@@ -67,7 +67,7 @@ def judged(name, chains, seconds):
     return size / seconds
 
 
-def by_nuts(data, dense):
+def by_nuts(data, draws, dense):
     """It starts at the reference's means, since a chain from the priors can stick in a local mode."""
     arguments = jnp.array(data["time"]), jnp.column_stack([jnp.array(data[name]) for name in ("hare", "lynx")])
     start = init_to_value(values=REFERENCE["mean"].to_dict())
@@ -75,7 +75,7 @@ def by_nuts(data, dense):
 
     @jax.jit
     def chain(key):
-        run = MCMC(kernel, num_warmup=WARM_UP, num_samples=DRAWS, progress_bar=False)
+        run = MCMC(kernel, num_warmup=WARM_UP, num_samples=draws // CHAINS, progress_bar=False)
         run.run(key, *arguments)
         return run.get_samples()
 
@@ -103,10 +103,14 @@ def by_odesweep(plan):
 def main():
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # before JAX starts its threads
     describe_machine("numpyro", "diffrax", "jax")
-    plan = load_study("lynx-hare-posterior")
-    ours = [by_odesweep(plan) for _ in range(3)][1:]
-    theirs = max(by_nuts(plan.file.posterior.data, dense) for dense in (True, False))
-    verdict("against the faster NUTS", np.mean([*ours, by_odesweep(plan)]) / theirs, 10)
+    for draws in 4000, 10_000:  # the catalog's study, and as many as the reference has
+        plan = load_study("lynx-hare-posterior", draws)
+        ours = [by_odesweep(plan) for _ in range(3)][1:]
+        theirs = by_nuts(plan.file.posterior.data, draws, dense=True)
+        ours = np.mean([*ours, by_odesweep(plan)])
+        verdict(f"{draws:,} draws, against NUTS with a dense mass matrix", ours / theirs, 10)
+        if draws == 4000:
+            verdict("with its default, diagonal one", ours / by_nuts(plan.file.posterior.data, draws, False), 10)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -78,27 +79,31 @@ class Distribution:
         return text + (f" within [{self.low:.6g}, {self.high:.6g}]" if cut else "")
 
     def quantiles(self, probabilities: Any) -> Floats:
-        tail, first, last = self._view()
+        tail, first, last = self._view
         with np.errstate(all="ignore"):
             return np.clip(tail.value(first + probabilities * (last - first)), self.low, self.high)
 
     def at_scores(self, scores: Floats) -> Floats:
-        """The quantiles at standard normal scores. Each is counted from its own end, so no tail loses digits."""
+        """The quantiles at standard normal scores. Far out they are counted from the top, and so keep their digits."""
         from scipy.special import ndtr
 
-        (lower, upper), values = _tails(self.family, self.arguments), np.empty(len(scores))
-        with np.errstate(all="ignore"):
-            for side, near, far in (scores <= 0, self.low, self.high), (scores > 0, self.high, self.low):
-                tail = upper if upper and lower.mass(near) > 0.5 else lower
-                first, last = tail.mass(near), tail.mass(far)
-                values[side] = tail.value(first + ndtr(-abs(scores[side])) * (last - first))
-        return np.clip(values, self.low, self.high)
+        if self.family in ("normal", "lognormal") and (self.low, self.high) == _support(self.family, self.arguments):
+            values = self.arguments[0] + self.arguments[1] * scores
+            return values if self.family == "normal" else np.exp(values)
+        values, (lower, upper) = self.quantiles(ndtr(scores)), _tails(self.family, self.arguments)
+        if len(far := np.flatnonzero(scores > 4)):
+            with np.errstate(all="ignore"):
+                tail = upper if upper and lower.mass(self.high) > 0.5 else lower
+                first, last = tail.mass(self.high), tail.mass(self.low)
+                values[far] = np.clip(tail.value(first + ndtr(-scores[far]) * (last - first)), self.low, self.high)
+        return values
 
     def probabilities(self, values: Floats) -> Floats:
-        tail, first, last = self._view()
+        tail, first, last = self._view
         with np.errstate(all="ignore"):
             return (tail.mass(values) - first) / (last - first)
 
+    @cached_property
     def _view(self) -> tuple[_Tail, float, float]:
         lower, upper = _tails(self.family, self.arguments)
         with np.errstate(all="ignore"):
@@ -132,7 +137,7 @@ def distribution(entry: Range, baseline: float) -> Distribution:
     )
     # The design's probabilities come this close to the ends.
     ends = result.quantiles(np.array([2.0**-52, 0.25, 0.75, 1 - 2.0**-52])) if result.low < result.high else None
-    if ends is None or (result._view()[1] == result._view()[2]):
+    if ends is None or (result._view[1] == result._view[2]):
         raise Invalid("min and max leave nothing of this distribution", "Widen them, or move the distribution.")
     if not np.isfinite(ends).all() or ends[1] == ends[2]:
         raise Invalid("this distribution is beyond the range or precision of a double", "Rescale the parameter.")

@@ -54,10 +54,17 @@ class Normal(Family):
         self._precision = precision
 
     def squares(self, y: Floats, mean: Floats) -> Floats:
-        return (y - mean) ** 2 + (self._precision * y) ** 2
+        squares = mean - y
+        squares *= squares  # in place, since fresh memory costs more than the arithmetic
+        squares += (self._precision * y) ** 2
+        return squares
 
     def cost(self, y: Floats, w: Floats, mean: Floats, spread: Floats) -> Floats:
-        return w * self.squares(y, mean) / spread**2 + 2 * np.log(spread)
+        costs = self.squares(y, mean)
+        costs *= w
+        costs *= spread**-2
+        costs += 2 * np.log(spread)
+        return costs
 
     def constant(self, y: Floats, w: Floats) -> Floats:
         return np.log(2 * np.pi / w)
@@ -79,7 +86,11 @@ class Lognormal(Normal):
     """The prediction is the median, and the spread is that of the logarithm."""
 
     def squares(self, y: Floats, mean: Floats) -> Floats:
-        return (np.log(y) - np.log(_positive(mean))) ** 2 + self._precision**2
+        squares = np.log(own := _positive(mean), out=own)
+        squares -= np.log(y)
+        squares *= squares
+        squares += self._precision**2
+        return squares
 
     def constant(self, y: Floats, w: Floats) -> Floats:
         return np.log(2 * np.pi / w) + 2 * np.log(y)
@@ -178,7 +189,8 @@ class Likelihood:
 
     def cost(self, y: Floats, w: Floats, mean: Floats, spread: Floats) -> Floats:
         """By lane. NaN where the prediction or the spread has no meaning."""
-        return np.where(w > 0, self.each("cost", y, w, mean, spread), 0).sum(-1).sum(-1)
+        costs = self.each("cost", y, w, mean, spread)
+        return (costs if w.all() else np.where(w > 0, costs, 0)).sum((-2, -1))
 
     def constant(self, y: Floats, w: Floats) -> float:
         return float(self.each("constant", y, w)[w > 0].sum())

@@ -14,16 +14,16 @@ from odesweep.engine.inference import smc
 from odesweep.engine.inference.observations import observations
 from odesweep.engine.inference.prediction import Prediction
 from odesweep.engine.inference.schema import MOST_PARTICLES, PosteriorSettings
-from odesweep.engine.machine.chunks import gathered
+from odesweep.engine.machine.chunks import cut
 from odesweep.engine.reading.document import Place
-from odesweep.kernels.arrays import Floats, Values
+from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic import graph
 
 # Independent runs. Draw i comes from run i % RUNS.
 RUNS = 4
 FEWEST_DRAWS, FEWEST_PARTICLES, PARTICLES_A_PARAMETER, MOST_PARAMETERS = 8 * RUNS, 1000, 100, 100
-VALUES_AT_ONCE = 2**18
+VALUES_AT_ONCE = 2**20
 _SPREADS = {"normal": "sd", "lognormal": "sd", "negative_binomial": "dispersion"}
 
 
@@ -61,28 +61,24 @@ class Posterior:
         if not 0 < len(self.names) <= MOST_PARAMETERS:
             fault = f"the data depend on {len(self.names)} of the parameters in [vary], and need 1 to {MOST_PARAMETERS}"
             raise place.error(fault, "Give priors in [vary] to that many of those that the observed values depend on.")
-        least = -(-design.draws // RUNS)
-        self.particles = max(
-            settings.particles or max(FEWEST_PARTICLES, PARTICLES_A_PARAMETER * len(self.names)), least
-        )
+        self.particles = settings.particles or max(FEWEST_PARTICLES, PARTICLES_A_PARAMETER * len(self.names))
         self._constant = self.likelihood.constant(data.values, data.weights)
 
     def values(self, scores: Floats) -> dict[str, Floats]:
-        """The parameters at these independent normal scores, which are by particle and name."""
-        rows = dict(zip(self.names, np.ascontiguousarray(scores.T), strict=True))
+        """The parameters at these independent normal scores, which are by name and particle."""
+        rows = dict(zip(self.names, scores, strict=True))
         rows |= self._sampler.correlate(rows)
         return {name: self._priors[name].at_scores(row) for name, row in rows.items()}
 
     def log_likelihood(self, scores: Floats, threads: int) -> tuple[Floats, Any]:
+        """The chunks do not depend on the threads, so neither does the order of any sum."""
         values: Values = {**self.setup.fixed, **self.values(scores)}
-        size = max(8, VALUES_AT_ONCE // self.prediction.size)
-        if threads == 1 and len(scores) <= size:
-            return self._chunk(values, len(scores))
-        logs, status = gathered(self._chunk, values, len(scores), size, threads)
-        return logs, status
+        chunks = cut(scores.shape[1], max(8, VALUES_AT_ONCE // self.prediction.size))
+        parts = [self._chunk(chosen(values, slice(x.start, x.stop)), len(x), threads) for x in chunks]
+        return np.concatenate([logs for logs, _ in parts]), np.concatenate([status for _, status in parts])
 
-    def _chunk(self, values: Values, lanes: int) -> tuple[Floats, Any]:
-        mean, spread, status = self.prediction.predict(values, lanes)
+    def _chunk(self, values: Values, lanes: int, threads: int) -> tuple[Floats, Any]:
+        mean, spread, status = self.prediction.predict(values, lanes, threads)
         logs = -(self.likelihood.cost(self.data.values, self.data.weights, mean, spread) + self._constant) / 2
         status[(status == Status.OK) & ~(logs < np.inf)] = Status.NO_LIKELIHOOD
         return np.where(status == Status.OK, logs, -np.inf), status
@@ -94,21 +90,21 @@ class Posterior:
         with np.errstate(all="ignore"):
             if run is None:
                 return smc.begin(likelihood, self.particles, len(self.names), random)
-            return smc.advance(run, likelihood, random)
+            return smc.advance(run, likelihood, -(-self._design.draws // RUNS), random)
 
     def sample(self, runs: Sequence[smc.Run]) -> Sample:
         draws = self._design.draws
-        scores, logs = np.empty((draws, len(self.names))), np.empty(draws)
+        scores, logs = np.empty((len(self.names), draws)), np.empty(draws)
         for i, run in enumerate(runs):
-            taken = np.arange(count := len(range(i, draws, RUNS))) * self.particles // count
-            scores[i::RUNS], logs[i::RUNS] = run.scores[taken], run.logs[taken]
+            taken = np.arange(count := len(range(i, draws, RUNS))) * len(run.logs) // count
+            scores[:, i::RUNS], logs[i::RUNS] = run.scores[:, taken], run.logs[taken]
         statuses = sum(run.statuses for run in runs)
         facts = {
             "particles": self.particles,
-            "stages": [run.stage for run in runs],
+            "stages": [int(run.stage) for run in runs],
             "powers": [run.power for run in runs],
             "log_evidence": [run.evidence for run in runs],
-            "best_draw": int(np.argmax(logs - (scores**2).sum(1) / 2)),
+            "best_draw": int(np.argmax(logs - (scores**2).sum(0) / 2)),
         }
         for key, counts in zip(("prior", "last_stage", "all"), np.asarray(statuses), strict=True):
             facts[f"statuses_{key}"] = {str(code): int(counts[code]) for code in np.flatnonzero(counts)}

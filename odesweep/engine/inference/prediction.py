@@ -13,6 +13,7 @@ from odesweep.engine.compute.sources import Chain, inputs_of, through, with_size
 from odesweep.engine.inference.by_group import bound_indices
 from odesweep.engine.inference.observations import Observations
 from odesweep.engine.inference.schema import DataSettings
+from odesweep.engine.machine.chunks import gathered
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import parse
 from odesweep.kernels.arrays import Floats, Values
@@ -68,12 +69,18 @@ class Prediction:
         self.size = len(kept) * max(len(self._grid), len(data.times))  # the numbers in a lane
         self.forward = lru_cache(2)(self._forward)
 
-    def predict(self, values: Values, lanes: int) -> Predicted:
-        solved = self.solver.solve(values, lanes, self._grid)
-        mean, own = self._observed(solved.kept.swapaxes(0, 1))
-        spread = np.broadcast_to(self._numbers, (lanes, len(self.seen), own.shape[-1])).copy()
-        spread[:, self.formulas] = own
-        return Predicted(mean, spread, solved.status)
+    def predict(self, values: Values, lanes: int, threads: int = 1) -> Predicted:
+        """In memory the lanes are the last axis, which makes a likelihood several times as fast."""
+
+        def solve(some: Values, count: int) -> tuple[Any, ...]:
+            solved = self.solver.solve(some, count, self._grid)
+            return solved.kept.swapaxes(1, 2), solved.status
+
+        kept, status = solve(values, lanes) if threads == 1 else gathered(solve, values, lanes, lanes, threads)
+        mean, own = self._observed(np.ascontiguousarray(kept))
+        spread = np.broadcast_to(self._numbers[..., None], (len(self.seen), *own.shape[1:])).copy()
+        spread[self.formulas] = own
+        return Predicted(mean.transpose(2, 0, 1), spread.transpose(2, 0, 1), status)
 
     def slopes(self, values: Values, inputs: Sequence[Node], scales: Floats) -> tuple[Floats, Floats]:
         """Of the means, and of the spreads in `formulas`: by lane, input, series and row."""
@@ -83,13 +90,16 @@ class Prediction:
         slopes, shifts = own[:count], chain.slopes(values, inputs, scales)
         for slope, leaf in zip(own[count:], self._computed, strict=True):
             slopes = slopes + through(slope, shifts[leaf][..., None])
-        return self._observed(slopes.swapaxes(0, 1).reshape(*scales.T.shape, -1, len(self._grid)))
+        kept = slopes.reshape(*scales.shape, -1, len(self._grid)).transpose(2, 3, 1, 0)
+        by_mean, by_spread = (each.transpose(2, 3, 0, 1) for each in self._observed(kept))
+        return by_mean, by_spread
 
     def _forward(self, inputs: tuple[Node, ...]) -> Forward:
         return Forward(self.solver.problem, [*inputs, *self._computed], self.stepping, self.solver.setup.cancelled)
 
     def _observed(self, kept: Floats) -> tuple[Floats, Floats]:
-        rows = kept[..., : len(self.seen), self._ends]
+        """The means and the spreads, from values that are first by kept quantity and time."""
+        rows = kept[: len(self.seen)].take(self._ends, 1)
         for i in np.flatnonzero(~np.isnan(self._data.begins[:, 0])):
-            rows[..., i, :] -= kept[..., i, self._begins[i]]
-        return rows, kept[..., len(self.seen) :, self._ends[: 1 if self._static else None]]
+            rows[i] -= kept[i, self._begins[i]]
+        return rows, kept[len(self.seen) :].take(self._ends[: 1 if self._static else None], 1)

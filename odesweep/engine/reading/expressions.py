@@ -155,15 +155,10 @@ class Parser:
         self.branches += token.text == "where"
         wanted = function.usage.split(", ")
 
-        def argument(index: int) -> Value:
-            if function.names is not None and index == len(wanted) - 1:
-                return self.named(wanted[-1], function.names)
-            return self.comparison()
-
-        args = [argument(0)]
-        while self.next.text == ",":
-            self.take()
-            args.append(argument(len(args)))
+        args = list[Value]()
+        while not args or (self.next.text == "," and self.take()):
+            names = function.names if len(args) == len(wanted) - 1 else None
+            args.append(self.comparison() if names is None else self.named(wanted[-1], names))
         self.close(opening)
         self.branches -= token.text == "where"
         if len(args) < 2 if wanted[-1] == "..." else len(args) != len(wanted):

@@ -27,7 +27,7 @@ def sampled(posterior: Posterior, folder: Path, threads: int, progress: Callable
     progress("Sampling the posterior", 0, 0)
     # One BLAS thread, so that sums do not depend on the number of threads.
     with _in_turn(folder / "lock"), threadpool_limits(1, "blas"):
-        runs, saved = _load(path := folder / "runs.npz", posterior), time.monotonic()
+        runs, saved = _load(path := folder / "runs.npz"), time.monotonic()
 
         def stage(which: range) -> tuple[int, Run]:
             i = going[which.start]
@@ -56,20 +56,16 @@ def _refuse_hopeless(posterior: Posterior, runs: dict[int, Run]) -> None:
 
 
 def _save(path: Path, runs: dict[int, Run]) -> None:
-    arrays: dict[str, Any] = {
-        each.name: np.array([getattr(runs[i], each.name) for i in range(RUNS)]) for each in fields(Run)
-    }
+    arrays: dict[str, Any] = {f"{key} {i}": value for i, run in runs.items() for key, value in vars(run).items()}
     np.savez(buffer := io.BytesIO(), **arrays)
     write_whole(path, buffer.getvalue())
 
 
-def _load(path: Path, posterior: Posterior) -> dict[int, Run]:
+def _load(path: Path) -> dict[int, Run]:
     """Nothing if the file is missing or damaged. The same runs are then made again."""
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), path.open("rb") as opened:
         file = np.load(opened, allow_pickle=False)
-        arrays = [file[each.name] for each in fields(Run)]
-        if arrays[0].shape == (RUNS, posterior.particles, len(posterior.names)):
-            return {i: Run(*(each[i] if each.ndim > 1 else each[i].item() for each in arrays)) for i in range(RUNS)}
+        return {i: Run(*(file[f"{each.name} {i}"][()] for each in fields(Run))) for i in range(RUNS)}
     return {}
 
 

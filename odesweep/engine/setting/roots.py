@@ -24,6 +24,7 @@ SCAN, FINE_SCAN, MOST_ZOOMS = 9, 65, 40
 # A miss may stay this many tolerances where the search cannot lessen it. More is a jump over the target.
 NOISE = 100
 STARTS_TRIED = 6
+RETREATS = 0.15, 0.3, 0.5, 1
 
 
 class Roots(NamedTuple):
@@ -31,10 +32,19 @@ class Roots(NamedTuple):
     several: Any  # whether a scan saw another root
 
 
-def from_guess(f: Function, rows: Rows, guess: Floats, jacobian: Floats, tolerance: float) -> Floats:
-    """The few steps that suffice for most draws. All start with one Jacobian, by miss and coordinate."""
+def from_guess(f: Function, rows: Rows, guess: Floats, safe: Floats, jacobian: Floats, tolerance: float) -> Floats:
+    """The few steps that suffice for most draws. All start with one Jacobian, by miss and coordinate.
+
+    A guess at which the model has no answer retreats towards the `safe` point.
+    """
+    f, guess = _tamed(f), guess.copy()
+    misses = f(guess, rows)
+    for share in RETREATS:
+        if len(lost := np.flatnonzero(np.isnan(misses).any(0))):
+            guess[:, lost] += share * (safe - guess[:, lost])
+            misses[:, lost] = f(guess[:, lost], rows[lost])
     each = np.repeat(jacobian[..., None], len(rows), 2)
-    return _broyden(_tamed(f), rows, guess, each, tolerance, MOST_STEPS_FROM_GUESS + 2 * (len(guess) - 1))
+    return _broyden(f, rows, guess, misses, each, tolerance, MOST_STEPS_FROM_GUESS + 4 * len(guess))
 
 
 def thoroughly(f: Function, rows: Rows, size: int, tolerance: float) -> Roots:
@@ -43,11 +53,14 @@ def thoroughly(f: Function, rows: Rows, size: int, tolerance: float) -> Roots:
         return _by_scanning(lambda x, some: f(x[None], some)[0], rows, tolerance)
     # The diagonal is there for a model that has an answer only where all are high.
     starts = np.hstack([np.tile(np.linspace(0, 1, SCAN), (size, 1)), np.random.default_rng(0).random((size, 24))])
-    lengths = np.array([_length(f(np.repeat(x[:, None], len(rows), 1), rows)) for x in starts.T])
+    f = _tamed(f)
+    misses = f(np.repeat(starts, len(rows), 1), np.tile(rows, starts.shape[1])).reshape(*starts.shape, -1)
+    lengths = _length(misses)
     order, points = np.argsort(lengths, 0, kind="stable"), np.full((size, len(rows)), np.nan)
     for best in order[:STARTS_TRIED]:
         if len(left := np.flatnonzero(np.isnan(points[0]) & np.isfinite(lengths[best, np.arange(len(rows))]))):
-            points[:, left] = _broyden(_tamed(f), rows[left], starts[:, best[left]], None, tolerance, MOST_STEPS)
+            own = starts[:, best[left]], misses[:, best[left], left]
+            points[:, left] = _broyden(f, rows[left], *own, None, tolerance, MOST_STEPS)
     return Roots(points, np.zeros(len(rows), bool))
 
 
@@ -77,9 +90,11 @@ def _newton(jacobian: Floats, misses: Floats) -> Floats:
     return np.nan_to_num(-np.linalg.solve(matrices, misses.T[..., None])[..., 0].T, posinf=1e9, neginf=-1e9)
 
 
-def _broyden(f: Function, rows: Rows, x: Floats, jacobian: Floats | None, tolerance: float, most: int) -> Floats:
+def _broyden(
+    f: Function, rows: Rows, x: Floats, misses: Floats, jacobian: Floats | None, tolerance: float, most: int
+) -> Floats:
     """Broyden's method within a trust region. With no Jacobian it takes differences, and again after two missteps."""
-    found, lanes, misses = np.full(x.shape, np.nan), np.arange(len(rows)), f(x, rows)
+    found, lanes = np.full(x.shape, np.nan), np.arange(len(rows))
     slopes = differences(f, rows, x, misses) if jacobian is None else jacobian
     radius, missteps = np.full(len(rows), FIRST_RADIUS), np.zeros(len(rows), int)
     for _ in range(most):

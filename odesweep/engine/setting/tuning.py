@@ -10,6 +10,8 @@ import numpy as np
 
 from odesweep.engine.compute.draw_solver import ProblemSolver, Setup
 from odesweep.engine.compute.gradient import Differentiator
+from odesweep.engine.compute.infection import infection_of
+from odesweep.engine.compute.presolved_inputs import at_equilibrium
 from odesweep.engine.compute.sources import Source, inputs_of, through, with_sizes
 from odesweep.engine.model.model import System
 from odesweep.engine.reading.dimensions import Position
@@ -52,6 +54,7 @@ class _Pilot(NamedTuple):
     typical: Floats  # the size of each miss, for a target of 0
     terms: list[tuple[str, bool, float, Floats]]  # of the guess: an input, whether by its log, its mean, its weights
     centre: Floats
+    safe: Floats  # a point at which most draws have an answer
     jacobian: Floats | None  # None if no draw may take the short way
     several: bool
 
@@ -85,6 +88,11 @@ class Tuning:
         for name, each in tuned.items():
             if graph.parameter(name) not in self.solver.presolved.reads:
                 raise (self._place / each.key.text).error(f"no target depends on {name}", "Tune another parameter.")
+        # The search follows an endemic equilibrium from one trial to the next, where a target reads one.
+        system, reads = setup.system, self.solver.presolved.reads
+        leaves = [at_equilibrium("endemic", name) for name in system.rates]
+        self._endemic = {leaf.name: i for i, leaf in enumerate(leaves) if leaf in reads}
+        self._infection = infection_of(system, setup.given, setup.fixed, place) if self._endemic else None
         self._tolerance, self._lock = setup.stepping.rtol, threading.Lock()
         self._learned: _Pilot | None = None
         self._derivatives = lru_cache(4)(self._differentiators)
@@ -109,16 +117,28 @@ class Tuning:
         with np.errstate(all="ignore"):
             return np.clip(np.where(low > 0, low * (high / low) ** points, low + points * (high - low)), low, high)
 
-    def sides(self, values: Values, points: Floats) -> Floats:
-        """What is to equal its target, and that target, by parameter and draw."""
+    def sides(self, values: Values, points: Floats, near: Floats | None = None) -> Floats:
+        """What is to equal its target, and that target, by parameter and draw.
+
+        With `near`, the endemic equilibrium is found quickly from there, and replaces it.
+        """
         computed = {leaf.name for leaf in self.solver.presolved.leaves}
         own = {name: x for name, x in values.items() if name not in computed}
         own |= dict(zip(self.names, self.at(points), strict=True))
+        if near is not None and (model := self._infection):
+            y = model.equilibria.endemic_near(point := model.point(own), near)
+            # From too little infection Newton's method heads for none. From the usual start it comes from above.
+            if len(lost := np.flatnonzero(np.isnan(y[0]) & ~np.isnan(near[0]))):
+                y[:, lost] = model.equilibria.endemic_near(chosen(point, lost), y[:, lost])
+            own |= {name: y[i] for name, i in self._endemic.items()}
+            np.copyto(near, y, where=~np.isnan(y))
         return self.solver.solve(own, points.shape[1], _NO_GRID).outputs.reshape(2, *points.shape)
 
-    def _function(self, values: Values, typical: Floats) -> roots.Function:
+    def _function(self, values: Values, typical: Floats, near: Floats | None = None) -> roots.Function:
         def misses(points: Floats, rows: roots.Rows) -> Floats:
-            found, target = self.sides(chosen(values, rows), points)
+            found, target = self.sides(chosen(values, rows), points, own := None if near is None else near[:, rows])
+            if near is not None:
+                near[:, rows] = own
             return np.clip((found - target) / np.where(target == 0, typical, abs(target)), -1e100, 1e100)
 
         return misses
@@ -130,7 +150,13 @@ class Tuning:
             guess = np.repeat(pilot.centre, draws, 1)
             for name, log, mean, weights in pilot.terms:
                 guess += weights * np.nan_to_num((np.log(values[name]) if log else values[name]) - mean)
-            points = roots.from_guess(f, np.arange(draws), np.clip(guess, 0, 1), pilot.jacobian, self._tolerance)
+            near = np.full((len(self._setup.system.rates), draws), np.nan) if self._endemic else None
+            quick = self._function(values, pilot.typical, near)
+            points = roots.from_guess(
+                quick, np.arange(draws), np.clip(guess, 0, 1), pilot.safe, pilot.jacobian, self._tolerance
+            )
+            if self._endemic and len(found := np.flatnonzero(np.isfinite(points[0]))):  # it must hold for the true one
+                points[:, found[~(abs(f(points[:, found], found)) <= 10 * self._tolerance).all(0)]] = np.nan
         if len(left := np.flatnonzero(np.isnan(points[0]))):
             points[:, left] = roots.thoroughly(f, left, len(points), self._tolerance).points
         return self.at(points), np.where(np.isnan(points[0]), Status.NOT_TUNED, Status.OK)
@@ -139,16 +165,19 @@ class Tuning:
         size, trial = len(self.names), chosen(self._trial, slice(PILOT_DRAWS))
         rows = np.arange(max(map(np.size, trial.values())))
         lanes = np.resize(rows, PILOT_DRAWS)
-        gaps = abs(np.subtract(*self.sides(chosen(trial, lanes), np.random.default_rng(0).random((size, len(lanes))))))
+        anywhere = np.random.default_rng(0).random((size, len(lanes)))
+        gaps = abs(np.subtract(*self.sides(chosen(trial, lanes), anywhere)))
+        answered = ~np.isnan(gaps).any(0)
+        safe = anywhere[:, answered if answered.any() else slice(None)].mean(1, keepdims=True)
         typical = np.array([[np.median(x) if len(x := row[(row > 0) & (row < np.inf)]) else 1.0] for row in gaps])
         f = self._function(trial, typical)
         points, several = roots.thoroughly(f, rows, size, self._tolerance)
         rows, points = rows[found := np.isfinite(points[0])], points[:, found]
         if several.any() or not len(rows):
-            return _Pilot(typical, [], points[:, :0], None, bool(several.any()))
+            return _Pilot(typical, [], points[:, :0], safe, None, bool(several.any()))
         jacobian = np.median(np.nan_to_num(roots.differences(f, rows, points, f(points, rows))), -1)
         centre = points.mean(1, keepdims=True)
-        return _Pilot(typical, self._regression(chosen(trial, rows), points - centre), centre, jacobian, False)
+        return _Pilot(typical, self._regression(chosen(trial, rows), points - centre), centre, safe, jacobian, False)
 
     def _regression(self, values: Values, points: Floats) -> list[tuple[str, bool, float, Floats]]:
         read = {name: x for name, x in values.items() if graph.parameter(name) in self.solver.presolved.reads}

@@ -19,6 +19,8 @@ from odesweep.kernels.symbolic.graph import ZERO, Node, apply, needed
 HEAVY = 0.9
 # Infection below this share of its peak is the last of an approach to the disease-free state.
 EXTINCT = 1e-12
+# The damping, a share of the fastest rate, keeps conserved totals. A step this small leaves an error of its square.
+NEWTON_STEPS, NEWTON_DAMPING, NEWTON_CLOSE = 16, 1e-9, 1e-5
 
 
 class Equilibria:
@@ -116,6 +118,25 @@ class Equilibria:
         y, peaks = settle(self.field, point, self._heavy_start.values(point, draws), self.tallies, exchange=True)
         y[:, ~(y > EXTINCT * peaks)[self.sick].any(0)] = np.nan
         return y
+
+    def endemic_near(self, point: Point, guess: Floats) -> Floats:
+        """By Newton's method, from the usual start where the guess is NaN. It is NaN unless that soon converges.
+
+        This is far quicker than `solve`, but it may be another equilibrium, or have the guess's conserved totals.
+        """
+        y = np.where(np.isnan(guess), self._heavy_start.values(point, guess.shape[1]), guess)
+        result, active = np.full(y.shape, np.nan), np.arange(y.shape[1])
+        for _ in range(NEWTON_STEPS):
+            f, jacobian = self.field.linearised(self.field.at(chosen(point, active), y), len(active))
+            change = jacobian.solver(NEWTON_DAMPING * jacobian.fastest())(f) * ~self.tallies[:, None]
+            y = np.where((y > 0) & (y + change <= 0), y / 10, y + change)
+            done = (abs(change) <= NEWTON_CLOSE * abs(y)).all(0)
+            result[:, active[done]] = y[:, done]
+            if not (going := ~done & np.isfinite(y).all(0)).any():
+                break
+            active, y = active[going], y[:, going]
+        result[:, ~(result[self.sick] > 0).any(0)] = np.nan
+        return result
 
     def eigenvalues(self, point: Point, y: Floats, healthy_only: bool = False) -> NDArray[np.complex128]:
         """Of the states that some rate depends on."""

@@ -144,7 +144,9 @@ def test_each_series_has_its_own_likelihood_in_a_posterior_and_in_a_fit(tmp_path
     data = {"t": [1, 2, 3], "n": [12, 5, 40]} | {name: each[1] for name, each in FAMILIES.items()}
     section = {"data": data, "observe": {name: {"value": "x"} | each[0] for name, each in FAMILIES.items()}}
     fit = section | {"parameters": {"k": [0.1, 5]}, "starts": 4, "draws": 50, "origins": 0}
-    tables = run_study(line(posterior=section, vary={"k": {"uniform": [0, 5]}}, fit=fit), tmp_path)
+    tables = run_study(
+        line(model=one_state("k", 1, k=1), posterior=section, vary={"k": {"uniform": [0, 5]}}, fit=fit), tmp_path
+    )
     grid = np.linspace(0, 5, 50001)
     logs = sum(logpdf(y, 1 + grid[:, None] * [1, 2, 3]).sum(1) for _, y, logpdf in FAMILIES.values())
     assert agrees(contents(tmp_path)[0]["k"], grid, logs)
@@ -161,9 +163,9 @@ def test_a_family_simulates_what_its_slopes_and_variance_say(family):
     likelihood, random = Likelihood([family]), np.random.default_rng(1)
     w, mean = (np.full((1, 1, 1), x) for x in ((30.0, 0.2) if family == "binomial" else (1.0, 6.0)))
     spread = np.full((1, 1, 1), 0.5)
-    y = likelihood.simulate(np.repeat(mean, 200_000, 0), w, spread, random)
+    y = likelihood.simulate(mean := np.repeat(mean, 200_000, 0), w, spread, random)
     score = w * likelihood.each("excess", y, mean) / (variance := likelihood.each("variance", mean, spread))
-    assert abs(score.mean()) < 0.01 * score.std() and score.var() == pytest.approx((w / variance).item(), rel=0.03)
+    assert abs(score.mean()) < 0.01 * score.std() and score.var() == pytest.approx((w / variance).mean(), rel=0.03)
     for slope, dm, ds in (score, 1e-6, 0), (likelihood.each("by_spread", y, w, mean, spread), 0, 1e-6):
         change = likelihood.cost(y, w, mean + dm, spread + ds) - likelihood.cost(y, w, mean - dm, spread - ds)
         assert np.broadcast_to(slope, y.shape).ravel()[:50] == pytest.approx(change[:50] / 4e-6, abs=1e-5)
@@ -185,28 +187,26 @@ def test_ranks_of_simulated_truths_are_uniform():
     }
     posterior, random, ranks = load_study(study).posterior, np.random.default_rng(2), []
     for index in range(120):
-        truth = random.standard_normal((1, 3))
+        truth = random.standard_normal((3, 1))
         mean, spread, _ = posterior.prediction.predict(posterior.setup.fixed | posterior.values(truth), 1)
         posterior.data.values[:] = random.negative_binomial(spread, spread / (spread + np.maximum(mean, 1e-9)))
         run = posterior.stage(index, None, 1)
         while not run.finished:
             run = posterior.stage(index, run, 1)
-        ranks.append([*(run.scores < truth).mean(0), np.mean(run.logs < posterior.log_likelihood(truth, 1)[0])])
+        ranks.append([*(run.scores < truth).mean(1), np.mean(run.logs < posterior.log_likelihood(truth, 1)[0])])
     assert min(stats.kstest(each, "uniform").pvalue for each in np.transpose(ranks)) > 0.005
 
 
 @pytest.mark.parametrize("step", [0.3, 1])
 def test_a_mixtures_moves_keep_the_target(step):
     random = np.random.default_rng(3)
-    mixture = Mixture(
-        random.standard_normal((400, 2)) * [0.5, 2] + 2 * random.integers(2, size=(400, 1)), random.random(400), random
-    )
-    points = random.standard_normal((40_000, 2))
+    lumps = random.standard_normal((2, 400)) * [[0.5], [2]] + 2 * random.integers(2, size=400)
+    mixture, points = Mixture(lumps, random.random(400), random), random.standard_normal((2, 40_000))
     for _ in range(15):
-        new, ratios = mixture.moved(points, np.full(len(points), step), random)
-        taken = np.log(random.random(len(points))) < ratios + ((points**2).sum(1) - (new**2).sum(1)) / 2
-        points[taken] = new[taken]
-    assert taken.mean() > 0.1 and min(stats.kstest(each, "norm").pvalue for each in points.T) > 0.001
+        new, ratios = mixture.moved(points, np.full(40_000, step), random)
+        taken = np.log(random.random(40_000)) < ratios + (points**2 - new**2).sum(0) / 2
+        points = np.where(taken, new, points)
+    assert taken.mean() > 0.1 and min(stats.kstest(each, "norm").pvalue for each in points) > 0.001
 
 
 @given(st.floats(-30, 30), st.sampled_from(["normal", "lognormal", "cauchy", "gamma", "weibull"]))

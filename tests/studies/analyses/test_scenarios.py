@@ -9,7 +9,7 @@ from scipy import stats
 from odesweep import InputError, ResultWarning, open_ensemble, run_study
 from odesweep.studies.analyses.bands.estimate import statistics
 from odesweep.studies.commands.loading import load_study
-from odesweep.studies.reporting import findings
+from odesweep.studies.reporting import subject
 
 
 def decay(**changes):
@@ -26,7 +26,7 @@ def decay(**changes):
 
 @pytest.mark.parametrize("method", ["lhs", "sobol"])
 def test_bands_hold_the_true_values(method, tmp_path, monkeypatch):
-    monkeypatch.setattr(findings, "SLAB_BYTES", 1)  # as for an ensemble beyond memory
+    monkeypatch.setattr(subject, "SLAB_BYTES", 1)  # as for an ensemble beyond memory
     bands = {"quantiles": [0.1, 0.9], "exceed": {"y": 0.5, "x": 0.5}}
     tables = run_study(decay(bands=bands, design={"draws": 2000, "method": method}), tmp_path)
     table, true = tables["bands"], [(1 - np.exp(-2)) / 2, np.exp(-1.8), np.exp(-0.2), np.log(2) / 2]

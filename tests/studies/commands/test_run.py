@@ -12,7 +12,7 @@ from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble
 from odesweep.studies.catalog import entries
 from odesweep.studies.commands.analyze import analyse
 from odesweep.studies.commands.loading import load_study
-from odesweep.studies.reporting import findings
+from odesweep.studies.reporting import subject
 from odesweep.studies.reporting.directory import claimed
 
 MARKUP = '<script>alert("$\\x{")</script>=1+1'
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:I is not monotonic")
 
 
 def test_the_tables_are_the_prcc_of_the_stored_draws(tmp_path, no_figures, monkeypatch):
-    monkeypatch.setattr(findings, "SLAB_BYTES", 3 * 8 * 203)
+    monkeypatch.setattr(subject, "SLAB_BYTES", 3 * 8 * 203)
     tables = run_study(sir_study(), tmp_path)
     written = pd.read_csv(tmp_path / "prcc.csv")
     assert ",".join(written) == "output,parameter,prcc,p_value,low,high"

@@ -21,6 +21,8 @@ TOLERANCE, POLISHED, BEST_FEW = 1e-6, 1e-10, 8
 ROLLING_STARTS = 24
 PROFILE_ROUNDS, PROFILE_PRECISION = 24, 0.01
 BISECTIONS = 14
+# How often a start may go on, if its cost is this much above the best.
+SECOND_WINDS, SHORT = 2, 0.02
 WAYPOINTS = 0.25, 0.5, 0.75
 
 
@@ -37,6 +39,8 @@ class LeastSquares:
         starts = self._hypercube(self.settings.starts)
         starts[0] = self.baseline = fitting.point(np.array([fitting.baseline[name] for name in fitting.names]))
         ends = self._run(starts, TOLERANCE)
+        for _ in range(SECOND_WINDS):
+            self._carry_on(ends)
         self.ends = ends.at(np.argsort(ends.cost, kind="stable"))
         self._polish(self.ends.points[:BEST_FEW])
 
@@ -195,6 +199,17 @@ class LeastSquares:
 
     def _run(self, points: Floats, tolerance: float, held: Any = False) -> Trials:
         return self.search.run(points, self.data.values, self.data.weights, tolerance, held)
+
+    def _carry_on(self, ends: Trials) -> None:
+        """Each start that ended short of the best goes on from its own end, where that may have been a plateau."""
+        if not len(i := np.flatnonzero((ends.cost > ends.cost.min() + SHORT) & (ends.cost < np.inf))):
+            return
+        points = self.search.revived(ends.at(i), self.data.values, self.data.weights)
+        if (changed := (points != ends.points[i]).any(1) | ~ends.converged[i]).any():
+            found, i = self._run(points[changed], TOLERANCE), i[changed]
+            better = found.cost < ends.cost[i]
+            for old, new in zip(ends, found, strict=True):
+                old[i[better]] = new[better]
 
     def _polish(self, points: Floats) -> None:
         found = self._run(points, POLISHED)

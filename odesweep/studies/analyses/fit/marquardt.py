@@ -18,6 +18,8 @@ MOST_ITERATIONS = 300
 SLOPES_AT_ONCE = 2**22
 # A lane is done after this many steps in a row that gain, or could gain, too little.
 QUIET_STEPS = 3
+# The data feel an input if multiplying it by e raises the cost this much.
+FELT = 10.0
 FIRST_DAMPING, LEAST_DAMPING, LONGEST_STEP = 1e-2, 1e-13, 0.1
 
 
@@ -111,6 +113,18 @@ class Search(NamedTuple):
             slope += (slopes @ pull.swapaxes(1, 2))[..., 0]
             bend += (slopes * information) @ slopes.swapaxes(1, 2)
         return slope, bend
+
+    def revived(self, lanes: Trials, y: Floats, w: Floats) -> Floats:
+        """The points, with each input that has faded on its log scale raised until the data feel it.
+
+        Such an input is on a plateau, and no step leaves that. Its effect is in proportion to its value.
+        """
+        with np.errstate(all="ignore"):
+            y, w = (np.broadcast_to(each, lanes.mean.shape) for each in (np.where(w > 0, y, 0), w))
+            bend = np.diagonal(self._local(lanes.points, y, w, lanes.mean, lanes.spread)[1], 0, 1, 2)
+            folds = np.where(self.fitting.log, np.log(self.fitting.high / self.fitting.low), np.nan)
+            rise = np.log(FELT * folds**2 / bend) / 2 / folds
+        return np.where((rise > 0) & (rise < np.inf), np.minimum(lanes.points + rise, 1), lanes.points)
 
     def pressure(self, lanes: Trials, y: Floats, w: Floats, held: Any) -> Floats:
         """Roughly what each lane would gain if every bound were half its range further out."""

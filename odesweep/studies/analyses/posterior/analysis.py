@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from odesweep.engine.compute.diagnostics import reason
 from odesweep.engine.inference.posterior import RUNS, by_run
 from odesweep.engine.inference.schema import PosteriorSettings
-from odesweep.errors import listing
+from odesweep.errors import counted, listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.posterior import figures, netcdf, predictive
 from odesweep.studies.reporting.findings import Findings, Table
@@ -46,10 +46,13 @@ def analyse(subject: Subject, settings: PosteriorSettings, pool: Executor) -> Fi
         {"run": range(RUNS), **{key: facts[key] for key in ("particles", "stages", "log_evidence")}}
     )
     priors = {name: subject.plan.varied[name] for name in posterior.names}
-    pairs = {name: (columns[name], Before(x.probabilities, x.low, x.high)) for name, x in priors.items()}
+    geometric = [name for name, each in priors.items() if each.family == "loguniform"]
+    pairs = {
+        name: (columns[name], Before(x.probabilities, x.low, x.high, name in geometric)) for name, x in priors.items()
+    }
     caption = "Each parameter's posterior, and its prior over the same range."
     findings.items.append(histograms("posterior-priors", caption, pairs, ("posterior", "prior")))
-    findings.items += [figures.pairs({name: columns[name] for name in priors})] * (len(priors) > 1)
+    findings.items += [figures.pairs({name: columns[name] for name in priors}, geometric)] * (len(priors) > 1)
     findings.files["posterior.nc"] = netcdf.as_file(every, *predictive.add(subject, settings, findings), facts)
     return findings
 
@@ -83,7 +86,7 @@ def _describe(subject: Subject, settings: PosteriorSettings, findings: Findings)
         findings.text.append(f"The data do not depend on {listing(idle)}, so the draws of that are its prior's.")
     solves, failed = _counts(facts["statuses_all"])
     findings.text.append(
-        f"The sampler solved the model {solves:,} times, and {sum(failed.values()):,} of those failed."
+        f"The sampler solved the model {solves:,} times, with {counted(sum(failed.values()), 'failure')}."
         + " A failed solve counts as impossible." * bool(failed)
     )
     rows = [(str(code), f"{count:,}", reason(code).partition(". ")[0]) for code, count in failed.items()]

@@ -1,6 +1,6 @@
 """The posterior's pairs, and its predictive bands."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,28 +20,26 @@ from odesweep.studies.reporting.figures import (
     line_style,
     shortened,
     text_width,
-    tick_label,
 )
 from odesweep.studies.reporting.findings import Lines, Plot
-from odesweep.studies.reporting.histograms import on_log_scale
+from odesweep.studies.reporting.histograms import on_log_scale, two_ticks
 
 MOST_PAIRED, MOST_POINTS, MOST_SCENARIOS = 10, 2000, 5
 
 
-def pairs(columns: Mapping[str, Floats]) -> Plot:
+def pairs(columns: Mapping[str, Floats], geometric: Container[str]) -> Plot:
     names = list(columns)
     if len(names) > MOST_PAIRED:
         links = abs(pd.DataFrame(columns).rank().corr() - np.eye(len(names))).max()
         names = [name for name in names if name in links.nlargest(MOST_PAIRED).index]
 
     def draw(figure: Figure) -> None:
-        count, logs = len(names), [on_log_scale(columns[name]) for name in names]
-        values = [np.log10(columns[name]) if log else columns[name] for name, log in zip(names, logs, strict=True)]
+        count, logs = len(names), [on_log_scale(columns[name], name in geometric) for name in names]
+        values = [np.log(columns[name]) if log else columns[name] for name, log in zip(names, logs, strict=True)]
         side = min(1.3, 7.5 / count)
         figure.set_size_inches(0.9 + count * side, 0.8 + count * side)
         ends = [np.quantile(each, [0.002, 0.998]) for each in values]
         ends = [x + np.array([-1, 1]) * (0.06 * np.ptp(x) or 1e-9 * abs(x[0]) or 1) for x in ends]
-        ticks = [x[0] + np.ptp(x) * np.array([0.2, 0.8]) for x in ends]
         for i in range(count):
             for j in range(i + 1):
                 axes = add_axes(figure, 0.8 + j * side, 0.7 + (count - 1 - i) * side, side - 0.08, side - 0.08)
@@ -59,12 +57,13 @@ def pairs(columns: Mapping[str, Floats]) -> Plot:
                     axes.set_ylim(*ends[i])
                 axes.set(xlim=ends[j], xticks=[], yticks=[])
                 if i == count - 1:
-                    axes.set_xticks(*_rounded(ticks[j], logs[j]), rotation=45 * (side < 1), fontsize=7)
+                    axes.set_xticks(*two_ticks(ends[j], logs[j]), rotation=45 * (side < 1), fontsize=7)
                     axes.set_xlabel(shortened(names[j], 14))
+                    axes.xaxis.set_label_coords(0.5, -(0.5 if side < 1 else 0.25) / (side - 0.08))
                 if j == 0 and i:
-                    axes.set_yticks(*_rounded(ticks[i], logs[i]), fontsize=7)
+                    axes.set_yticks(*two_ticks(ends[i], logs[i]), fontsize=7)
                     axes.set_ylabel(shortened(names[i], 14))
-        figure.align_labels()
+                    axes.yaxis.set_label_coords(-0.58 / (side - 0.08), 0.5)
 
     caption = "The posterior's draws, for each pair of parameters. One that spans decades has a logarithmic axis."
     return Plot(
@@ -72,16 +71,6 @@ def pairs(columns: Mapping[str, Floats]) -> Plot:
         caption + f" These are the {MOST_PAIRED} most correlated." * (len(names) < len(columns)),
         draw,
     )
-
-
-def _rounded(places: Floats, log: bool) -> tuple[Floats, list[str]]:
-    """Round numbers near these places on an axis, and their labels."""
-    values = 10**places if log else places
-    if log:
-        values = np.array([float(f"{x:.1g}") for x in values])
-    else:
-        values = np.round(values, -int(np.floor(np.log10(np.ptp(values) / 3))))
-    return np.log10(values) if log else values, [tick_label(x + 0.0, 6) for x in values]
 
 
 def bands(name: str, table: pd.DataFrame, settings: PosteriorSettings, time_label: str) -> Plot:

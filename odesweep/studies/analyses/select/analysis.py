@@ -59,8 +59,11 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         ]
         header = "parameter", "median of all", "median of the selected", "2.5 %", "97.5 %"
         findings.items.append(Table("", header, lines, range(1, 5)))
+        geometric = [name for name, each in subject.plan.varied.items() if each.family == "loguniform"]
         columns = {
-            x: (after[x], Before(partial(_below, np.sort(y)), y.min(), y.max())) for x, y in before.items() if np.ptp(y)
+            x: (after[x], Before(partial(_below, np.sort(y)), y.min(), y.max(), x in geometric))
+            for x, y in before.items()
+            if np.ptp(y)
         }
         if columns:
             caption = "Each parameter in the selected draws, and in all."
