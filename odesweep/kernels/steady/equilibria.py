@@ -20,7 +20,7 @@ HEAVY = 0.9
 # Infection below this share of its peak is the last of an approach to the disease-free state.
 EXTINCT = 1e-12
 # The damping, a share of the fastest rate, keeps conserved totals. A step this small leaves an error of its square.
-NEWTON_STEPS, NEWTON_DAMPING, NEWTON_CLOSE = 16, 1e-9, 1e-5
+NEWTON_STEPS, NEWTON_DAMPING, NEWTON_CLOSE = 16, 1e-7, 1e-5
 
 
 class Equilibria:
