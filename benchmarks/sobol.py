@@ -63,7 +63,7 @@ def main():
     measure.describe_machine("SALib")
     spent = Counter()
     watch(Kernel, "solve", "kernel", spent)
-    watch(salib_designs, "sobol_bases", "SALib", spent)
+    watch(salib_designs.SobolBases, "__call__", "SALib", spent)
     watch(estimators.Sample, "indices", "SALib", spent)
     watch(figures, "render", "figures", spent)
     with tempfile.TemporaryDirectory() as folder:

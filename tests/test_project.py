@@ -19,7 +19,7 @@ STAGES = [
     *(f"kernels.{name}" for name in ("status", "arrays", "uncollected", "symbolic", "hybrid", "jit", "codegen")),
     *(f"kernels.{name}" for name in ("loops", "solve", "sensitivities", "steady", "periodic", "control", "columns")),
     *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "setting", "inference")),
-    *(f"engine.{name}" for name in ("study", "storage", "running", "api")),
+    *(f"engine.{name}" for name in ("study", "storage", "columns", "running", "api")),
     *("studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
     "cli",
 ]

@@ -7,9 +7,12 @@ import atexit
 import gc
 import shlex
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from enum import StrEnum
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +23,8 @@ from odesweep.cli.preload import preloading
 
 if TYPE_CHECKING:
     from odesweep.engine.machine.chunks import Workers
+    from odesweep.engine.running.resumable_run import Progress
+    from odesweep.studies.reporting.findings import Outcome
 
 app = typer.Typer(
     help="Run ensembles of an ODE model over many parameter draws, and analyse them.",
@@ -45,6 +50,9 @@ class ExecutorName(StrEnum):
     mpi = "mpi"
 
 
+Executor = Annotated[ExecutorName, typer.Option(help="With mpi, the ranks of mpiexec share the work.")]
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         terminal.say(f"odesweep {odesweep.__version__}")
@@ -67,9 +75,7 @@ def run(
     draws: Draws = None,
     threads: Threads = None,
     shard: Annotated[str | None, typer.Option(metavar="I/N", help="Solve only part I of N, counted from 0.")] = None,
-    executor: Annotated[
-        ExecutorName, typer.Option(help="With mpi, the ranks of mpiexec share the work.")
-    ] = ExecutorName.threads,
+    executor: Executor = ExecutorName.threads,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a study, and write its ensemble, tables, figures and report. Given again, it carries on."""
@@ -109,26 +115,50 @@ def _workers(executor: ExecutorName, threads: int | None) -> "AbstractContextMan
 
 
 @app.command()
-def status(directory: Results) -> None:
+def status(
+    directory: Results,
+    verify: Annotated[bool, typer.Option("--verify", help="Read the whole ensemble against its checksums.")] = False,
+) -> None:
     """Check what a run or its shards have saved, and say what is done, failed and missing."""
     with terminal.failures_explained():
         from odesweep.studies.commands import shards
 
         with terminal.progress() as progress:
-            lines = shards.status(directory, progress)
+            lines = shards.status(directory, verify, progress)
         terminal.say(*lines)
 
 
 @app.command()
-def merge(directory: Results, threads: Threads = None, overwrite: Overwrite = False) -> None:
+def merge(
+    directory: Results, threads: Threads = None, executor: Executor = ExecutorName.threads, overwrite: Overwrite = False
+) -> None:
     """Check the shards, join them into one ensemble.h5, and analyse it."""
-    began = time.monotonic()
-    with terminal.failures_explained():
-        from odesweep.studies.commands import shards
+    _conclude(executor, threads, lambda *how: _command("shards").merge(directory, how[0], overwrite, how[1]))
 
-        with terminal.progress() as progress:
-            outcome = shards.merge(directory, threads, overwrite, progress)
-        raise typer.Exit(0 if terminal.conclude(outcome, time.monotonic() - began) else 1)
+
+@app.command()
+def extend(
+    directory: Results,
+    draws: Annotated[int, typer.Option(metavar="N", help="The draws that it is to have in all.")],
+    threads: Threads = None,
+    executor: Executor = ExecutorName.threads,
+) -> None:
+    """Add draws to a finished ensemble, keep those that are there, and analyse them all."""
+    _conclude(executor, threads, lambda *how: _command("run").extend(directory, draws, *how))
+
+
+def _command(name: str) -> ModuleType:
+    return import_module(f"odesweep.studies.commands.{name}")
+
+
+def _conclude(executor: ExecutorName, threads: int | None, work: "Callable[[Workers, Progress], Outcome]") -> None:
+    began, answered = time.monotonic(), True
+    with terminal.failures_explained(), _workers(executor, threads) as workers:
+        if workers:
+            with terminal.progress() as progress:
+                outcome = work(workers, progress)
+            answered = terminal.conclude(outcome, time.monotonic() - began)
+    raise typer.Exit(0 if answered else 1)
 
 
 @app.command()
@@ -137,6 +167,7 @@ def slurm(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="For the results. Default: STUDY-results.")] = None,
     shards: Annotated[int, typer.Option(metavar="N", help="Tasks in the job array.")] = 8,
     cores: Annotated[int, typer.Option(metavar="N", help="Cores for each task, and for the merge.")] = 1,
+    at_once: Annotated[int | None, typer.Option(metavar="N", help="The most tasks to run at one time.")] = None,
     limit: Annotated[str, typer.Option("--time", metavar="TIME", help="The time limit of each.")] = "01:00:00",
     partition: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the cluster's.")] = None,
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: your usual one.")] = None,
@@ -151,7 +182,9 @@ def slurm(
 
         plan = load_study(study, draws)
         options = {"time": limit, "partition": partition, "account": account, "mem": mem}
-        script = write_scripts(plan, out or Path(f"{Path(study).stem}-results"), shards, cores, options, overwrite)
+        script = write_scripts(
+            plan, out or Path(f"{Path(study).stem}-results"), shards, cores, at_once, options, overwrite
+        )
         terminal.warn(*plan.warnings)
         terminal.say(f"Wrote the jobs in {script.parent}. Submit them with:", f"  {shlex.join(['bash', str(script)])}")
 
@@ -160,16 +193,11 @@ def slurm(
 def analyze(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A directory with an ensemble.h5.")],
     threads: Threads = None,
+    executor: Executor = ExecutorName.threads,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files that odesweep did not write.")] = False,
 ) -> None:
     """Write the tables, figures and report again, from the ensemble file alone."""
-    began = time.monotonic()
-    with terminal.failures_explained():
-        from odesweep.studies.commands.analyze import analyse
-
-        with terminal.progress() as progress:
-            outcome = analyse(directory, threads, overwrite, progress)
-        raise typer.Exit(0 if terminal.conclude(outcome, time.monotonic() - began) else 1)
+    _conclude(executor, threads, lambda *how: _command("analyze").analyse(directory, how[0], overwrite, how[1]))
 
 
 @app.command()

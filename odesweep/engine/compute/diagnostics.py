@@ -28,10 +28,17 @@ def share(count: int, draws: int) -> str:
     return f"{count:,} of {draws:,} draws ({100 * count / draws:.3g} %)"
 
 
-def failures(status: NDArray[np.uint8], stepping: Stepping | None = None) -> list[str]:
-    """`stepping` adds the advice that depends on the solver's settings."""
+def status_counts(status: NDArray[np.uint8]) -> NDArray[np.int64]:
+    """By code. NumPy would first make eight bytes of each."""
+    parts = (np.bincount(status[first : first + 2**20], minlength=256) for first in range(0, len(status), 2**20))
+    return sum(parts, np.zeros(256, np.int64))
+
+
+def failures(status: NDArray[np.uint8], stepping: Stepping | None = None, repeats: Any = None) -> list[str]:
+    """`stepping` adds the advice that depends on the solver's settings. Each entry may stand for `repeats` draws."""
     if not status.any():
         return []
+    counts = np.bincount(status, repeats, 256).astype(np.int64)
     advice = dict.fromkeys(Status, "")
     if stepping and stepping.method not in (None, Method.ROSENBROCK):
         for code in Status.STEP_TOO_SMALL, Status.TOO_MANY_STEPS:
@@ -40,9 +47,9 @@ def failures(status: NDArray[np.uint8], stepping: Stepping | None = None) -> lis
         for code in Status.NOT_FINITE, Status.STEP_TOO_SMALL, Status.BLOW_UP, Status.NO_CYCLE:
             advice[code] += " First try without atol, under which a small state can take the wrong sign."
     return [
-        f"{share(count, len(status))} failed with status {code.value}: {what}. {remedy}{advice[code]}"
+        f"{share(count, int(counts.sum()))} failed with status {code.value}: {what}. {remedy}{advice[code]}"
         for code, (what, remedy) in EXPLANATIONS.items()
-        if (count := int(np.count_nonzero(status == code)))
+        if (count := int(counts[code]))
     ]
 
 
@@ -56,10 +63,15 @@ def troubles(
     negative: NDArray[np.int32],
     system: System,
     stepping: Stepping,
+    repeats: Any = None,
 ) -> list[str]:
     """A message for each kind of trouble, with the number of draws that had it."""
+    messages, ok = failures(status, stepping, repeats), status == Status.OK
 
-    messages, ok = failures(status, stepping), status == Status.OK
+    def count_of(mask: Any) -> int:
+        return int(np.count_nonzero(mask) if repeats is None else repeats[mask].sum())
+
+    draws = len(status) if repeats is None else int(repeats.sum())
     states, events = list(system.rates), list(system.event_numbers)
     for code, what in (Status.ENDLESS_EVENTS, "fired without end"), (Status.BAD_EVENT, "could not be timed"):
         if len(which := negative[(status == code) & (negative >= 0)]):  # for these, the event that acted last
@@ -67,15 +79,15 @@ def troubles(
             messages = [
                 text + f" The event that {what}: {names}." * (f"status {code.value}:" in text) for text in messages
             ]
-    if stepping.dt and (count := int(np.count_nonzero(ok & (retries > 0)))):
+    if stepping.dt and (count := count_of(ok & (retries > 0))):
         messages.append(
-            f"{share(count, len(status))} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "
+            f"{share(count, draws)} failed the error test at dt = {stepping.dt:g}, and were solved with shorter "
             "steps where they needed them. Lower dt, or leave it out, to avoid the retries."
         )
     if len(which := negative[ok & (negative >= 0)]):
         names = listing(states[index] for index in np.unique(which))
         messages.append(
-            f"In {share(len(which), len(status))} a compartment went clearly negative: {names}. "
+            f"In {share(count_of(ok & (negative >= 0)), draws)} a compartment went clearly negative: {names}. "
             "Check that each outflow vanishes when its compartment is empty, and that no rate or "
             "initial value is negative."
         )

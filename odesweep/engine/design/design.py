@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool
@@ -12,15 +13,15 @@ from odesweep.engine.reading.tokens import spelled
 from odesweep.errors import counted, listing, suggest
 
 MOST_DRAWS = 2_000_000_000
-# SALib's designs are made whole, in memory, and have at most this many numbers.
+# Morris's and eFAST's designs are made whole, in memory, and have at most this many numbers.
 LARGEST_DESIGN = 2**28
 STRUCTURED = "sobol", "morris", "fast"
 ALL = "*"  # stands for every varied name
 
 _KEYS = {
-    "lhs": {"correlations"},
+    "lhs": {"correlations", "grown_from"},
     "grid": {"points"},
-    "sobol": {"samples", "groups", "second_order"},
+    "sobol": {"grown_from", "samples", "groups", "second_order"},
     "morris": {"samples", "groups", "levels"},
     "fast": {"samples", "harmonics", "repeats"},
     "table": {"file", "sheet", "decimal", "columns", "values"},
@@ -42,6 +43,7 @@ class Design(Section):
     method: Literal["lhs", "grid", "sobol", "morris", "fast", "table"] = "lhs"
     draws: Whole = Field(default=1000, ge=1, le=MOST_DRAWS)
     seed: Whole = Field(default=0, ge=0, lt=2**63)
+    grown_from: list[Annotated[Whole, Field(ge=1)]] | None = Field(default=None, min_length=1, max_length=1000)
     correlations: list[Annotated[tuple[Text, Text, Number], BeforeValidator(_triple)]] | None = None
     points: Annotated[dict[Text, Whole] | None, BeforeValidator(_for_all)] = None
     samples: Whole | None = Field(default=None, ge=2, le=MOST_DRAWS)
@@ -61,6 +63,11 @@ class Design(Section):
             if getattr(self, key) is not None:
                 methods = " or ".join(f'"{method}"' for method, keys in _KEYS.items() if key in keys)
                 raise (place / key).error(f"{key} belongs to method = {methods}", "Name that method, or remove this.")
+
+    @property
+    def stages(self) -> list[range]:
+        """The first draws, and those of each extension."""
+        return [range(*ends) for ends in pairwise([0, *(self.grown_from or ()), self.draws])]
 
     def factors(self, names: Sequence[str]) -> dict[str, list[int]]:
         """What gets an index, with the places of its names. In SALib's order, that of each one's first name."""
@@ -92,7 +99,12 @@ class Design(Section):
         if self.method == "table":
             return f"{draws} from a table"
         pairs = listing(f"{a} and {b} {rho:+g}" for a, b, rho in self.correlations or ())
-        text = f"Latin hypercube, {draws}, seed {self.seed}" + f", with rank correlations {pairs}" * bool(pairs)
+        kind = (
+            f"Latin hypercubes of {listing(f'{len(x):,}' for x in self.stages)}"
+            if self.grown_from
+            else "Latin hypercube"
+        )
+        text = f"{kind}, {draws}, seed {self.seed}" + f", with rank correlations {pairs}" * bool(pairs)
         return text if names else "the baseline alone"
 
 
@@ -141,7 +153,7 @@ def _samples(design: Design, names: Sequence[str], by_draws: bool, place: Place)
     if samples < fewest:
         fault = f"this design needs at least {fewest:,} samples of {runs} model runs each"
         raise place.error(fault, f"Give samples = {fewest} or more, or at least {fewest * runs:,} draws.")
-    if samples * (2 if sobol else runs) * len(names) > LARGEST_DESIGN:
+    if not sobol and samples * runs * len(names) > LARGEST_DESIGN:
         raise place.error(f"the design has more than the limit of {LARGEST_DESIGN:,} numbers", "Use fewer samples.")
     return samples
 

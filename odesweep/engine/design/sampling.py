@@ -40,41 +40,56 @@ class Sampler:
             counts = [design.points[key] for key in self._keys]
             return {name: grid_column(each, counts, j, chunk) for j, (name, each) in enumerate(varied.items())}
         if design.method == "sobol":
-            pattern = self._pattern
+            bases, pattern = self.sobol
             sample, row = np.divmod(np.arange(chunk.start, chunk.stop), pattern.shape[1])
-            places = {name: (pattern[j] * design.samples)[row] + sample for j, name in enumerate(varied)}
-            return {name: values.take(places[name]) for name, values in self.whole.items()}
+            points = bases(range(sample[0], sample[-1] + 1))
+            places = ((pattern[j] * points.shape[-1])[row] + (sample - sample[0]) for j in range(len(varied)))
+            return {
+                name: each.quantiles(points[:, j].ravel()).take(own)
+                for (j, (name, each)), own in zip(enumerate(varied.items()), places, strict=True)
+            }
         return {
-            name: self.whole[name][part]
-            if name in self.whole
-            else each.quantiles(latin_hypercube(name, design.seed, design.draws, chunk))
+            name: self.whole[name][part] if name in self.whole else each.quantiles(self._probabilities(name, chunk))
             for name, each in varied.items()
         }
+
+    def _probabilities(self, name: str, chunk: range) -> Floats:
+        """Each extension is a hypercube of its own."""
+        parts = [
+            latin_hypercube(f"{name} from {x.start}" if x.start else name, self._design.seed, len(x), own)
+            for x in self._design.stages
+            if (own := range(max(chunk.start - x.start, 0), min(chunk.stop, x.stop) - x.start))
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def in_strata(self, name: str) -> bool:
+        """Whether this name's draws are those of one plain hypercube, whose strata then give their ranks."""
+        return self._design.method == "lhs" and not self._design.grown_from and name not in self.correlated
 
     @property
     def memory(self) -> int:
         """Roughly the bytes that making `whole` takes, in every process that samples."""
         design = self._design
-        if design.method == "sobol":
-            return 64 * (design.samples or 0) * len(self._varied)
         return 48 * design.draws * len(self._varied if design.method in ("morris", "fast") else self.correlated)
 
     @cached_property
-    def _pattern(self) -> Any:
-        return salib_designs.sobol_pattern(self._design, self._keys)
+    def sobol(self) -> tuple[salib_designs.SobolBases, Any]:
+        design = self._design
+        return salib_designs.SobolBases(design, len(self._varied)), salib_designs.sobol_pattern(design, self._keys)
 
     @cached_property
     def whole(self) -> dict[str, Floats]:
         """The columns that cannot be made a chunk at a time. A run sets those of a posterior."""
         design, varied = self._design, self._varied
-        if design.method == "sobol":
-            rows: Any = salib_designs.sobol_bases(design, len(varied)).swapaxes(0, 1)
-        elif design.method in ("morris", "fast"):
-            rows = (salib_designs.morris_rows if design.method == "morris" else salib_designs.fast_rows)(
+        if design.method in ("morris", "fast"):
+            rows: Any = (salib_designs.morris_rows if design.method == "morris" else salib_designs.fast_rows)(
                 design, self._keys
             )
         elif self.correlated:
-            varied, rows = {name: varied[name] for name in self.correlated}, self._reordered()
+            varied, rows = (
+                {name: varied[name] for name in self.correlated},
+                np.hstack(list(map(self._reordered, design.stages))),
+            )
         else:
             return {name: each.values for name, each in varied.items() if isinstance(each, UserDraws)}
         return {name: each.quantiles(row.ravel()) for (name, each), row in zip(varied.items(), rows, strict=True)}
@@ -86,12 +101,11 @@ class Sampler:
         mixed = np.linalg.cholesky(self._matrix) @ np.array([scores[name] for name in self.correlated])
         return dict(zip(self.correlated, mixed, strict=True))
 
-    def _reordered(self) -> Floats:
+    def _reordered(self, stage: range) -> Floats:
         """The hypercube's own strata, paired as Iman and Conover do (Commun. Stat. B 11, 1982)."""
         from scipy.special import ndtri
 
-        seed, draws = self._design.seed, self._design.draws
-        columns = np.array([latin_hypercube(name, seed, draws, range(draws)) for name in self.correlated])
+        columns = np.array([self._probabilities(name, stage) for name in self.correlated])
         scores = ndtri(columns)
         scores = np.linalg.cholesky(self._matrix) @ np.linalg.solve(np.linalg.cholesky(np.cov(scores)), scores)
         np.put_along_axis(columns, scores.argsort(1), np.sort(columns, 1), 1)
@@ -114,7 +128,8 @@ class Sampler:
         matrix = np.array([[pairs.get(frozenset((a, b)), float(a == b)) for b in names] for a in names])
         if names and np.linalg.eigvalsh(matrix)[0] < 1e-9:
             raise place.error("these cannot all hold at once", "Weaken them. A pair that is not listed has 0.")
-        if names and not 4 * len(names) <= self._design.draws <= LARGEST_DESIGN // (4 * len(names)):
+        fewest = min(map(len, self._design.stages))
+        if names and not (4 * len(names) <= fewest and self._design.draws <= LARGEST_DESIGN // (4 * len(names))):
             limits = f"{4 * len(names)} to {LARGEST_DESIGN // (4 * len(names)):,}"
             raise place.error(f"correlating {len(names)} parameters needs {limits} draws", "Change the draws.")
         return names, matrix

@@ -5,10 +5,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from odesweep.kernels.arrays import Values, chosen
 
@@ -37,10 +39,27 @@ class Workers:
     batch: int = 1
     widest: int = 0  # where the executor's size is unknown, the window may grow to this
     receive: Callable[[Any], Any] = field(default=lambda result: result)  # fetches what a result only announces
+    call: Callable[..., Future[Any]] | None = None  # runs any function elsewhere
 
     @property
     def in_flight(self) -> int:
         return window_for(self.threads) * self.local + self.window * self.batch
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any], shared: str) -> list[T]:
+        """The results in order. A worker takes part only if it can see the path `shared`."""
+        results, call = dict[int, T](), self.call
+
+        def submit(_: Any, batch: list[Any]) -> Future[Any]:
+            assert call
+            return call(_where_seen, shared, function, [(i, items[i]) for i in batch])
+
+        def use(result: tuple[Any, ...]) -> None:
+            results[result[0]] = result[1] if len(result) > 1 else function(items[result[0]])
+
+        own = Workers(self.threads, self.local or not call, submit if call else None, self.window, 1, self.widest)
+        indices: Any = range(len(items))
+        own.run(lambda i: (i, function(items[i])), indices, use)
+        return [results[i] for i in indices]
 
     def run(
         self,
@@ -79,6 +98,13 @@ class Workers:
                 for future in away:
                     future.cancel()
                 raise
+
+
+def _where_seen(shared: str, function: Callable[[Any], Any], items: list[tuple[int, Any]]) -> list[tuple[Any, ...]]:
+    if not Path(shared).exists():
+        return [(i,) for i, _ in items]
+    with threadpool_limits(1, "blas"):
+        return [(i, function(item)) for i, item in items]
 
 
 def window_for(threads: int) -> int:

@@ -1,5 +1,6 @@
 """Ways to write a file so that a kill or a full disk leaves nothing that looks whole and is not."""
 
+import errno
 import io
 import os
 import secrets
@@ -28,6 +29,21 @@ def write_whole(path: Path, data: bytes) -> None:
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def sync_directory(path: Path) -> None:
+    """Make its renames outlast a power cut. Windows cannot, and some file systems need not."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager
@@ -79,6 +95,11 @@ class SparseFile(io.RawIOBase):
     def _pass_over(self, length: int) -> range:
         self._position += length
         return range((self._position - length) // _PAGE, -(-self._position // _PAGE))
+
+    @property
+    def extents(self) -> list[tuple[int, int]]:
+        """The offset and the length of each write."""
+        return [(offset, len(data)) for offset, data in self._writes]
 
     def copy_onto(self, path: Path) -> None:
         with io.FileIO(path, "r+") as file:

@@ -1,11 +1,14 @@
 """Turns chunks of a study's draws into packed pieces: on this process's threads, or on any executor."""
 
 import functools
+import io
+import platform
 import threading
 import time
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +18,8 @@ from odesweep.engine.compute.control import LEAST_COST, ControlProblem
 from odesweep.engine.compute.draw_solver import fail
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.machine.chunks import Workers, window_for
-from odesweep.engine.storage.checkpoints import PackedChunk, checksum
+from odesweep.engine.machine.safe_writes import writing
+from odesweep.engine.storage.checkpoints import InTurn, PackedChunk, Places, checksum, write_packed
 from odesweep.engine.storage.datasets import DIAGNOSTICS, dataset_name, stored_parameters
 from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.study.fingerprint import StudyText
@@ -38,13 +42,21 @@ def maker() -> tuple[str, str]:
     return cpu.target()[0], ", ".join([f"odesweep {odesweep.__version__}", *versions])
 
 
+class Target(NamedTuple):
+    """The file that the draws are saved in, and their places there unless it is the ensemble file."""
+
+    path: str
+    places: InTurn | None
+
+
 class ChunkSolver:
     def __init__(self, plan: Plan) -> None:
         """Compiles and samples all that the threads will share."""
         self.plan, self.layout = plan, FileLayout(plan)
         self._parameters = stored_parameters(plan)
         plan.solver.compile()
-        self._ready = plan.sampler.whole, plan.control_of_each and plan.control_of_each.optimizer
+        plan.sampler.sample(range(1))
+        self._ready = plan.control_of_each and plan.control_of_each.optimizer
 
     def cancel(self) -> None:
         self.plan.solver.cancel()
@@ -74,6 +86,21 @@ class ChunkSolver:
             datasets | self._results(BASELINE, solved, "") | {"draw": np.arange(chunk.start, chunk.stop)}
         )
         return PackedChunk(chunk, data, checksum(data.data), maker(), time.perf_counter() - began)
+
+    def solve_into(self, target: Target, chunk: range) -> PackedChunk:
+        """Also puts the chunk in its places, if this process can see the file. The run itself keeps the ledger."""
+        packed = self.solve(chunk)
+        try:
+            file = io.FileIO(target.path, "r+")
+        except (FileNotFoundError, PermissionError):
+            return packed
+        with writing(Path(target.path)), file:
+            write_packed(file, packed, (target.places or self._places)(chunk))
+        return packed._replace(data=packed.status.copy(), written_on=platform.node() or "unnamed")
+
+    @functools.cached_property
+    def _places(self) -> Places:
+        return self.layout.sketch()[1]
 
     def _as_stored(self, solved: Solved) -> Solved:
         if self.plan.file.keep.precision == "float64":
@@ -133,11 +160,13 @@ def chunk_solver_for(assignment: Assignment) -> ChunkSolver:
         return _remembered(assignment)
 
 
-def solve_elsewhere(assignment: Assignment, chunks: list[range]) -> list[PackedChunk]:
+def solve_elsewhere(job: tuple[Assignment, Target], chunks: list[range]) -> list[PackedChunk]:
     """What an executor runs."""
-    return list(map(chunk_solver_for(assignment).solve, chunks))
+    return list(map(chunk_solver_for(job[0]).solve, chunks))
 
 
 def workers_on(executor: Executor, threads: int) -> Workers:
     submit: Any = executor.submit
-    return Workers(threads, False, functools.partial(submit, solve_elsewhere), window_for(threads), 1, WIDEST_WINDOW)
+    return Workers(
+        threads, False, functools.partial(submit, solve_elsewhere), window_for(threads), 1, WIDEST_WINDOW, call=submit
+    )

@@ -1,4 +1,4 @@
-"""The ranks of an MPI job as workers. Rank 0 writes the results, and solves draws like the rest."""
+"""The ranks of an MPI job as workers. Each writes its own draws, and rank 0 keeps the ledger too."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from odesweep.engine.machine.chunks import Workers
 from odesweep.engine.machine.resources import allowed_cores, share_of_node, thread_count
-from odesweep.engine.running.chunk_solver import Assignment, chunk_solver_for
+from odesweep.engine.running.chunk_solver import Assignment, Target, chunk_solver_for
 from odesweep.engine.storage.checkpoints import PackedChunk
 from odesweep.errors import InputError
 
@@ -22,7 +22,8 @@ LAST_WORDS = 0.2
 
 
 class _Rank:
-    """The draws travel beside `mpi4py.futures`, whose sender sleeps between polls and so moves large messages slowly.
+    """Without a shared disk the draws travel to rank 0. They go beside `mpi4py.futures`, whose sender sleeps between
+    polls and so moves large messages slowly.
 
     A batch posts its data and returns the rest. The next batch first waits for that data to go, at full speed.
     """
@@ -33,11 +34,11 @@ class _Rank:
         allowed = mpi.COMM_WORLD.allreduce(mpi.Query_thread() == mpi.THREAD_MULTIPLE, mpi.LAND)
         self._channel = mpi.COMM_WORLD.Dup() if allowed else None
 
-    def solve(self, assignment: Assignment, chunks: list[range]) -> list[Any]:
+    def solve(self, assignment: Assignment, target: Target, chunks: list[range]) -> list[Any]:
         self.finish_sending()
         with ThreadPoolExecutor(self.threads) as pool:
-            solved = list(pool.map(chunk_solver_for(assignment).solve, chunks))
-        if self._channel is None:
+            solved = list(pool.map(partial(chunk_solver_for(assignment).solve_into, target), chunks))
+        if self._channel is None or all(packed.written_on for packed in solved):
             return solved
         self._sending = [self._channel.Isend(packed.data, 0) for packed in solved]
         return [
@@ -48,8 +49,9 @@ class _Rank:
         self._mpi.Request.Waitall(self._sending)
 
     def receive(self, result: Any) -> PackedChunk:
-        if self._channel is None:
+        if isinstance(result, PackedChunk):
             return result
+        assert self._channel
         packed, sender, size = result
         self._channel.Recv(data := np.empty(size, np.uint8), sender)
         return packed._replace(data=data)
@@ -58,8 +60,8 @@ class _Rank:
 _rank: _Rank
 
 
-def _solve_on_rank(assignment: Assignment, chunks: list[range]) -> list[Any]:
-    return _rank.solve(assignment, chunks)
+def _solve_on_rank(job: tuple[Assignment, Target], chunks: list[range]) -> list[Any]:
+    return _rank.solve(*job, chunks)
 
 
 def _library() -> Any:
@@ -96,7 +98,9 @@ def ranks(threads: int | None, report: Callable[[BaseException], None]) -> Itera
         with manager as executor:
             try:
                 away = 2 * (world.size - 1), CHUNKS_A_BATCH * most, 0, _rank.receive
-                yield executor and Workers(threads, True, partial(executor.submit, _solve_on_rank), *away)
+                yield executor and Workers(
+                    threads, True, partial(executor.submit, _solve_on_rank), *away, call=executor.submit
+                )
             except InputError as error:  # no batch is running, so the ranks can leave in order
                 ending = error
             except BaseException as error:

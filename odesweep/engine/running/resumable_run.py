@@ -20,10 +20,22 @@ from odesweep.engine.machine.chunks import ChunkSizer, Workers, interruptibly
 from odesweep.engine.machine.resources import size_text
 from odesweep.engine.machine.safe_writes import writing
 from odesweep.engine.running import posterior_run
-from odesweep.engine.running.chunk_solver import Assignment, ChunkSolver
-from odesweep.engine.storage.checkpoints import FOLDER, WHOLE, Checkpoint, PackedChunk, Shard, checkpoints_in
+from odesweep.engine.running.chunk_solver import Assignment, ChunkSolver, Target
+from odesweep.engine.running.inheritance import Inheritance
+from odesweep.engine.storage import checksums
+from odesweep.engine.storage.checkpoints import (
+    FOLDER,
+    WHOLE,
+    Checkpoint,
+    InTurn,
+    PackedChunk,
+    Shard,
+    checkpoints_in,
+    current,
+)
 from odesweep.engine.storage.compression import compress
 from odesweep.engine.storage.file_layout import FILE_NAME, FileLayout
+from odesweep.engine.storage.reader import open_ensemble, verify
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan
 from odesweep.errors import listing
@@ -65,14 +77,20 @@ class ResumableRun:
         self._digest = self.study_text.digest()
         self._compared: dict[StudyText, list[str]] = {}
         self._sample: Sample | None = None
+        self.inheritance: Inheritance | None = None
+        self._other_hosts = False  # whether ranks on other nodes wrote to the file, which not every disk gets right
+        self.replaces: list[str] = []  # the parts of other studies that are to go once this one is whole
 
-    def strangers(self) -> list[tuple[Checkpoint, list[str]]]:
-        """The parts that hold draws of another study, each with what differs."""
+    def strangers(self, replaced_too: bool = False) -> list[tuple[Checkpoint, list[str]]]:
+        """The parts that hold draws of another study, each with what differs. Some are already being replaced."""
         others = [
             checkpoint
             for checkpoint in checkpoints_in(self.directory)
             if checkpoint.digest != self._digest and checkpoint.entries
         ]
+        if others and not replaced_too:  # only then are all the ledgers read
+            live = {checkpoint.path for checkpoint in current(checkpoints_in(self.directory))}
+            others = [checkpoint for checkpoint in others if checkpoint.path in live]
         return [(checkpoint, changes) for checkpoint in others if (changes := self._changes(checkpoint))]
 
     def checkpoints(self, draws: range) -> list[Checkpoint]:
@@ -151,10 +169,11 @@ class ResumableRun:
             key=lambda each: each.header["began"],
             default=None,
         )
-        if survey.gaps or not latest or (latest.study_text, latest.shard) != (self.study_text, shard):
-            with writing(checkpoint.path), checkpoint.writer(self.study_text) as save:
+        if survey.gaps or self.replaces or not latest or (latest.study_text, latest.shard) != (self.study_text, shard):
+            places = InTurn(survey.draws.start, self.layout.bytes_a_draw)
+            with writing(checkpoint.path), checkpoint.writer(self.study_text, places, self.replaces) as save:
                 if survey.gaps:
-                    self._solve(survey, workers, save)
+                    self._solve(survey, workers, save, Target(str(checkpoint.data.absolute()), places))
         return survey
 
     def assemble(self, workers: Workers, solve: bool = True) -> tuple[Path | None, Survey]:
@@ -170,25 +189,40 @@ class ResumableRun:
             if earlier:
                 with suppress(FileNotFoundError):
                     max(earlier, key=lambda checkpoint: len(checkpoint.entries)).path.rename(unfinished.path)
-            with unfinished.writer(self.study_text, places) as save:
+            with unfinished.writer(self.study_text, places, self.replaces) as save:
                 survey = self.survey(range(self.plan.draws), (unfinished, save))
+                if self.inheritance:
+                    self._inherit(self.inheritance, survey, save)
                 if survey.gaps and not solve:
                     return None, survey
                 if survey.gaps:
-                    self._solve(survey, workers, save)
+                    self._solve(survey, workers, save, Target(str(unfinished.data.absolute()), None))
+            if self._other_hosts and (lost := self.survey(survey.draws).gaps):
+                fault = f"draws from {lost[0].start:,} on were not stored as their ranks wrote them"
+                raise OSError(
+                    f"{unfinished.data}: {fault}.\nThe same command solves them again. If it recurs, use shards."
+                )
             attributes = self._provenance(survey)
-            if sample := self._posterior(workers):
-                attributes |= {"design": "posterior", "posterior": json.dumps(sample.facts)}
+            if self.plan.posterior:
+                facts = self.inheritance.posterior if self.inheritance else json.dumps(self._posterior(workers).facts)
+                attributes |= {"design": "posterior", "posterior": facts}
             sketch, final_places = self.layout.sketch(attributes)
-            assert final_places.digest == places.digest
-            sketch.copy_onto(unfinished.data)
-            if not (self.layout.tables and self.plan.file.keep.compression == "gzip"):
-                return unfinished.data, survey
-            show = partial(self.progress, "Compressing tiles")
-            compress(self.layout, unfinished.data, unfinished.path / "compressed", attributes, workers.threads, show)
-            return unfinished.path / "compressed", survey
+            if final_places.digest != places.digest or places.overlap(sketch.extents):
+                fault = f"HDF5 {h5py.version.hdf5_version} would put its own structures where the draws are"
+                raise OSError(f"{self.directory}: {fault}.\nThe draws are safe. Carry on with another release of h5py.")
+            sketch.copy_onto(finished := unfinished.data)
+            if self.layout.tables and self.plan.file.keep.compression == "gzip":
+                show, finished = partial(self.progress, "Compressing tiles"), unfinished.path / "compressed"
+                compress(self.layout, unfinished.data, finished, attributes, workers.threads, show)
+            checksums.seal(finished, partial(self.progress, "Adding checksums"))
+            return finished, survey
 
     def remove_checkpoints(self) -> None:
+        """Those that it replaces go first, since only its own say that they may."""
+        for checkpoint in (
+            checkpoint for checkpoint in checkpoints_in(self.directory) if checkpoint.path.name in self.replaces
+        ):
+            checkpoint.remove()
         for checkpoint in checkpoints_in(self.directory):
             if checkpoint.digest == self._digest or not (checkpoint.entries and self._changes(checkpoint)):
                 checkpoint.remove()
@@ -197,15 +231,21 @@ class ResumableRun:
         with suppress(OSError):
             (self.directory / FOLDER).rmdir()
 
-    def _posterior(self, workers: Workers) -> Sample | None:
-        if self.plan.posterior and not self._sample:
+    def _posterior(self, workers: Workers) -> Sample:
+        assert self.plan.posterior
+        if not self._sample:
             folder = self.directory / FOLDER / posterior_run.FOLDERS.replace("*", self._digest)
             self._sample = posterior_run.sampled(self.plan.posterior, folder, workers.threads, self.progress)
         return self._sample
 
-    def _solve(self, survey: Survey, workers: Workers, save: Callable[[PackedChunk], None]) -> None:
+    def _solve(self, survey: Survey, workers: Workers, save: Callable[[PackedChunk], None], target: Target) -> None:
+        if self.inheritance:
+            self._inherit(self.inheritance, survey, save)
+        if not survey.gaps:
+            return
         assignment = Assignment(self.study_text)
-        if sample := self._posterior(workers):
+        if self.plan.posterior:
+            sample = self._posterior(workers)
             self.plan.sampler.whole = sample.columns
             assignment = Assignment(
                 self.study_text, tuple((x, y.astype("<f8").tobytes()) for x, y in sample.columns.items())
@@ -216,16 +256,32 @@ class ResumableRun:
 
         def use(packed: PackedChunk) -> None:
             save(packed)
+            self._other_hosts |= packed.written_on not in ("", platform.node())
             survey.count(packed, packed.draws)
             sizer.note(len(packed.draws), packed.seconds)
             self.progress("Solving draws", survey.done, len(survey.draws))
 
         self.progress("Solving draws", survey.done, len(survey.draws))
-        workers.run(solver and solver.solve, sizer, use, solver.cancel if solver else lambda: None, assignment)
+        workers.run(
+            solver and solver.solve, sizer, use, solver.cancel if solver else lambda: None, (assignment, target)
+        )
         survey.gaps, survey.damaged = [], set()
 
+    def _inherit(self, inheritance: Inheritance, survey: Survey, save: Callable[[PackedChunk], None]) -> None:
+        old = range(inheritance.draws)
+        if wanted := [part for gap in survey.gaps if (part := _overlap(gap, old))]:
+            with open_ensemble(inheritance.path) as ensemble:
+                verify(ensemble, self.progress)  # or the new checksums would vouch for old damage
+                for packed in (each for part in wanted for each in inheritance.chunks(ensemble, self.layout, part)):
+                    save(packed)
+                    survey.count(packed, packed.draws)
+                    survey.resumed += len(packed.draws)
+                    self.progress("Copying draws", survey.done, len(survey.draws))
+        survey.gaps = [part for gap in survey.gaps if (part := range(max(gap.start, old.stop), gap.stop))]
+
     def _provenance(self, survey: Survey) -> dict[str, Any]:
-        cpus, releases = (sorted(set(each)) for each in zip(*survey.makers, strict=True))
+        cpus = sorted({name for cpu, _ in survey.makers for name in cpu.split(", ")})
+        releases = sorted({release for _, release in survey.makers})
         versions: dict[str, str] = {}
         for name, number in dict.fromkeys(tuple(item.split()) for release in releases for item in release.split(", ")):
             versions[name] = f"{versions[name]} and {number}" if name in versions else number

@@ -14,7 +14,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
@@ -31,9 +31,9 @@ from odesweep.errors import InputError
 
 FOLDER = "parts"
 MOST_SHARDS = 100_000
-# Raise it when `FileLayout.pack` or the ledger changes.
 # Flushing starts after this much, beside the solving, so that little is left to wait for at the end.
 FLUSH_BYTES = 2**24
+# Raise it when `FileLayout.pack` or the ledger changes.
 LEDGER_VERSION = 1
 
 _NAME = re.compile(r"shard-(\d+)-of-([1-9]\d*)\.([0-9a-f]{12})\.[0-9a-f]+")
@@ -66,10 +66,32 @@ class PackedChunk(NamedTuple):
     checksum: str
     maker: tuple[str, str]  # the CPU type, and the versions of what computed it
     seconds: float = 0.0
+    written_on: str = ""  # the host, if its solver has put it in its places. The data are then only the status.
 
     @property
     def status(self) -> Bytes:
         return self.data[-len(self.draws) :]
+
+
+class InTurn(NamedTuple):
+    """The places of a shard's draws, in a part that is no ensemble file: each chunk is whole, in the order of draws."""
+
+    first: int
+    bytes_a_draw: int
+    digest: None = None
+
+    def __call__(self, chunk: range) -> Extents:
+        return [((chunk.start - self.first) * self.bytes_a_draw, len(chunk) * self.bytes_a_draw)]
+
+
+Places = FileOffsets | InTurn
+
+
+def write_packed(file: io.FileIO, packed: PackedChunk, extents: Extents) -> None:
+    rest = packed.data
+    for offset, length in extents:
+        write_at(file, offset, rest[:length])
+        rest = rest[length:]
 
 
 class Entry(NamedTuple):
@@ -144,9 +166,9 @@ class Checkpoint:
 
     @contextmanager
     def writer(
-        self, study_text: StudyText, places: FileOffsets | None = None
+        self, study_text: StudyText, places: Places, replaces: Sequence[str] = ()
     ) -> Iterator[Callable[[PackedChunk], None]]:
-        """Gives a function that saves a piece: in its places in an ensemble file, or else after the last."""
+        """Gives a function that saves a piece in its places. `replaces` names other studies' parts, which are to go."""
         self.path.mkdir(parents=True, exist_ok=True)
         self.data.touch()
         with io.FileIO(self.data, "r+") as data, io.FileIO(self.ledger, "a") as ledger, ThreadPoolExecutor(1) as disk:
@@ -159,18 +181,16 @@ class Checkpoint:
 
             def save(packed: PackedChunk) -> None:
                 nonlocal flushing, unflushed
-                extents = places(packed.draws) if places else [(data.tell(), len(packed.data))]
-                rest = packed.data
-                for offset, length in extents:
-                    write_at(data, offset, rest[:length])
-                    rest = rest[length:]
+                extents = places(packed.draws)
+                if not packed.written_on:
+                    write_packed(data, packed, extents)
                 span = packed.draws.start, packed.draws.stop
                 enter(draws=span, checksum=packed.checksum, maker=packed.maker, extents=extents)
-                if (unflushed := unflushed + len(packed.data)) >= FLUSH_BYTES and flushing.done():
+                if (unflushed := unflushed + sum(length for _, length in extents)) >= FLUSH_BYTES and flushing.done():
                     flushing.result()  # the system reports a failed write only once
                     flushing, unflushed = disk.submit(os.fsync, data.fileno()), 0
 
-            enter(version=LEDGER_VERSION, recipe=study_text, places=places and places.digest, began=time.time())
+            enter(version=LEDGER_VERSION, recipe=study_text, places=places.digest, began=time.time(), replaces=replaces)
             yield save
             flushing.result()
             for file in data, ledger:
@@ -179,3 +199,12 @@ class Checkpoint:
 
 def checkpoints_in(directory: Path) -> list[Checkpoint]:
     return [Checkpoint(path) for path in sorted((directory / FOLDER).glob("shard-*")) if _NAME.fullmatch(path.name)]
+
+
+def current(checkpoints: Sequence[Checkpoint]) -> list[Checkpoint]:
+    """Without those that a later run with --overwrite is replacing. They stay on disk until its results are whole."""
+    replaced = set[str]()
+    for checkpoint in sorted(checkpoints, key=lambda each: -each.header.get("began", 0)):
+        if checkpoint.path.name not in replaced:
+            replaced.update(checkpoint.header.get("replaces", ()))
+    return [each for each in checkpoints if each.path.name not in replaced]

@@ -21,7 +21,7 @@ DIAGNOSTICS = {
     "negative": "index of the first compartment that went clearly negative, or -1; with status 17 or 18, of the event",
 }
 FIXED = "fixed"  # the distribution of an element that is stored only to make its array whole
-_AT_THE_ROOT = (*GROUPS, "draw", "time", "status", "scenarios", "control", "inputs", "knot")
+_AT_THE_ROOT = (*GROUPS, "draw", "time", "status", "scenarios", "control", "inputs", "knot", "integrity")
 
 
 class Column(NamedTuple):

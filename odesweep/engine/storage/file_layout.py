@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from odesweep.engine.machine.chunks import largest_chunk
 from odesweep.engine.machine.safe_writes import SparseFile
 from odesweep.engine.reading.dimensions import Position
+from odesweep.engine.storage import checksums
 from odesweep.engine.storage.datasets import GROUPS, Column, columns_of, dataset_name, described, scale_names, tables_of
 from odesweep.engine.study.plan import Plan
 
@@ -111,6 +112,7 @@ class FileLayout:
                     dataset.attrs[key] = each
                 elif str(value):
                     dataset.attrs[key] = value
+        checksums.reserve(file)
 
     def sketch(self, attributes: Mapping[str, Any] | None = None) -> tuple[SparseFile, "FileOffsets"]:
         """The whole file but for the draws, in memory."""
@@ -149,7 +151,15 @@ class FileOffsets:
             )
             for each in layout.columns
         ]
+        self._draws = layout.plan.draws
         self.digest = hashlib.sha256(repr(self._strips).encode()).hexdigest()
+
+    def overlap(self, others: Extents) -> bool:
+        """Whether the draws' bytes lie on each other, or on any of these."""
+        starts, lengths = np.array(sorted(self(range(self._draws))), np.int64).T
+        ends, (firsts, sizes) = starts + lengths, np.array([x for x in others if x[1]], np.int64).reshape(-1, 2).T
+        following = np.append(starts, np.iinfo(np.int64).max)[np.searchsorted(ends, firsts, "right")]
+        return bool((starts[1:] < ends[:-1]).any() or (following < firsts + sizes).any())
 
     def __call__(self, chunk: range) -> Extents:
         cuts, first = [], chunk.start

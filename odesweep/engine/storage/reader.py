@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from odesweep.engine.model.model import Model, model_from
 from odesweep.engine.reading.dimensions import Array, Dimension, Position, condensed, stem
 from odesweep.engine.reading.document import parse_document
 from odesweep.engine.reading.tokens import spelled
+from odesweep.engine.storage import checksums
 from odesweep.engine.storage.checkpoints import checkpoints_in
 from odesweep.engine.storage.datasets import DIAGNOSTICS, FIXED, GROUPS, dataset_name, own_name
 from odesweep.engine.storage.file_layout import FILE_NAME, FORMAT_VERSION
@@ -25,6 +26,7 @@ from odesweep.errors import InputError, listing, suggest
 from odesweep.kernels.arrays import Floats
 
 _TIMED = re.compile(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-")
+MOST_NAMED = 20
 _AGAIN = "Copy it again, or run the study again with --overwrite."
 
 
@@ -32,14 +34,14 @@ class Element:
     """One element of an array's dataset. It is sliced as a dataset of its own would be."""
 
     def __init__(self, dataset: h5py.Dataset, position: Position, attrs: dict[str, Any]) -> None:
-        self._dataset, self._position, self.attrs = dataset, position, attrs
+        self._dataset, self.position, self.attrs = dataset, position, attrs
         self.ndim = dataset.ndim - len(position)
         self.name, self.dtype, self.shape = dataset.name, dataset.dtype, dataset.shape[: self.ndim]
         self.chunks = dataset.chunks and dataset.chunks[: self.ndim]
 
     def __getitem__(self, key: Any) -> Any:
         key = key if isinstance(key, tuple) else (key,)
-        return self._dataset[(*key, *[...] * (not any(each is ... for each in key)), *self._position)]
+        return self._dataset[(*key, *[...] * (not any(each is ... for each in key)), *self.position)]
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -48,7 +50,7 @@ class Element:
         return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
-        return f"<Element {list(self._position)} of {self.name}: shape {self.shape}>"
+        return f"<Element {list(self.position)} of {self.name}: shape {self.shape}>"
 
 
 class Datasets(Mapping[str, Any]):
@@ -155,6 +157,23 @@ class Ensemble:
         return f"<Ensemble {str(self.path)!r}: {self.draws} draws>"
 
 
+def verify(ensemble: Ensemble, progress: Callable[[str, int, int], None]) -> bool:
+    """Read everything, and refuse a file that differs from its checksums. False if it has none."""
+    try:
+        found = checksums.damage(ensemble._file, partial(progress, "Checking the ensemble"))
+    except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{ensemble.path}: the file is damaged ({error}).\n{_AGAIN}") from None
+    if found:
+        lines = [f"    draws {draws.start:,} to {draws.stop - 1:,} of {name}\n" for name, draws in found[:MOST_NAMED]]
+        lines += [f"    and {len(found) - MOST_NAMED:,} more\n"] * (len(found) > MOST_NAMED)
+        raise InputError(f"{ensemble.path}: the file is damaged. These fail their checksums:\n{''.join(lines)}{_AGAIN}")
+    return found is not None
+
+
+def dataset_of(ensemble: Ensemble, path: str) -> h5py.Dataset:
+    return ensemble._file[path]
+
+
 def stored_text(ensemble: Ensemble) -> StudyText:
     return StudyText(ensemble.attrs["model"], ensemble.attrs["study"])
 
@@ -169,7 +188,7 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
         remedy = unfinished if checkpoints_in(path.parent) else "Name the directory that a run wrote to."
         raise InputError(f"{path}: there is no such file.\n{remedy}")
     try:
-        file = _open(path)
+        file = open_file(path)
     except PermissionError:
         raise InputError(f"{path}: permission denied.\nAsk for read access to it.") from None
     except OSError as error:
@@ -186,7 +205,7 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
     return ensemble
 
 
-def _open(path: Path) -> h5py.File:
+def open_file(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r")
     except OSError:

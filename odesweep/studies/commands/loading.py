@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import create_model
 
+from odesweep.engine.columns.column import bounded_memory
 from odesweep.engine.design import by_element
 from odesweep.engine.design.design import Design, sized
 from odesweep.engine.design.salib_problem import is_problem, translated
@@ -19,11 +20,14 @@ from odesweep.engine.model.model import Model, System, model_from
 from odesweep.engine.model.schedule import scheduled
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
+from odesweep.engine.reading.text import read_text
 from odesweep.engine.storage.file_layout import FILE_NAME
-from odesweep.engine.storage.reader import open_ensemble, stored_text
+from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
+from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.catalog import locate, read_file, read_model
 from odesweep.studies.commands.study_parameters import with_study_parameters
+from odesweep.studies.reporting.directory import Directory
 
 # Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
 ABOUT_THE_DRAWS = "posterior", "tune", "select"
@@ -49,7 +53,7 @@ ANALYSES = (
     "fast",
     "chapters",
 )
-# For each draw: a few columns at a time, and their sorted copies.
+# For each draw in memory: a few columns at a time, and their sorted copies.
 OVERVIEW_BYTES = 50
 
 Reference = str | os.PathLike[str] | Mapping[str, Any]
@@ -89,9 +93,18 @@ def load_study(reference: Reference, draws: int | None = None) -> Plan:
     path = locate(reference, ("studies", "models"), Path(), Place("the study"))
     if path.suffix == ".h5" or (path / FILE_NAME).exists():
         with open_ensemble(path) as ensemble:
-            return plan_study(*stored_text(ensemble).sections(ensemble.path), Path(), draws)
+            return plan_study(*latest_text(ensemble).sections(ensemble.path), Path(), draws)
     sections, place = read_file(path)
     return plan_study({"name": path.stem} | sections, place, path.parent, draws)
+
+
+def latest_text(ensemble: Ensemble) -> StudyText:
+    """Its study, with the analyses of the last run in its directory."""
+    stored, path = stored_text(ensemble), Directory(ensemble.path.parent).later_study
+    if not path.exists():
+        return stored
+    later = stored._replace(study=read_text(path))
+    return stored if stored.changes(later, path) else later
 
 
 def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int | None = None) -> Plan:
@@ -115,10 +128,14 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
             )
         draws = 1 if draws is None else draws
     if draws is not None:
-        design = design.model_copy(update={"draws": validate(Design, {"draws": draws}, Place("the options")).draws})
+        count = validate(Design, {"draws": draws}, Place("the options")).draws
+        design = design.model_copy(update={"draws": count} | ({} if count == design.draws else {"grown_from": None}))
     if design.method == "table":
         design, notes = with_values(design, model.system, draws is not None, folder, place / "design")
     design = sized(design, list(file.vary), draws is not None, place / "design")
+    if not all(design.stages) or (design.grown_from and file.posterior):
+        remedy = "Remove it. `odesweep extend` writes it."
+        raise (place / "design" / "grown_from").error("these are not sizes that the ensemble can have had", remedy)
     read = {
         name: module.loaded(settings, file, model, folder, place / name)
         for name, settings in wanted_analyses(file).items()
@@ -166,7 +183,7 @@ def _completed(sections: dict[str, Any], folder: Path, place: Place) -> dict[str
 def analysis_memory(file: StudyFile) -> int:
     """Roughly the most bytes that any analysis of the study needs."""
     needs = [analysis_module(name, "settings").memory(file, each) for name, each in wanted_analyses(file).items()]
-    return max([OVERVIEW_BYTES * file.design.draws, *needs])
+    return max([bounded_memory(file.design.draws, OVERVIEW_BYTES), *needs])
 
 
 def check_memory(file: StudyFile, place: Place) -> None:

@@ -6,6 +6,7 @@ import os
 import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,14 +14,17 @@ from odesweep.engine.machine.chunks import Workers
 from odesweep.engine.machine.resources import thread_count
 from odesweep.engine.machine.safe_writes import write_whole
 from odesweep.engine.running.chunk_solver import workers_on
+from odesweep.engine.running.inheritance import Inheritance
 from odesweep.engine.running.resumable_run import Progress, ResumableRun, Survey
 from odesweep.engine.storage.checkpoints import WHOLE, Shard
-from odesweep.engine.storage.reader import open_ensemble, stored_text
+from odesweep.engine.storage.reader import open_ensemble, stored_text, verify
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan
 from odesweep.errors import InputError, ResultWarning, listing
 from odesweep.studies.commands.analyze import analyse_in, stems
-from odesweep.studies.commands.loading import Reference, check_memory, load_study, refuse_only_chapters
+from odesweep.studies.commands.chapters.settings import chapter_directory, chapters_of
+from odesweep.studies.commands.extension import as_extended, extended
+from odesweep.studies.commands.loading import Reference, check_memory, load_study
 from odesweep.studies.reporting.directory import REPLACE, Directory, claimed, prepared
 from odesweep.studies.reporting.findings import Outcome
 
@@ -55,38 +59,66 @@ def run_study(
 
 
 def run(plan: Plan, out: Path, workers: Workers, overwrite: bool, progress: Progress) -> Outcome:
-    resumable = ResumableRun(plan, out, progress)
+    resumable = ResumableRun(plan := plan if overwrite else as_extended(plan, out), out, progress)
     check_memory(plan.file, plan.place)
     if not out.exists():
         resumable.check_space(WHOLE)
     with claimed(out) as directory:
         stored, survey = admit(resumable, directory, overwrite), None
         # Replacing is for finished results. A run that was killed while analysing carries on.
-        if not stored or (overwrite and directory.report.exists()):
+        if not stored or (overwrite and (directory.report.exists() or _damaged(directory, progress))):
             resumable.check_space(WHOLE)
             survey = complete(resumable, directory, workers)
         resumable.remove_checkpoints()
         if stored and not survey:
             _note_analyses(resumable, directory, stored)
-        outcome = analyse_in(directory, directory.ensemble, workers.threads, overwrite, progress)
+        outcome = analyse_in(directory, directory.ensemble, workers, overwrite, progress, sealed_now=bool(survey))
     if stored and not survey and (labels := resumable.study_text.changes(stored, directory.ensemble, labels=True)):
         note = f"The ensemble stays as it was stored, although {listing(labels)}. --overwrite solves it again."
         outcome = replace(outcome, warnings=[*outcome.warnings, note])
     return replace(outcome, resumed=survey.resumed if survey else plan.draws)
 
 
+def _damaged(directory: Directory, progress: Progress) -> bool:
+    try:
+        with open_ensemble(directory.ensemble) as ensemble:
+            verify(ensemble, progress)
+    except InputError:
+        return True
+    return False
+
+
 def run_shard(
     plan: Plan, out: Path, shard: Shard, workers: Workers, overwrite: bool, progress: Progress
 ) -> Survey | None:
     """None if the directory already holds the whole ensemble."""
-    refuse_only_chapters(plan.file, plan.place, "--shard")
-    resumable = ResumableRun(plan, out, progress)
+    resumable = ResumableRun(plan if overwrite else as_extended(plan, out), out, progress)
     if stored := admit(resumable, Directory(out), overwrite):
         _note_analyses(resumable, Directory(out), stored)
-        return None
-    resumable.check_space(shard)
-    prepared(out)
-    return resumable.solve_shard(shard, workers)
+        survey = None
+    else:
+        resumable.check_space(shard)
+        prepared(out)
+        survey = resumable.solve_shard(shard, workers)
+    for name, chapter in chapters_of(plan).items():
+        own = run_shard(
+            chapter, chapter_directory(out, name), shard, workers, overwrite, partial(within, progress, name)
+        )
+        if survey and own:
+            survey.statuses, survey.resumed = survey.statuses + own.statuses, survey.resumed + own.resumed
+    return survey
+
+
+def within(progress: Progress, chapter: str, stage: str, done: int, total: int) -> None:
+    progress(f"{chapter}: {stage}", done, total)
+
+
+def extend(out: Path, draws: int, workers: Workers, progress: Progress) -> Outcome:
+    """To so many draws in all."""
+    if not Directory(out).ensemble.exists():
+        open_ensemble(out).close()  # it says what is wrong
+        raise InputError(f"{out}: a directory is needed.\nName the one that holds the ensemble.")
+    return run(extended(load_study(out), draws), out, workers, False, progress)
 
 
 def _note_analyses(resumable: ResumableRun, directory: Directory, stored: StudyText) -> None:
@@ -94,24 +126,30 @@ def _note_analyses(resumable: ResumableRun, directory: Directory, stored: StudyT
         write_whole(directory.later_study, resumable.study_text.study.encode())
 
 
-def admit(resumable: ResumableRun, directory: Directory, overwrite: bool, clear: bool = True) -> StudyText | None:
-    """Refuse or clear what is in the study's way. Gives the finished ensemble's recipe, if it is this study's."""
+def admit(resumable: ResumableRun, directory: Directory, overwrite: bool) -> StudyText | None:
+    """Refuse what is in the study's way, or note it as to be replaced or added to.
+
+    Gives the finished ensemble's study, if it is this one.
+    """
     stored = None
     if directory.ensemble.exists():
         try:
             with open_ensemble(directory.ensemble) as ensemble:
                 study_text = stored_text(ensemble)
-            if changes := resumable.study_text.changes(study_text, directory.ensemble):
-                raise different(directory.ensemble, changes, f"Undo the change to carry on. {REPLACE}")
-            stored = study_text
+                if not (changes := resumable.study_text.changes(study_text, directory.ensemble)):
+                    stored = study_text
+                elif not overwrite:
+                    resumable.inheritance = Inheritance.of(resumable.plan, resumable.study_text, ensemble)
+            if changes and not resumable.inheritance:
+                more = "`odesweep extend` adds draws. " * any(text.startswith("design.draws") for text in changes)
+                raise different(directory.ensemble, changes, f"Undo the change to carry on. {more}{REPLACE}")
         except InputError:
             if not overwrite:
                 raise
     for checkpoint, changes in resumable.strangers():
         if not overwrite:
             raise different(checkpoint.path, changes, f"Undo the change to carry on. {REPLACE}")
-        if clear:
-            checkpoint.remove()
+    resumable.replaces = [checkpoint.path.name for checkpoint, _ in resumable.strangers(replaced_too=True)]
     if not overwrite:
         directory.refuse_results(stems(resumable.plan.file), spare_own=directory.ensemble.exists())
     return stored

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
-import numpy as np
-
+from odesweep.engine.compute.diagnostics import status_counts
 from odesweep.engine.machine.chunks import Workers
-from odesweep.engine.machine.resources import thread_count
 from odesweep.engine.running.resumable_run import Progress, ResumableRun, Survey
-from odesweep.engine.storage.checkpoints import FOLDER, WHOLE, Checkpoint, Shard, checkpoints_in
-from odesweep.engine.storage.reader import open_ensemble, stored_text
+from odesweep.engine.storage.checkpoints import FOLDER, WHOLE, Checkpoint, Shard, checkpoints_in, current
+from odesweep.engine.storage.reader import open_ensemble, stored_text, verify
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.errors import InputError, counted, listing
 from odesweep.kernels.status import EXPLANATIONS
@@ -26,13 +24,19 @@ from odesweep.studies.reporting.findings import Outcome
 _NOTHING = "no draws are saved there.\nName the directory that `odesweep run` wrote to, once it has started."
 
 
-def status(path: Path, progress: Progress) -> list[str]:
+def status(path: Path, verifying: bool, progress: Progress) -> list[str]:
     directory, lines = Directory(path), []
     if directory.ensemble.exists():
         with open_ensemble(path) as ensemble:
             lines.append(f"{directory.ensemble} is whole.")
-            lines += _counts(ensemble.draws, dict(enumerate(np.bincount(ensemble.status))), ensemble.attrs["cpu"])
+            lines += _counts(ensemble.draws, dict(enumerate(status_counts(ensemble.status))), ensemble.attrs["cpu"])
+            if verifying:
+                sealed = verify(ensemble, progress)
+                lines.append("  every checksum holds" if sealed else "  not verified: a file this old has no checksums")
         lines.append(f"Open {directory.report}" if directory.report.exists() else _command("analyze", path))
+    for chapter in sorted(path.glob("chapter-*/")):
+        if (verifying and Directory(chapter).ensemble.exists()) or checkpoints_in(chapter):
+            lines += status(chapter, verifying, progress)[:-1]  # its next step is this study's
     if (found := _study_in(path, progress)) is None:
         if not lines:
             raise InputError(f"{path}: {_NOTHING}")
@@ -51,21 +55,20 @@ def status(path: Path, progress: Progress) -> list[str]:
     )
 
 
-def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) -> Outcome:
-    workers = Workers(thread_count(threads))
+def merge(path: Path, workers: Workers, overwrite: bool, progress: Progress) -> Outcome:
     if (found := _study_in(path, progress)) is None:
         if not Directory(path).ensemble.exists():
             raise InputError(f"{path}: {_NOTHING}")
         _refuse_older(path)
-        return analyse(path, threads, overwrite, progress)
+        return analyse(path, workers, overwrite, progress)
     resumable, shards = found
     with claimed(path) as directory:
         if strangers := resumable.strangers():
             names = listing(checkpoint.path.name for checkpoint, _ in strangers)
             remedy = f"The other shards agree. Delete {names} from {path / FOLDER}, and run that work again."
             raise different(strangers[0][0].path, strangers[0][1], remedy)
-        if not admit(resumable, directory, overwrite) or (overwrite and directory.report.exists()):
-            if resumable.claims_all():
+        if sealed_now := not admit(resumable, directory, overwrite) or (overwrite and directory.report.exists()):
+            if resumable.inheritance or resumable.claims_all():
                 resumable.check_space(WHOLE)
                 survey = complete(resumable, directory, workers, solve=False)
             else:
@@ -74,13 +77,13 @@ def merge(path: Path, threads: int | None, overwrite: bool, progress: Progress) 
                 fault = f"{path}: {resumable.plan.draws - survey.done:,} of {resumable.plan.draws:,} draws are missing."
                 raise InputError("\n".join([fault, *_to_rerun(survey, shards, path), "Then merge again."]))
         resumable.remove_checkpoints()
-        return analyse_in(directory, directory.ensemble, workers.threads, overwrite, progress)
+        return analyse_in(directory, directory.ensemble, workers, overwrite, progress, sealed_now)
 
 
 def _study_in(path: Path, progress: Progress) -> tuple[ResumableRun, int] | None:
     """The study with the most saved draws, as its latest run gave it, and its number of shards."""
     studies: dict[str, list[Checkpoint]] = {}
-    for checkpoint in checkpoints_in(path):
+    for checkpoint in current(checkpoints_in(path)):
         if checkpoint.header:
             studies.setdefault(checkpoint.digest, []).append(checkpoint)
     if not studies:
@@ -127,7 +130,10 @@ def _command(verb: str, path: Path) -> str:
 def _to_rerun(survey: Survey, shards: int, path: Path) -> list[str]:
     lines = [f"  damaged or cut short: {listing(sorted(survey.damaged))}"] * bool(survey.damaged)
     if shards == 1:
-        return [*lines, "Unless its run is still going, give the same `odesweep run` again, and it carries on."]
+        return [
+            *lines,
+            "Unless its run is still going, give the same `odesweep run` or `extend` again, and it carries on.",
+        ]
     starts = [Shard(i, shards).draws(len(survey.draws)).start for i in range(shards)]
     ends = [[bisect_right(starts, gap[end]) - 1 for end in (0, -1)] for gap in survey.gaps]
     numbers = sorted({i for first, last in ends for i in range(first, last + 1)})

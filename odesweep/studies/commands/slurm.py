@@ -18,13 +18,21 @@ from odesweep.engine.running.resumable_run import ResumableRun
 from odesweep.engine.storage.checkpoints import MOST_SHARDS, WHOLE
 from odesweep.engine.study.plan import Plan
 from odesweep.errors import InputError
-from odesweep.studies.commands.loading import analysis_memory, refuse_only_chapters
+from odesweep.kernels.codegen.methods import Method
+from odesweep.kernels.symbolic import graph
+from odesweep.studies.commands.chapters.settings import chapters_of
+from odesweep.studies.commands.extension import as_extended
+from odesweep.studies.commands.loading import analysis_memory
 from odesweep.studies.commands.run import admit
 from odesweep.studies.reporting.directory import REPLACE, Directory, prepared
 
 FOLDER, SUBMIT = "slurm", "submit.sh"
-# Python, its libraries, the compiler and the chunks in flight.
-BASE_MEGABYTES = 1000
+# Python, its libraries and the chunks in flight; and for each core, its own chunk or block of an analysis.
+BASE_MEGABYTES, CORE_MEGABYTES = 900, 150
+# Bytes for each operation of a model: to compile an explicit method, and the stiff one with its Jacobian too.
+EXPLICIT_BYTES, STIFF_BYTES = 3000, 12_000
+# Bytes for each state on each core: a few blocks of lanes, each with its stages and factors.
+STATE_BYTES = 10_000
 
 _MARK = "# Written by odesweep slurm."
 _WORD = r"\w[\w.,@:+/-]{0,199}"
@@ -40,26 +48,43 @@ _FORMS = {
 class Request(Section):
     shards: Whole = Field(ge=1, le=MOST_SHARDS)
     cores: Whole = Field(ge=1, le=MOST_THREADS)
+    at_once: Whole | None = Field(ge=1, le=MOST_SHARDS)
+
+
+def solving_megabytes(plan: Plan, cores: int) -> int:
+    """An estimate from above. Any draw may need the stiff method unless another is named."""
+    each = STIFF_BYTES if plan.stepping.method in (None, Method.ROSENBROCK) else EXPLICIT_BYTES
+    system, time = plan.model.system, plan.file.time
+    programs = (
+        1 + len(plan.scenarios) // 2 + sum(map(bool, (plan.tuned, plan.posterior, plan.control, time and time.burn_in)))
+    )
+    size = each * len(graph.walk(system.formulas())) * programs + STATE_BYTES * len(system.rates) * cores
+    own = BASE_MEGABYTES + CORE_MEGABYTES * cores + (size + plan.sampler.memory) // 2**20
+    return max([own, *(solving_megabytes(chapter, cores) for chapter in chapters_of(plan).values())])
 
 
 def write_scripts(
-    plan: Plan, out: Path, shards: int, cores: int, options: dict[str, str | None], overwrite: bool
+    plan: Plan, out: Path, shards: int, cores: int, at_once: int | None, options: dict[str, str | None], overwrite: bool
 ) -> Path:
     """`options` has Slurm's partition, account, time and mem. Gives the script that submits both jobs."""
-    validate(Request, {"shards": shards, "cores": cores}, Place("the options"))
-    refuse_only_chapters(plan.file, plan.place, "a job array")
+    validate(Request, {"shards": shards, "cores": cores, "at_once": at_once}, Place("the options"))
     given = {name: value for name, value in options.items() if value is not None}
     for name, value in given.items():
         if not re.fullmatch(_FORMS[name][0], value, re.ASCII):
             raise InputError(f"--{name}: {value[:60]!r} is not allowed.\n{_FORMS[name][1]}")
-    resumable, folder = ResumableRun(plan, out, lambda *_: None), out.absolute() / FOLDER
+    resumable, folder = (
+        ResumableRun(plan := plan if overwrite else as_extended(plan, out), out, lambda *_: None),
+        out.absolute() / FOLDER,
+    )
     if "\\" in str(folder) or not str(folder).isprintable():
         raise InputError(f"{out}: Slurm cannot log to a path with a backslash or a control character.\nChoose another.")
     resumable.check_space(WHOLE)
-    stored = admit(resumable, Directory(out), overwrite, clear=False)
+    stored = admit(resumable, Directory(out), overwrite)
+    megabytes, limit = solving_megabytes(plan, cores), f"%{at_once}" * bool(at_once)
 
     def job(name: str, megabytes: int, command: str, **more: str) -> str:
         settings = {"job-name": f"odesweep-{name}", "nodes": 1, "ntasks": 1, "cpus-per-task": cores}
+        settings["open-mode"] = "append"  # a requeued task has the same log, which Slurm would otherwise empty
         lines = (
             f"#SBATCH --{key}={value}\n" for key, value in (settings | {"mem": f"{megabytes}M"} | given | more).items()
         )
@@ -73,17 +98,23 @@ def write_scripts(
         "study.toml": f"{_MARK} The jobs read this copy of the study and its model.\n{tomli_w.dumps(sections)}",
         "solve.sbatch": job(
             "solve",
-            BASE_MEGABYTES + plan.sampler.memory // 2**20,
+            megabytes,
             f"run {study} --out {results} {shard}{replace}",
-            array=f"0-{shards - 1}",
+            array=f"0-{shards - 1}{limit}",
         ),
-        "merge.sbatch": job("merge", BASE_MEGABYTES + analysis_memory(plan.file) // 2**20, f"merge {results}{replace}"),
+        "merge.sbatch": job("merge", megabytes + analysis_memory(plan.file) // 2**20, f"merge {results}{replace}"),
         SUBMIT: f"""#!/bin/bash
 {_MARK} To run only some shards again, name them: {SUBMIT} 3,7-9
 set -euo pipefail
 cd {shlex.quote(str(folder))}
+most=$(scontrol show config 2>/dev/null | sed -n 's/^MaxArraySize *= *\\([0-9]*\\).*/\\1/p') || true
+if [ "${{most:-{shards}}}" -lt {shards} ]; then
+  echo "Nothing is submitted: there are {shards} shards, and this cluster's MaxArraySize is $most." >&2
+  echo "Run odesweep slurm again with --shards $most or fewer, and more --cores." >&2
+  exit 2
+fi
 logs=${{PWD//%/%%}}  # Slurm reads % as a pattern
-array=$(sbatch --parsable "--output=$logs/solve-%A-%a.log" ${{1:+"--array=$1"}} solve.sbatch)
+array=$(sbatch --parsable "--output=$logs/solve-%A-%a.log" ${{1:+"--array=$1{limit}"}} solve.sbatch)
 # After any end, since a merge that fails names the shards to run again.
 merge=$(sbatch --parsable "--output=$logs/merge-%j.log" "--dependency=afterany:${{array%%;*}}" merge.sbatch)
 echo "Submitted the array ${{array%%;*}} and the merge ${{merge%%;*}}. Their logs are in $PWD"

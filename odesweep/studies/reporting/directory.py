@@ -2,15 +2,17 @@
 
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from odesweep.engine.machine.safe_writes import SCRAPS, write_whole
+from odesweep.engine.machine.safe_writes import SCRAPS, sync_directory, write_whole, writing
 from odesweep.engine.storage.file_layout import FILE_NAME
 from odesweep.errors import InputError
 
 REPORT = "report", ".html"
+SCRATCH = ".odesweep-scratch-"  # how the folder begins in which an analysis sorts
 REPLACE = "Choose another directory, or replace it with --overwrite (overwrite=True in Python)."
 # Lists the files derived from the ensemble, which a later analysis may remove.
 _RECORD = ".odesweep-files"
@@ -38,6 +40,8 @@ class Directory:
         self.clear_derived()
         self.later_study.unlink(missing_ok=True)
         finished.replace(self.ensemble)
+        with writing(self.path):
+            sync_directory(self.path)  # before the parts go, or a power cut could leave neither
 
     def clear_derived(self) -> None:
         """So that no table or figure of an earlier analysis lies beside the new ones. The report goes first."""
@@ -90,4 +94,6 @@ def claimed(path: Path) -> Iterator[Directory]:
                 raise InputError(f"{path}: another run is writing there.\n{remedy}") from None
             for scrap in path.glob(SCRAPS):
                 scrap.unlink()
+            for scratch in path.glob(f"{SCRATCH}*"):
+                shutil.rmtree(scratch, ignore_errors=True)
         yield directory

@@ -1,16 +1,21 @@
 """The findings that every ensemble has: what was run, what failed, and how the outputs are spread."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odesweep.engine.columns.column import BLOCK, rows_of
 from odesweep.engine.compute.diagnostics import troubles, unresolved
 from odesweep.engine.compute.solver_settings import describe
 from odesweep.engine.model.inputs import series_text
 from odesweep.engine.reading.dimensions import condensed
+from odesweep.engine.storage.reader import Ensemble
 from odesweep.errors import counted, listing
+from odesweep.kernels.arrays import Floats
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
 from odesweep.kernels.symbolic import graph
@@ -93,10 +98,10 @@ def _shown(value: float | str) -> str:
 
 def draws(subject: Subject) -> Findings:
     ensemble = subject.ensemble
-    failed = np.flatnonzero(~ensemble.ok)
-    retries, negative = ensemble.diagnostics["retries"][:], ensemble.diagnostics["negative"][:]
-    findings = Findings("Draws", complete=len(failed) < ensemble.draws)
-    findings.warnings += troubles(ensemble.status, retries, negative, ensemble.model.system, subject.stepping)
+    status, method, retried, negative, repeats = _kinds_of_draws(subject.ensemble)
+    failed = int(repeats[status != Status.OK].sum())
+    findings = Findings("Draws", complete=failed < ensemble.draws)
+    findings.warnings += troubles(status, retried, negative, ensemble.model.system, subject.stepping, repeats)
     if (start := subject.plan.setting.setup.start) and subject.plan.setting.starts:
         assert subject.study.time
         findings.text.append(
@@ -104,35 +109,55 @@ def draws(subject: Subject) -> Findings:
         )
         if tallies := [name for name in ensemble.model.states if graph.state(name) not in start.states]:
             findings.text[-1] += f" No equation reads {listing(condensed(tallies))}, so that keeps its initial value."
-    if ensemble.draws == 1 and not len(failed):
+    if ensemble.draws == 1 and not failed:
         return findings
-    findings.text.append(f"{ensemble.draws - len(failed):,} of {ensemble.draws:,} draws succeeded.")
+    findings.text.append(f"{ensemble.draws - failed:,} of {ensemble.draws:,} draws succeeded.")
     if subject.study.time:
-        used = np.bincount(ensemble.diagnostics["method"][:][ensemble.ok], minlength=max(Method) + 1)
-        methods = [f"{used[method]:,} by {method.name.lower()}" for method in Method if used[method]]
+        used = np.bincount(method, repeats * (status == Status.OK), max(Method) + 1).astype(int)
+        methods = [f"{used[each]:,} by {each.name.lower()}" for each in Method if used[each]]
         findings.text[-1] += f" Solved: {', '.join(methods)}." if methods else ""
-    if not len(failed):
+    if not failed:
         return findings
-    counts = np.bincount(ensemble.status, minlength=len(Status))
+    counts = np.bincount(status, repeats, len(Status)).astype(int)
     rows = [(str(code.value), f"{counts[code]:,}", what) for code, (what, _) in EXPLANATIONS.items() if counts[code]]
     findings.items.append(Table("Failed draws", ("status", "draws", "meaning"), rows, numeric=(1,)))
 
-    listed, sides = failed[:MOST_LISTED_FAILURES], []
+    listed, sides, lost = rows_of(~ensemble.ok, np.arange(min(failed, MOST_LISTED_FAILURES))), [], ~ensemble.ok
     columns = [pd.Series(listed, name="draw"), pd.Series(ensemble.status[listed], name="status")]
     for name, dataset in ensemble.parameters.items():
-        values = dataset[:]
-        columns.append(pd.Series(values[listed], name=name))
-        high = np.count_nonzero(values[failed] > np.median(values))
-        if name not in subject.plan.tuned and abs(high - len(failed) / 2) > CLUSTERED * np.sqrt(len(failed)) / 2:
-            sides.append(f"{'high' if high > len(failed) / 2 else 'low'} {name}")
+        own = subject.column(dataset, lost)
+        columns.append(pd.Series(own.take(np.arange(len(listed))), name=name))
+        if name not in subject.plan.tuned:
+            # Of a large ensemble, few enough that the error of a sample's median does not count.
+            values, middle = own.sample(MOST_LISTED_FAILURES), np.median(subject.column(dataset, lost | True).sample())
+            if (
+                abs((high := np.count_nonzero(values > middle)) - len(values) / 2)
+                > CLUSTERED * np.sqrt(len(values)) / 2
+            ):
+                sides.append(f"{'high' if high > len(values) / 2 else 'low'} {name}")
     findings.csv["failed"] = pd.concat(columns, axis=1)
     cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
     findings.warnings.append(f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}.")
-    undefined = ensemble.status == Status.UNDEFINED_OUTPUT
-    if undefined.any():
-        names = [name for name, dataset in ensemble.outputs.items() if not np.isfinite(dataset[:][undefined]).all()]
+    if counts[Status.UNDEFINED_OUTPUT]:
+        undefined = ensemble.status == Status.UNDEFINED_OUTPUT
+        names = [name for name, x in ensemble.outputs.items() if not np.isfinite(subject.column(x, undefined).size)]
         findings.warnings.append(f"Not finite in draws with status 5: {listing(names) or 'a kept trajectory'}.")
     return findings
+
+
+def _kinds_of_draws(ensemble: Ensemble) -> Any:
+    """Each status, method, having been retried and negative compartment that occur together, and in how many draws."""
+    found, own = Counter[int](), ensemble.diagnostics
+    for part in (slice(first, first + BLOCK) for first in range(0, ensemble.draws, BLOCK)):
+        codes = (own["negative"][part] + np.int64(1)) << 17 | (own["retries"][part] > 0) << 16
+        codes |= own["method"][part].astype(np.int64) << 8 | ensemble.status[part]
+        found.update(dict(zip(*(each.tolist() for each in np.unique(codes, return_counts=True)), strict=True)))
+    codes, repeats = np.array(list(found.items())).T
+    return (codes & 255).astype(np.uint8), codes >> 8 & 255, codes >> 16 & 1, (codes >> 17) - 1, repeats
+
+
+def _infinite(values: Floats) -> int:
+    return int(np.isinf(values).sum())
 
 
 def outputs(subject: Subject) -> Findings:
@@ -145,13 +170,14 @@ def outputs(subject: Subject) -> Findings:
     titles = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
     titles = titles if ensemble.draws > 1 else {"mean": "value"}
     for name, dataset in ensemble.outputs.items():
-        values = subject.good(dataset)
-        if never := int(np.isinf(values).sum()):
+        values = subject.column(dataset)
+        if values.size == np.inf:
+            never = values.sum(_infinite)
             findings.warnings.append(
                 f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
                 "They rank as equal, beyond all others."
             )
-        findings.warnings += unresolved(name, values, subject.stepping) if subject.solved(name) else []
+        findings.warnings += unresolved(name, np.array(values.size), subject.stepping) if subject.solved(name) else []
         records.append({"output": name, "draws": len(values), **spread(values)})
         numbers, entry = (f"{records[-1][key]:.6g}" for key in titles), subject.plan.outputs.get(name)
         labels = dataset.attrs.get("units", ""), entry.about if entry else ""

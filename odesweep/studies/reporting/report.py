@@ -6,6 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
 from odesweep.studies.reporting import figures
 from odesweep.studies.reporting.directory import REPORT, Directory
@@ -31,7 +32,7 @@ def write_results(
         inches = int.from_bytes(data[16:20]) / figures.DPI  # a PNG's header starts with its width
         images[plot.name] = {"data": base64.b64encode(data).decode(), "inches": inches, "file": png.name}
         subject.progress("Drawing figures", len(images), len(plots))
-    ensemble, failed = subject.ensemble, int((~subject.ensemble.ok).sum())
+    ensemble, failed = subject.ensemble, int(np.count_nonzero(subject.ensemble.status))
     outcome = Outcome(
         directory.path, subject.study, ensemble.model.name, ensemble.draws, failed, sections, warnings, images
     )

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesweep.engine.columns.column import Column
+from odesweep.engine.columns.sorting import ordered
 from odesweep.engine.compute.diagnostics import unresolved
 from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
-from odesweep.kernels.columns.sorting import ascending
 from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled
 from odesweep.studies.reporting.findings import Findings, Lines, Plot, Table
 from odesweep.studies.reporting.subject import Subject
@@ -26,20 +28,20 @@ def drawn(names: Iterable[str]) -> set[str]:
     return {name for name in names if stem(name) in first}
 
 
-def quantiles_of(ordered: Floats, levels: Iterable[float]) -> Floats:
+def quantiles_of(in_order: Any, levels: Iterable[float]) -> Floats:
     """Interpolated linearly, unless some values are infinite."""
-    places = np.array(list(levels)) * (len(ordered) - 1)
-    if np.isinf(ordered[[0, -1]]).any():
-        return ordered[np.rint(places).astype(int)]
-    low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    places = np.array(list(levels)) * (len(in_order) - 1)
+    if np.isinf(in_order[[0, -1]]).any():
+        return in_order[np.rint(places).astype(int)]
+    low, high = in_order[np.column_stack([np.floor(places), np.ceil(places)]).astype(int).ravel()].reshape(-1, 2).T
     return low + (high - low) * (places % 1)
 
 
-def spread(values: Floats, ordered: Floats | None = None) -> dict[str, float]:
-    ordered = ascending(values) if ordered is None else ordered
-    with np.errstate(all="ignore"):
-        moments = {"mean": values.mean(), "sd": values.std(ddof=1) if len(values) > 1 else np.nan}
-    return moments | dict(zip(QUANTILES, quantiles_of(ordered, QUANTILES.values()), strict=True))
+def spread(values: Floats | Column, in_order: Any = None) -> dict[str, float]:
+    column = Column.of(values)
+    in_order = ordered(column) if in_order is None else in_order
+    levels = quantiles_of(in_order, QUANTILES.values())
+    return {"mean": column.mean, "sd": column.sd} | dict(zip(QUANTILES, levels, strict=True))
 
 
 def spread_around(times: Floats, start: float, period: float) -> dict[str, float]:
@@ -68,7 +70,7 @@ def trajectories(subject: Subject, pool: Executor) -> Findings:
     ensemble, findings, tables = subject.ensemble, Findings("Trajectories"), []
     wanted = drawn(ensemble.trajectories)
     for name in ensemble.trajectories if subject.ok.any() else ():
-        table = pd.DataFrame(subject.spreads.pop(name, None) or subject.over_time(name, "Spread", spread, pool))
+        table = pd.DataFrame(subject.spreads.pop(name, None) or subject.columns_over_time(name, "Spread", spread, pool))
         if subject.plan.model.system.names[name].stateful:
             findings.warnings += unresolved(name, table[["min", "max"]].to_numpy(), subject.stepping)
         tables.append(pd.DataFrame({"trajectory": name, "time": ensemble.time, **table}))

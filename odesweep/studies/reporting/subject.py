@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from odesweep.engine.columns import column as columns
+from odesweep.engine.columns.column import Column, Mapper, Stored, rows_of
 from odesweep.engine.reading.schema import Section, Whole
 from odesweep.engine.running.resumable_run import Progress
 from odesweep.engine.storage.file_layout import SLAB_BYTES
@@ -57,11 +59,20 @@ class Subject:
     ensemble: Ensemble
     plan: Plan
     progress: Progress
-    threads: int
+    mapper: Mapper
     overwrite: bool
     selected: NDArray[np.bool_] | None = None
     # The spread of a trajectory at each time, left by an analysis that had to sort it anyway.
     spreads: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+
+    @property
+    def threads(self) -> int:
+        return self.mapper.workers.threads
+
+    @property
+    def large(self) -> bool:
+        """Whether its columns are read in blocks."""
+        return self.ensemble.draws > columns.IN_MEMORY
 
     @property
     def study(self) -> StudyFile:
@@ -116,7 +127,7 @@ class Subject:
 
     def rows(self, settings: OverDraws) -> NDArray[np.intp]:
         """The draws that such an analysis takes."""
-        return np.flatnonzero(self.usable)[: settings.count(self.study)]
+        return rows_of(self.usable, np.arange(min(settings.count(self.study), int(np.count_nonzero(self.usable)))))
 
     def values(self, settings: OverDraws) -> tuple[Values, int]:
         """Every input for those draws, and their number."""
@@ -133,13 +144,13 @@ class Subject:
         found = self.plan.setting.whole.values(values, draws or 1)[0]
         return {**values, **(found if draws else {name: float(row[0]) for name, row in found.items()})}
 
-    def per_draw(self, settings: OverDraws, columns: Mapping[str, Any], **labels: str) -> pd.DataFrame:
+    def per_draw(self, settings: OverDraws, listed: Mapping[str, Any], **labels: str) -> pd.DataFrame:
         """A table of the first of an analysis's draws. The columns may have any names."""
         import pandas as pd
 
-        table = pd.DataFrame({name: values[:MOST_LISTED_DRAWS] for name, values in columns.items()})
+        table = pd.DataFrame({name: values[:MOST_LISTED_DRAWS] for name, values in listed.items()})
         for name, values in reversed((labels | {"draw": self.rows(settings)[: len(table)]}).items()):
-            table.insert(0, f"{name} " if name in columns else name, values)
+            table.insert(0, f"{name} " if name in listed else name, values)
         return table
 
     def solved(self, output: str) -> bool:
@@ -165,6 +176,29 @@ class Subject:
             results += pool.map(lambda *columns: compute(*(self.good(each, rows) for each in columns)), *slabs)
         self.progress(f"{what} of {name} over time", times, times)
         return results
+
+    def columns_over_time(
+        self, name: str, what: str, compute: Callable[[Column], T], pool: Executor, rows: Any = None, unit: int = 1
+    ) -> list[T]:
+        """The same for one trajectory, in memory that does not grow with the draws."""
+        if not self.large:
+            return self.over_time(name, what, lambda values: compute(Column.of(values)), pool, rows=rows)
+        results, times = [], len(self.ensemble.time)
+        for time in range(times):
+            self.progress(f"{what} of {name} over time", time, times)
+            results.append(compute(self.column(self.ensemble.trajectories[name], rows, unit, time)))
+        return results
+
+    def column(self, dataset: Any, rows: Any = None, unit: int = 1, time: int | None = None) -> Column:
+        """As `good`, at any size. Its blocks have whole units of so many draws."""
+        if not self.large:
+            return Column.of(self.good(dataset if time is None else dataset[:, time], rows))
+        path, others = (
+            str(self.ensemble.path.absolute()),
+            (*(() if time is None else (time,)), *getattr(dataset, "position", ())),
+        )
+        chosen = self.ok if rows is None else rows
+        return Column.in_blocks(lambda part: Stored(path, dataset.name, part, others), chosen, self.mapper, unit)
 
     def good(self, column: Any, rows: Any = None) -> Floats:
         """A column's values for the draws that are `ok`, or for those in a mask."""

@@ -14,6 +14,7 @@ from scipy.integrate import quad
 
 from odesweep import InputError, Model, load_model, open_ensemble, simulate
 from odesweep.engine.machine import chunks
+from odesweep.engine.machine.chunks import Workers
 from odesweep.engine.machine.safe_writes import SparseFile
 from odesweep.engine.storage import file_layout
 from odesweep.engine.storage.file_layout import FORMAT_VERSION
@@ -141,7 +142,7 @@ def test_every_format_version_opens_whole_and_repeats(version, tmp_path, no_figu
     r0 = parameters["beta"] / parameters["gamma"]
     assert outputs["top"] == pytest.approx(1000 - 1000 / r0 * (1 + np.log(0.999 * r0)), rel=1e-5)
     assert trajectories["I"].shape == (24, 7)
-    assert analyse(path, 1, False, lambda *_: None).failed == 0
+    assert analyse(path, Workers(1), False, lambda *_: None).failed == 0
     repeated = contents(write(tmp_path / "again", path))
     np.testing.assert_allclose(repeated[0]["beta"], parameters["beta"], rtol=1e-15)
     np.testing.assert_allclose(repeated[2]["I"], trajectories["I"], rtol=1e-4)
@@ -151,7 +152,7 @@ def test_every_format_version_opens_whole_and_repeats(version, tmp_path, no_figu
 def test_version_1_with_a_table_a_series_scenarios_and_control(tmp_path, no_figures):
     """x' = feed - k x - u to t = 2, with feed = t. The cost is x + u^2 / 2, so the best u is the adjoint."""
     shutil.copy(FIXTURES / "ensemble-v1-extras.h5", path := tmp_path / "ensemble.h5")
-    assert analyse(path, 1, False, lambda *_: None).failed == 0
+    assert analyse(path, Workers(1), False, lambda *_: None).failed == 0
 
     def x(t, k):
         return t / k - 1 / k**2 + (5 + 1 / k**2) * np.exp(-k * t)
@@ -174,7 +175,7 @@ def test_version_1_with_a_table_a_series_scenarios_and_control(tmp_path, no_figu
 def test_version_2_with_dimensions_in_every_group(tmp_path, no_figures):
     """The model of version 1's extras, in two age groups."""
     shutil.copy(FIXTURES / "ensemble-v2-extras.h5", path := tmp_path / "ensemble.h5")
-    assert analyse(path, 1, False, lambda *_: None).failed == 0
+    assert analyse(path, Workers(1), False, lambda *_: None).failed == 0
 
     def x(t, k):
         return t / k - 1 / k**2 + (5 + 1 / k**2) * np.exp(-k * t)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
+from odesweep.engine.columns.ranks import centred_ranks
 from odesweep.kernels.columns import sorting
-from odesweep.studies.analyses.prcc.ranks import centred_ranks
 
 
 @pytest.fixture(scope="module", autouse=True)

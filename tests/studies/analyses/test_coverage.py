@@ -10,10 +10,11 @@ from SALib.sample import fast_sampler
 from scipy.special import ndtri
 
 from odesweep import ResultWarning, prcc, run_study
+from odesweep.engine.columns.column import Column
 from odesweep.studies.analyses.bands.estimate import mean
 from odesweep.studies.analyses.fast.spectrum import Spectrum
 from odesweep.studies.analyses.indices.monte_carlo import ruled_by_few
-from odesweep.studies.analyses.sobol.analysis import Sample
+from odesweep.studies.analyses.sobol.estimate import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::odesweep.ResultWarning")
 
@@ -59,7 +60,7 @@ def test_sobol(f, samples, first, total):
     for _ in range(300):
         (a1, b1), (a2, b2) = random.random((2, 2, samples))
         y = np.column_stack([f(a1, b1), f(a2, b1), f(a1, b2), f(a2, b2)]).ravel()
-        found = Sample(y, 2, 4, 0.95).indices()
+        found = Sample(Column.of(y), 2, 4, 0.95).indices()
         covered.append(
             [abs(found[key][0][0] - x) <= found[key][1][0] for key, x in (("S1", first), ("ST", total or first))]
         )

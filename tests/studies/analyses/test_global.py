@@ -171,7 +171,7 @@ def test_shards_make_the_same_design(method, tmp_path, no_figures):
         (ishigami("sobol", samples=1000), "512 or 1024"),
         (ishigami("sobol", samples=64, draws=64), "make 320 draws"),
         (ishigami("sobol", levels=4), 'belongs to method = "morris"'),
-        (ishigami("sobol", samples=2**28), "limit"),
+        (ishigami("sobol", samples=2**29), "limit"),
         (ishigami("sobol", groups={"g": ["a", "z"]}), "z is not varied"),
         (ishigami("sobol", correlations=[["a", "b", 0.5]]), 'belongs to method = "lhs"'),
         (ishigami("fast", samples=100), "at least 129 samples"),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from odesweep import InputError, ResultWarning, prcc
-from odesweep.studies.analyses.prcc.ranks import centred_ranks
+from odesweep.engine.columns.ranks import centred_ranks
 
 
 def sample(draws, columns="abcd", seed=0):

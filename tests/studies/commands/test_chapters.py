@@ -4,10 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import invoke, sir_study, study_file
+from helpers import contents, invoke, sir_study, study_file, write
 
 from odesweep import InputError, ResultWarning, run_study
 from odesweep.engine.reading.document import read_document
+from odesweep.engine.running.chunk_solver import ChunkSolver
 from odesweep.studies.catalog import entries
 
 
@@ -81,4 +82,16 @@ def test_toufqa_and_others_without_the_fit(tmp_path, no_figures):
 def test_what_does_not_reach_a_chapter_is_said(tmp_path):
     (path := tmp_path / "a.toml").write_text('model = "sir"\nset.beta = 1\nchapters.one = "sir-prcc"\n')
     assert all(words in invoke("check", path).output for words in ("one (2,000 draws)", "do not reach"))
-    assert "no draws of its own" in invoke("run", path, "--out", tmp_path / "out", "--shard", "0/2").output
+    assert "no draws of its own" in invoke("run", path, "--out", tmp_path / "out", "--draws", 9).output
+
+
+def test_chapters_are_solved_by_the_shards(tmp_path, no_figures, monkeypatch):
+    (path := tmp_path / "a.toml").write_text('model = "sir"\nchapters.one = "sir-prcc"\n')
+    assert invoke("slurm", path, "--out", tmp_path / "out").exit_code == 0
+    for i in range(2):
+        assert invoke("run", path, "--out", tmp_path / "out", "--shard", f"{i}/2").exit_code == 0
+        assert f"2,000 draws: {i + 1},000 done" in invoke("status", tmp_path / "out").stdout
+    whole = contents(write(tmp_path / "whole", "sir-prcc"))
+    monkeypatch.setattr(ChunkSolver, "solve", lambda *_: pytest.fail("the merge solved draws"))
+    assert invoke("merge", tmp_path / "out").exit_code == 0
+    np.testing.assert_equal(contents(tmp_path / "out/chapter-one"), whole)

@@ -13,6 +13,7 @@ import time
 import numpy as np
 import pytest
 from helpers import contents, invoke, odesweep, saved_draws, sir_study, start, study_file, wait_until, write
+from random_kills import trial
 
 from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble, run_study
 from odesweep.engine.machine import chunks
@@ -243,3 +244,8 @@ def test_no_home_and_no_cache_are_needed(tmp_path):
     done = odesweep("run", study_file(tmp_path), "--out", tmp_path, env=nowhere | {"ODESWEEP_CACHE_DIR": ""})
     assert done.returncode == 0, done.stderr
     np.testing.assert_equal(contents(tmp_path), contents(write(tmp_path / "whole", sir_study())))
+
+
+@pytest.mark.slow
+def test_kills_while_solving_merging_extending_and_analysing(tmp_path, no_figures):
+    assert trial(tmp_path, 20, seed=1).total() >= 20

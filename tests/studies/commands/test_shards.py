@@ -171,3 +171,19 @@ def test_slurm_scripts_beside_earlier_work(tmp_path, no_figures):
     invoke("slurm", other, "--out", out, "--overwrite")
     done = invoke("merge", out, "--overwrite")
     assert done.exit_code == 2 and "has saved a draw" in done.output
+
+
+def test_overwriting_keeps_another_studys_shards_until_the_new_results_are_whole(tmp_path, no_figures):
+    old, new, out = study_file(tmp_path), study_file(tmp_path, "new.toml", design={"draws": 50}), tmp_path / "out"
+    invoke("run", old, "--out", out, "--shard", "0/2")
+    (theirs,) = checkpoints_in(out)
+    assert invoke("run", new, "--out", out, "--shard", "0/2", "--overwrite").exit_code == 0
+    assert invoke("merge", out).exit_code == 2 and all(entry.read() for entry in checkpoints_in(out)[0].entries)
+    assert theirs.data.exists() and "50 draws: 25 done" in invoke("status", out).stdout
+    shutil.copytree(out, back := tmp_path / "back")
+    assert invoke("run", new, "--out", out, "--shard", "1/2").exit_code == 0 and theirs.data.exists()
+    assert "50 draws" in invoke("merge", out).stdout and not (out / "parts").exists()
+    # A change of mind loses none of the first study's draws.
+    assert invoke("run", old, "--out", back).exit_code == 2
+    assert "101 were already there" in invoke("run", old, "--out", back, "--overwrite").stdout
+    assert not (back / "parts").exists()

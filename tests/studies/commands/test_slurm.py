@@ -1,6 +1,7 @@
 """`.ci/slurm` starts a one-node cluster for these. They never submit to any other."""
 
 import os
+import re
 import subprocess
 
 import numpy as np
@@ -28,15 +29,53 @@ def test_the_scripts_hold_the_options_and_a_copy_of_the_study(tmp_path, monkeypa
     assert "a file of yours" in invoke("slurm", "study.toml").stderr
 
 
+def test_memory_follows_the_cores_the_model_and_the_method(tmp_path):
+    def megabytes(*options, **changes):
+        assert invoke("slurm", study_file(tmp_path, **changes), "--out", tmp_path / "out", *options).exit_code == 0
+        return int(re.search(r"--mem=(\d+)M", (tmp_path / "out/slurm/solve.sbatch").read_text())[1])
+
+    large = {"model": "malaria-age", "vary": None, "design": None, "prcc": None, "keep": None, "outputs": {"x": "R0"}}
+    assert megabytes("--cores", 64) > 64 * 100
+    assert megabytes() < megabytes(**large, solver={"method": "dopri5"}) < megabytes(**large)
+
+
+def test_an_array_too_large_for_the_cluster_is_not_submitted(tmp_path):
+    for name, text in (
+        ("scontrol", 'echo "MaxArraySize            = 11"'),
+        ("sbatch", f'echo "$@" >>{tmp_path}/sent; echo 7'),
+    ):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+
+    def submit(shards, *again):
+        invoke("slurm", study_file(tmp_path), "--out", tmp_path / "out", "--shards", shards, "--at-once", 3)
+        env = {"PATH": f"{tmp_path}:/usr/bin:/bin"}
+        return subprocess.run(
+            ["bash", tmp_path / "out/slurm/submit.sh", *again], env=env, capture_output=True, text=True
+        )
+
+    assert "MaxArraySize is 11" in submit(12).stderr and not (tmp_path / "sent").exists()
+    assert submit(11, "2,5").returncode == 0 and "--array=2,5%3 " in (tmp_path / "sent").read_text()
+    lines = (tmp_path / "out/slurm/solve.sbatch").read_text().splitlines()
+    assert {"#SBATCH --array=0-10%3", "#SBATCH --open-mode=append"} <= set(lines)
+
+
 @pytest.mark.skipif("ODESWEEP_TEST_SLURM" not in os.environ, reason="needs Slurm: run `.ci/slurm make test` as root")
 def test_an_array_and_its_merge_on_a_real_slurm(tmp_path):
     out, study = tmp_path / AWKWARD, study_file(tmp_path, prcc=None)
-    assert invoke("slurm", study, "--out", out, "--shards", 3, "--partition", "test", "--time", 5).exit_code == 0
+    assert (
+        invoke(
+            "slurm", study, "--out", out, "--shards", 3, "--partition", "test", "--time", 5, "--at-once", 2
+        ).exit_code
+        == 0
+    )
 
     def submit(*shards):
         subprocess.run(["bash", out / "slurm/submit.sh", *shards], check=True)
         wait_until(lambda: not subprocess.run(["squeue", "-h"], capture_output=True, check=True).stdout, 300)
 
+    invoke("slurm", study, "--out", tmp_path / "many", "--shards", 1002)  # Slurm's own limit is 1001
+    assert subprocess.run(["bash", tmp_path / "many/slurm/submit.sh"]).returncode == 2
     submit("0,2")
     assert len(checkpoints_in(out)) == 2
     (log,) = out.glob("slurm/merge-*.log")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from odesweep.engine.columns.column import rows_of
 from odesweep.engine.compute.accuracy import NOTICEABLE, TIGHTEST, Rows, by, errors, reference
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.design.scenarios import BASELINE
@@ -64,16 +65,17 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
 
 def _sample(subject: Subject, count: int) -> Rows:
     ensemble = subject.ensemble
-    good = np.flatnonzero(subject.ok)
     turn = np.arange(count)
-    picks = [turn + (turn * RUNS // count) * (len(good) - count) // (RUNS - 1)]
+    picks = [turn + (turn * RUNS // count) * (np.count_nonzero(subject.ok) - count) // (RUNS - 1)]
     every: list[Any] = [ensemble, *ensemble.scenarios.values()]
     for stored, solver in zip(every, subject.plan.solver.solvers.values(), strict=True):
-        for name in solver.names:
-            values = subject.good(stored.outputs[name])
-            finite = np.isfinite(values)
-            picks += [np.array([values.argmin(), values.argmax(), np.where(finite, values, -np.inf).argmax()])]
-    return good[np.unique(np.concatenate(picks))]
+        for column in (subject.column(stored.outputs[name]) for name in solver.names):
+            picks.append(np.array([column.where_largest(each) for each in (np.negative, np.positive, _if_finite)]))
+    return rows_of(subject.ok, np.unique(np.concatenate(picks)))
+
+
+def _if_finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, -np.inf)
 
 
 def _solved_again(subject: Subject, stepping: Stepping, rows: Rows) -> dict[str, list[Any]]:

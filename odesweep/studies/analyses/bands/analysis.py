@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from odesweep.kernels.arrays import Floats
-from odesweep.kernels.columns.sorting import ascending
+from odesweep.engine.columns.column import Column
+from odesweep.engine.columns.sorting import ordered
 from odesweep.studies.analyses.bands import figures
 from odesweep.studies.analyses.bands.estimate import Statistic, statistics
 from odesweep.studies.analyses.bands.settings import Settings, thresholds
@@ -32,12 +32,12 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.warnings.append("[bands] leaves out the failed draws, so its probabilities hold only for the others.")
     limits, tables, lines = thresholds(subject.plan, settings), [], []
 
-    def compute(name: str, values: Floats) -> tuple[list[Statistic], dict[str, float]]:
-        ordered, levels = ascending(values), sorted(set(settings.quantiles))
-        return statistics(values, ordered, levels, limits.get(name, ()), settings.confidence), spread(values, ordered)
+    def compute(name: str, values: Column) -> tuple[list[Statistic], dict[str, float]]:
+        in_order, levels = ordered(values), sorted(set(settings.quantiles))
+        return statistics(values, in_order, levels, limits.get(name, ()), settings.confidence), spread(values, in_order)
 
     for name, dataset in ensemble.outputs.items():
-        found = compute(name, values := subject.good(dataset, rows))[0]
+        found = compute(name, values := subject.column(dataset, rows))[0]
         findings.warnings += [few_warning(name, "the interval of its mean")] * ruled_by_few(values)
         tables.append(pd.DataFrame(found).assign(output=name).set_index("output"))
         for kind, level, *numbers in sorted(found, key=lambda each: each.statistic != "exceedance"):
@@ -48,7 +48,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.items.append(Table("Bands", ("output", "", "value", "Monte Carlo interval"), lines, (2, 3), True))
     courses, wanted = [], drawn(ensemble.trajectories)
     for name in ensemble.trajectories:
-        results, spreads = zip(*subject.over_time(name, "Bands", partial(compute, name), pool, rows=rows), strict=True)
+        results, spreads = zip(
+            *subject.columns_over_time(name, "Bands", partial(compute, name), pool, rows=rows), strict=True
+        )
         subject.spreads[name] = list(spreads) if design.method != "sobol" else []
         table = pd.DataFrame([each for found in results for each in found])
         table = table.assign(trajectory=name, time=np.repeat(ensemble.time, len(results[0])))

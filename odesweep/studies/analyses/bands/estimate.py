@@ -1,10 +1,11 @@
 """Statistics of independent draws, each with the interval of its Monte Carlo error."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from odesweep.engine.columns.column import Column
 from odesweep.engine.design.distributions import z_value
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import monte_carlo
@@ -19,15 +20,15 @@ class Statistic(NamedTuple):
     high: float
 
 
-def mean(values: Floats, confidence: float) -> Statistic:
+def mean(values: Floats | Column, confidence: float) -> Statistic:
+    column = Column.of(values)
     with np.errstate(all="ignore"):
-        centre, count = float(values.mean()), len(values)
-        reach = float(monte_carlo.reach(values, confidence)) if count > 1 else np.nan
-        return Statistic("mean", np.nan, centre, centre - reach, centre + reach)
+        reach = monte_carlo.reach_of(len(column), column.sd, column.shape[0], confidence) if len(column) > 1 else np.nan
+        return Statistic("mean", np.nan, column.mean, column.mean - reach, column.mean + reach)
 
 
 def statistics(
-    values: Floats, ordered: Floats, levels: Sequence[float], thresholds: Sequence[float], confidence: float
+    values: Floats | Column, ordered: Any, levels: Sequence[float], thresholds: Sequence[float], confidence: float
 ) -> list[Statistic]:
     """A quantile lies between two order statistics, and a probability has Wilson's interval."""
     count, z = len(values), z_value(confidence)
@@ -38,7 +39,7 @@ def statistics(
         ends = ordered[first] if first >= 0 else -np.inf, ordered[last] if last < count else np.inf
         results.append(Statistic("quantile", p, value, *ends))
     for threshold in thresholds:
-        p, weight = 1 - np.searchsorted(ordered, threshold, "right") / count, z**2 / count
+        p, weight = 1 - ordered.searchsorted(threshold, "right") / count, z**2 / count
         centre, reach = (p + weight / 2) / (1 + weight), np.sqrt(weight * (p * (1 - p) + weight / 4)) / (1 + weight)
         results.append(Statistic("exceedance", threshold, float(p), max(0, centre - reach), min(1, centre + reach)))
     return results

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from odesweep.engine.columns.column import bounded_memory
 from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Number, Section, Text
@@ -42,4 +43,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return file.design.draws * 60
+    return bounded_memory(file.design.draws, 60)

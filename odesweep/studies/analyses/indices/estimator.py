@@ -4,11 +4,13 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from odesweep.engine.columns.column import Column
 from odesweep.engine.compute.solver_settings import RESOLVED
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import figures
@@ -37,10 +39,11 @@ class Estimator:
     factors: Sequence[str]
     drawn: Mapping[str, str]  # the measures in the figures, with their labels; factors are ranked by the first
     runs_a_unit: int
-    estimate: Callable[[Floats], Indices]
+    estimate: Callable[[Any], Indices]
     shares: bool = True  # whether the measures are shares of 1
     least: float = -np.inf  # of a measure that cannot be estimated as negative
     ranked: bool = False  # whether only the order of the values counts, so that extremes do no harm
+    bounded: bool = False  # whether it takes a `Column`, and so any number of draws
     bias: Callable[[str, Floats], str] | None = None  # a warning of an error that more units would leave, or nothing
     sizes: Callable[[int], list[int]] = lambda units: [units >> k for k in range(HALVINGS, 0, -1) if units >> k >= 16]
 
@@ -64,7 +67,7 @@ def whole_units(subject: Subject, runs: int, unit: str, findings: Findings) -> N
         return None
     if not whole.all():
         findings.warnings.append(f"{lost}, and are left out whole. The indices describe the rest, and may be biased.")
-    return np.repeat(whole, runs) & subject.ok
+    return subject.ok.copy() if whole.all() else np.repeat(whole, runs) & subject.ok
 
 
 def _mixed_designs(subject: Subject) -> bool:
@@ -97,32 +100,37 @@ def add_all(
     ensemble, answered = subject.ensemble, []
     for name, dataset in ensemble.outputs.items():
         subject.progress(f"Indices of {name}", 0, 0)
-        y = subject.good(dataset, rows)
+        y = subject.column(dataset, rows, estimator.runs_a_unit) if estimator.bounded else subject.good(dataset, rows)
         if has_indices(subject, name, y, findings):
             add_output(settings, estimator, name, y, pool, findings)
             answered.append(name)
 
-    def at_one_time(y: Floats) -> Indices | None:
+    def at_one_time(y: Floats | Column) -> Indices | None:
         return None if unresolved(subject, y, True) else estimator.estimate(y)
 
     for name in ensemble.trajectories if settings.over_time else ():
-        add_course(subject, estimator, name, subject.over_time(name, "Indices", at_one_time, pool, rows=rows), findings)
+        if estimator.bounded:
+            results = subject.columns_over_time(name, "Indices", at_one_time, pool, rows, estimator.runs_a_unit)
+        else:
+            results = subject.over_time(name, "Indices", at_one_time, pool, rows=rows)
+        add_course(subject, estimator, name, results, findings)
     return answered
 
 
-def unresolved(subject: Subject, y: Floats, solved: bool) -> str:
+def unresolved(subject: Subject, y: Floats | Column, solved: bool) -> str:
     """Why these values have no indices, or nothing."""
-    stepping, size = subject.stepping, abs(y).max()
+    column = Column.of(y)
+    stepping, size, width = subject.stepping, column.size, column.high - column.low
     if size == np.inf:
         return "is infinite in some draws"
-    if np.ptp(y) <= ROUNDING * size:
+    if width <= ROUNDING * size:
         return "is constant"
-    if solved and (np.ptp(y) < SOLVER_NOISE * stepping.rtol * size or size < RESOLVED * stepping.atol):
+    if solved and (width < SOLVER_NOISE * stepping.rtol * size or size < RESOLVED * stepping.atol):
         return "varies by no more than the solver's error (lower the tolerance to see more)"
     return ""
 
 
-def has_indices(subject: Subject, name: str, y: Floats, findings: Findings) -> bool:
+def has_indices(subject: Subject, name: str, y: Floats | Column, findings: Findings) -> bool:
     if why := unresolved(subject, y, subject.solved(name)):
         findings.warnings.append(f"{name} {why}, so it has no indices.")
     return not why
@@ -143,13 +151,15 @@ def gather(findings: Findings, key: str, table: pd.DataFrame, **labels: str) -> 
 
 
 def add_output(
-    settings: IndexSettings, estimator: Estimator, name: str, y: Floats, pool: Executor, findings: Findings
+    settings: IndexSettings, estimator: Estimator, name: str, y: Any, pool: Executor, findings: Findings
 ) -> None:
     """The draws are the last axis of `y`."""
-    key, main, runs = estimator.key, next(iter(estimator.drawn)), y.shape[-1]
+    key, main, runs = estimator.key, next(iter(estimator.drawn)), len(column := Column.of(y))
     sizes = [units * estimator.runs_a_unit for units in estimator.sizes(runs // estimator.runs_a_unit)]
-    sizes = [size for size in sizes if np.ptp(np.atleast_2d(y)[0, :size])] + [runs]
-    tables = list(pool.map(lambda size: frame(estimator, estimator.estimate(y[..., :size])), sizes))
+    output = column if estimator.bounded else Column.of(np.atleast_2d(y)[0])
+    sizes = [size for size in sizes if (part := output.first(size)).high > part.low] + [runs]
+    parts = [column.first(size) if estimator.bounded else y[..., :size] for size in sizes]
+    tables = [frame(estimator, each) for each in (map if column.mapper else pool.map)(estimator.estimate, parts)]
     growing = pd.concat([table.assign(runs=size)[["runs", *table]] for size, table in zip(sizes, tables, strict=True)])
     gather(findings, key, table := tables[-1], output=name)
     gather(findings, f"{key}-convergence", growing, output=name)

@@ -1,8 +1,11 @@
 """The Monte Carlo error of a mean, also where its terms are skewed."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import stdtrit
 
+from odesweep.engine.columns.column import Column
 from odesweep.kernels.arrays import Floats
 
 # Hall's correction to a two-sided interval is in the squared skewness, which a sample underrates about this much.
@@ -15,21 +18,25 @@ LEVEL = 1e-5
 
 def reach(terms: Floats, confidence: float) -> Floats:
     """The half-width of the interval of the mean along the last axis."""
-    count, scaled = terms.shape[-1], _scaled(terms)
-    t, squares = stdtrit(count - 1, 0.5 + confidence / 2), scaled * scaled
+    scaled = _scaled(terms)
     with np.errstate(all="ignore"):
-        skewness = np.nan_to_num((squares * scaled).mean(-1) ** 2 / squares.mean(-1) ** 3)
-        wider = 1 + UNDERRATED * skewness * max(t**4 + 2 * t**2 - 3, 0) / (18 * count)
-        return t * wider * terms.std(-1, ddof=1) / np.sqrt(count)
+        skewness = ((squares := scaled * scaled) * scaled).mean(-1) ** 2 / squares.mean(-1) ** 3
+        return reach_of(terms.shape[-1], terms.std(-1, ddof=1), skewness, confidence)
 
 
-def ruled_by_few(values: Floats, independent: int | None = None) -> bool:
+def reach_of(count: int, sd: Any, skewness: Any, confidence: float) -> Any:
+    """The same from the terms' standard deviation, and their squared skewness."""
+    t = stdtrit(count - 1, 0.5 + confidence / 2)
+    wider = 1 + UNDERRATED * np.nan_to_num(skewness) * max(t**4 + 2 * t**2 - 3, 0) / (18 * count)
+    return t * wider * sd / np.sqrt(count)
+
+
+def ruled_by_few(values: Floats | Column, independent: int | None = None) -> bool:
     """Whether a few extremes make up the variance of some row. No interval then allows for those not yet seen."""
-    with np.errstate(all="ignore"):
-        squares = _scaled(values) ** 2
-        kurtosis = (squares**2).mean(-1) / squares.mean(-1) ** 2
-        kurtosis = np.where(np.ptp(values, axis=-1) > LEVEL * abs(values).max(-1), kurtosis, 0)
-    return bool(((kurtosis > HEAVY) & (kurtosis * FEW > (independent or values.shape[-1]))).any())
+    if not isinstance(values, Column):
+        return any(ruled_by_few(Column.of(row), independent) for row in np.atleast_2d(values))
+    kurtosis = values.shape[1] if values.high - values.low > LEVEL * values.size else 0
+    return bool(kurtosis > HEAVY and kurtosis * FEW > (independent or len(values)))
 
 
 def few_warning(name: str, what: str) -> str:

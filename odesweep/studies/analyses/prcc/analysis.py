@@ -2,18 +2,22 @@
 
 from collections import Counter
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from odesweep.engine.columns.column import Column
+from odesweep.engine.columns.ranks import is_constant
 from odesweep.engine.compute.solver_settings import RESOLVED
 from odesweep.engine.reading.dimensions import condensed
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
+from odesweep.studies.analyses.indices.figures import convergence
 from odesweep.studies.analyses.prcc import figures
 from odesweep.studies.analyses.prcc.estimate import COLUMNS, Estimate, Regression, fewest_draws, output_warnings
-from odesweep.studies.analyses.prcc.ranks import is_constant
-from odesweep.studies.analyses.prcc.settings import Settings, dummy_column, dummy_name
+from odesweep.studies.analyses.prcc.parameters import regression_of
+from odesweep.studies.analyses.prcc.settings import Settings, dummy_name
 from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.subject import Subject
 
@@ -22,6 +26,9 @@ POORLY_EXPLAINED = 0.3
 # Differences within this many tolerances may be the solver's own error.
 SOLVER_NOISE = 10
 MANY_DRAWS = 0.02
+# The parts of its first draws, and the earlier sizes, at which an extended ensemble is looked at.
+HALVINGS, MOST_SIZES = 3, 8
+MOST_DRAWN = 2**17  # of an ensemble that is read in blocks
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -35,11 +42,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.complete = False
         return findings
 
-    def column(name: str) -> Floats:
-        seed = subject.study.design.seed
-        return subject.good(dummy_column(seed, ensemble.draws) if name == dummy else ensemble.parameters[name])
-
-    regression = Regression(names, column, draws, pool)
+    subject.progress("Ranking the parameters", 0, 0)
+    regression = regression_of(subject, names, subject.ok, pool)
     findings.warnings += regression.warnings()
     if failed := int(np.count_nonzero(~ensemble.ok)):
         findings.warnings.append(
@@ -54,28 +58,66 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         * bool(subject.plan.tuned)
     )
     tables = {}
-    estimates = pool.map(lambda name: regression.estimate(subject.good(ensemble.outputs[name])), ensemble.outputs)
-    for name, estimate in zip(ensemble.outputs, list(estimates), strict=True):
+    for name, estimate in _estimates(subject, regression, subject.ok, pool).items():
         tables[name] = pd.DataFrame(
             {"output": name, "parameter": names, **regression.statistics(estimate, settings.confidence)}
         )
         _present(subject, name, estimate, tables[name], settings, findings)
     if tables:
         findings.csv["prcc"] = pd.concat(tables.values())
+    if tables and subject.study.design.grown_from:
+        _settling(subject, names, findings.csv["prcc"].assign(draws=draws), settings, pool, findings)
     if ensemble.trajectories:
         parts = [_over_time(subject, name, regression, settings, pool, findings) for name in ensemble.trajectories]
         findings.csv["prcc-time"] = pd.concat(parts)
     return findings
 
 
+def _estimates(subject: Subject, regression: Regression, rows: Any, pool: Executor) -> dict[str, Estimate]:
+    outputs, each = subject.ensemble.outputs, map if subject.large else pool.map  # a large column has the threads
+    return dict(
+        zip(outputs, each(lambda x: regression.estimate(subject.column(x, rows)), outputs.values()), strict=True)
+    )
+
+
+def _settling(
+    subject: Subject, names: list[str], last: pd.DataFrame, settings: Settings, pool: Executor, findings: Findings
+) -> None:
+    """PRCC at each size that an extended ensemble has had, and of parts of its first draws."""
+    earlier, tables = subject.study.design.grown_from or [], []
+    for size in [earlier[0] >> k for k in range(HALVINGS, 0, -1)] + earlier[-MOST_SIZES:]:
+        subject.progress("PRCC of the earlier draws", 0, 0)
+        (rows := subject.ok.copy())[size:] = False
+        if (draws := int(np.count_nonzero(rows))) >= fewest_draws(len(names)):
+            regression = regression_of(subject, names, rows, pool)
+            tables += [
+                pd.DataFrame(
+                    {"output": name, "parameter": names, **regression.statistics(x, settings.confidence)}
+                ).assign(draws=draws)
+                for name, x in _estimates(subject, regression, rows, pool).items()
+            ]
+    table = pd.concat([*tables, last]).drop_duplicates(["output", "parameter", "draws"], keep="last")
+    findings.csv["prcc-convergence"] = table = table[["output", "draws", "parameter", *COLUMNS]]
+    for name, own in table.dropna(subset="prcc").groupby("output", sort=False):
+        wide = own.pivot(index="draws", columns="parameter", values="prcc")
+        if len(wide) > 1 and (moves := abs(wide.iloc[-1] - wide.iloc[-2]).dropna()).size:
+            findings.text.append(
+                f"From {wide.index[-2]:,} to {wide.index[-1]:,} draws, the PRCC of {name} moved by at most "
+                f"{moves.max():.2g}, for {moves.idxmax()}."
+            )
+            strongest = list(abs(wide.iloc[-1]).sort_values(ascending=False, kind="stable").index)
+            lines = own.rename(columns={"draws": "runs", "low": "prcc_low", "high": "prcc_high"})
+            findings.items.append(convergence("prcc", str(name), lines, strongest, "prcc", "PRCC"))
+
+
 def _present(
     subject: Subject, name: str, estimate: Estimate, table: pd.DataFrame, settings: Settings, findings: Findings
 ) -> None:
-    values = subject.good(subject.ensemble.outputs[name])
+    column = subject.column(subject.ensemble.outputs[name])
     findings.warnings += output_warnings(name, estimate, len(table))
     if estimate.constant:
         return
-    if subject.solved(name) and (doubt := _unresolved(subject, values)):
+    if subject.solved(name) and (doubt := _unresolved(subject, column)):
         findings.warnings.append(f"{name} {doubt}")
     elif estimate.explained < POORLY_EXPLAINED and not estimate.not_monotonic:
         findings.warnings.append(
@@ -99,20 +141,24 @@ def _present(
     findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True, of=name))
     findings.items.append(figures.tornado(name, ranked, estimate.not_monotonic, settings.confidence))
     stored = [parameter for parameter in ranked["parameter"] if parameter in subject.plan.varied]
-    finite = values[np.isfinite(values)]
+    finite = (values := column.sample(MOST_DRAWN))[np.isfinite(values)]
     if stored and len(finite) and not is_constant(finite):
         findings.items.append(figures.scatter(subject, name, values, stored, ranked, estimate.not_monotonic))
 
 
-def _unresolved(subject: Subject, values: Floats, spacing: float = 0.0) -> str:
+def _faint(values: Floats, resolved: float) -> int:
+    return int(np.count_nonzero((values != 0) & (abs(values) < resolved)))
+
+
+def _unresolved(subject: Subject, values: Column, spacing: float = 0.0) -> str:
     """Why the values' ranks may be those of the solver's error, or nothing if they are not."""
-    stepping, size = subject.stepping, np.abs(values)
-    faint = np.count_nonzero((size > 0) & (size < RESOLVED * stepping.atol)) / len(values)
+    stepping, size, width = subject.stepping, values.size, values.high - values.low
+    faint = values.sum(_faint, RESOLVED * stepping.atol) / len(values) if stepping.atol else 0
     if faint > MANY_DRAWS:
         return f"is too near 0 in {100 * faint:.0f} % of draws, where its PRCC ranks the solver's error. Lower atol."
-    if size.max() < np.inf and np.ptp(values) < SOLVER_NOISE * (stepping.atol + stepping.rtol * size.max()):
+    if size < np.inf and width < SOLVER_NOISE * (stepping.atol + stepping.rtol * size):
         return "varies so little that its PRCC may only rank the solver's error. Lower the tolerance to see."
-    if spacing and np.ptp(values) < SOLVER_NOISE * spacing * size.max():
+    if spacing and width < SOLVER_NOISE * spacing * size:
         return 'varies too little for float32 to rank it. Use precision = "float64".'
     return ""
 
@@ -122,11 +168,11 @@ def _over_time(
 ) -> pd.DataFrame:
     times, spacing = subject.ensemble.time, float(np.finfo(subject.ensemble.trajectories[name].dtype).eps)
 
-    def at_one_time(values: Floats) -> tuple[Estimate, str]:
+    def at_one_time(values: Column) -> tuple[Estimate, str]:
         estimate = regression.estimate(values)
         return estimate, "" if estimate.constant else _unresolved(subject, values, spacing)
 
-    estimates, doubts = zip(*subject.over_time(name, "PRCC", at_one_time, pool), strict=True)
+    estimates, doubts = zip(*subject.columns_over_time(name, "PRCC", at_one_time, pool), strict=True)
     prcc = np.array([estimate.prcc for estimate in estimates])
 
     # At the start a trajectory is constant, or its own initial value, as a matter of course.

@@ -14,7 +14,13 @@ from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
 from odesweep.errors import ResultWarning, listing
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.prcc.estimate import Regression, fewest_draws, output_warnings
+from odesweep.studies.analyses.prcc.estimate import (
+    Regression,
+    fewest_draws,
+    output_warnings,
+    parameter_ranks,
+    rank_table,
+)
 from odesweep.studies.analyses.prcc.settings import Settings, dummy_column, dummy_name
 
 _CALL = Place("prcc()")
@@ -51,7 +57,9 @@ def prcc(
     # One BLAS thread, so that the sums do not depend on the number of threads.
     with ThreadPoolExecutor(thread_count(threads)) as pool, threadpool_limits(1, "blas"):
         labels = {str(label): label for label in parameters}
-        regression = Regression(list(labels), lambda name: parameters[labels[name]][ok], draws, pool)
+        regression = Regression(
+            list(labels), rank_table(list(pool.map(lambda x: parameter_ranks(parameters[x][ok]), labels.values())))
+        )
         estimates = list(pool.map(lambda column: regression.estimate(column[ok]), outputs.values()))
     messages = regression.warnings()
     if draws < len(ok):

@@ -4,18 +4,20 @@ Regress the output's ranks on all parameters' ranks, with slopes b and residual 
 The partial correlation for parameter j is then b[j] / sqrt(b[j]^2 + s * inverse(X'X)[j, j]).
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
+from odesweep.engine.columns.column import Column, Computed
+from odesweep.engine.columns.ranks import Ranks, is_constant, is_residue
+from odesweep.engine.columns.sorting import ranked
 from odesweep.engine.design.distributions import z_value
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.prcc.ranks import Ranks, centred_ranks, is_constant, is_residue
-from odesweep.studies.analyses.prcc.shape import Shape
+from odesweep.studies.analyses.prcc.shape import Shape, shape_rows
 from odesweep.studies.analyses.prcc.variance import Inflation, Influence
 
 COLUMNS = ("prcc", "p_value", "low", "high")
@@ -47,19 +49,26 @@ class Estimate:
     inflation: Inflation | None = None
 
 
+def rank_table(ranks: Sequence[Column]) -> Column:
+    """Several columns' ranks as one, by parameter and draw."""
+    if not (first := ranks[0]).mapper:
+        return Column.of(np.array([each.blocks[0] for each in ranks]))
+    blocks = [Computed(_stacked, row) for row in zip(*(each.blocks for each in ranks), strict=True)]
+    return Column(blocks, first.counts, first.mapper, ranks)
+
+
+def parameter_ranks(values: Floats | Column) -> Column:
+    """Zeros if it is constant."""
+    column = Column.of(values)
+    return column.apply(np.zeros_like, np.int32) if is_constant(column) else ranked(column)
+
+
 class Regression:
-    """`column(name)` gives a parameter's finite values. Columns are ranked on the pool."""
+    """`ranks` is the parameters' `rank_table`. Only sums over its blocks are kept, and a sample of its draws."""
 
-    def __init__(self, names: Sequence[str], column: Callable[[str], Floats], draws: int, pool: Executor) -> None:
-        self.names, self.draws = list(names), draws
-        self._ranks = np.zeros((len(names), draws), np.int32)
-
-        def rank(j: int) -> None:
-            if not is_constant(values := column(names[j])):
-                self._ranks[j] = centred_ranks(values)
-
-        list(pool.map(rank, range(len(names))))
-        gram = sum(block @ block.T for block in _blocks(self._ranks))
+    def __init__(self, names: Sequence[str], ranks: Column) -> None:
+        self.names, self.draws, self._ranks = list(names), len(ranks), ranks
+        draws, gram = self.draws, ranks.sum(_gram)
         lengths = np.sqrt(np.diag(gram))
         self.constant = [name for name, length in zip(names, lengths, strict=True) if length == 0]
         self._lengths = np.where(lengths > 0, lengths, 1)
@@ -71,34 +80,36 @@ class Regression:
         self.duplicated = [name for name, flag in zip(names, tangled, strict=True) if flag]
         self._defined = self._basis & ~tangled
         self.freedom = draws - 2 - (int(self._basis.sum()) - 1)
-        self._shape = Shape(self._ranks)
-        self._influence = self._sampled(_SAMPLE)
+        rows = shape_rows(draws), self._random_rows(_SAMPLE)
+        sample = ranks.take(both := np.union1d(*rows))  # in one reading
+        self._shape = Shape(sample[:, np.searchsorted(both, rows[0])], draws)
+        self._influence = self._influence_of(sample[:, np.searchsorted(both, rows[1])], rows[1])
 
-    def _sampled(self, count: int) -> Influence:
+    def _random_rows(self, count: int) -> NDArray[np.intp]:
         # At random, since a design's rows can repeat with any stride.
-        rows = np.sort(np.random.default_rng(0).choice(self.draws, min(count, self.draws), replace=False))
-        return Influence(self._ranks, self._lengths, self._inverse, rows)
+        return np.sort(np.random.default_rng(0).choice(self.draws, min(count, self.draws), replace=False))
+
+    def _influence_of(self, sample: Ranks, rows: NDArray[np.intp]) -> Influence:
+        return Influence(sample, self.draws, self._lengths, self._inverse, rows)
 
     @cached_property
     def _thorough(self) -> Influence:
-        return self._sampled(max(_SAMPLE, _LARGE_SAMPLE // len(self.names)))
+        rows = self._random_rows(max(_SAMPLE, _LARGE_SAMPLE // len(self.names)))
+        return self._influence_of(self._ranks.take(rows), rows)
 
-    def estimate(self, values: Floats) -> Estimate:
+    def estimate(self, values: Floats | Column) -> Estimate:
         """For one output, given its values, which may be infinite."""
-        if is_constant(values) or is_residue(values):
+        if is_constant(column := Column.of(values)) or is_residue(column):
             return Estimate(np.full(len(self.names), np.nan), constant=True)
-        ranks = centred_ranks(values)
-        products, total = np.zeros(len(self.names)), 0.0
-        for x, y in zip(_blocks(self._ranks), _blocks(ranks), strict=True):
-            products += x @ y
-            total += float(y @ y)
+        ranks = ranked(column)
+        sums = self._ranks.sum(_products, beside=[ranks])
+        products, total = sums[:-1], float(sums[-1])
         correlations = products / (self._lengths * np.sqrt(total))
         slopes = self._inverse @ correlations
         weights = slopes * np.sqrt(total) / self._lengths
         unexplained = 1 - slopes @ correlations
         if unexplained < _CANCELS:
-            pairs = zip(_blocks(self._ranks), _blocks(ranks), strict=True)
-            unexplained = sum(np.square(y - weights @ x).sum() for x, y in pairs) / total
+            unexplained = self._ranks.sum(_residual_squares, weights, beside=[ranks]) / total
         if unexplained < _PERFECT:
             # For any other parameter the output's residual is zero, and its correlation 0 / 0.
             fixing = np.abs(slopes) > 1e-9
@@ -106,12 +117,13 @@ class Regression:
             return Estimate(np.where(self._defined & fixing, np.sign(slopes), np.nan), 1.0, determined_by=names)
         with np.errstate(invalid="ignore"):
             prcc = slopes / np.sqrt(slopes**2 + unexplained * np.diag(self._inverse))
-        turning = self._shape.turning(ranks, weights) & self._defined
+        turning = self._shape.turning(ranks.take(shape_rows(self.draws)), weights) & self._defined
         names = tuple(name for name, flag in zip(self.names, turning, strict=True) if flag)
-        residuals = self._influence.residuals(ranks, np.sqrt(total), slopes)
+        residuals = self._influence.residuals(own := ranks.take(self._influence.rows), np.sqrt(total), slopes)
         typical = self.draws <= _SAMPLE or abs(np.mean(residuals**2) / unexplained - 1) < _TYPICAL
+        influence, own = (self._influence, own) if typical else (self._thorough, ranks.take(self._thorough.rows))
         with np.errstate(all="ignore"):
-            inflation = (self._influence if typical else self._thorough).inflation(ranks, np.sqrt(total), slopes, prcc)
+            inflation = influence.inflation(own, np.sqrt(total), slopes, prcc)
         prcc = np.where(self._defined, prcc, np.nan)
         return Estimate(prcc, 1 - unexplained, not_monotonic=names, inflation=inflation)
 
@@ -167,6 +179,23 @@ def output_warnings(name: str, estimate: Estimate, parameters: int) -> list[str]
             "understates the effect. Look at the scatter, and split or narrow the range."
         ]
     return []
+
+
+def _stacked(*rows: Ranks) -> Ranks:
+    return np.array(rows)
+
+
+def _gram(ranks: Ranks) -> Floats:
+    return sum((x @ x.T for x in _blocks(ranks)), np.zeros(()))
+
+
+def _products(ranks: Ranks, output: Ranks) -> Floats:
+    """The output's with each parameter, and then with itself."""
+    return np.sum([np.append(x @ y, y @ y) for x, y in zip(_blocks(ranks), _blocks(output), strict=True)], 0)
+
+
+def _residual_squares(ranks: Ranks, output: Ranks, weights: Floats) -> float:
+    return sum(np.square(y - weights @ x).sum() for x, y in zip(_blocks(ranks), _blocks(output), strict=True))
 
 
 def _blocks(ranks: Ranks) -> Iterator[Floats]:

@@ -120,8 +120,12 @@ def scatter(
     unit, room = ensemble.outputs[name].attrs.get("units", ""), 26 if len(shown) <= PANELS_A_ROW else 54
     label = shortened(name, room) + (f"\n({shortened(unit, room - 2)})" if unit and unit != "1" else "")
 
+    # Of a large ensemble these are samples. They are read here, since a forked helper must not use its workers.
+    early = {x: subject.column(ensemble.parameters[x]).sample(len(values)) for x in shown if subject.large}
+    early |= {"": values} if subject.large else {}
+
     def draw(figure: Figure) -> None:
-        y = _Scale(subject.good(ensemble.outputs[name]), whole=False)
+        y = _Scale(early[""] if early else subject.good(ensemble.outputs[name]), whole=False)
         y_cells = y.cells()
         rows = -(-len(shown) // PANELS_A_ROW)
         columns = -(-len(shown) // rows)
@@ -130,7 +134,11 @@ def scatter(
             row, column = divmod(index, columns)
             axes = add_axes(figure, 0.9 + 1.55 * column, 0.45 + 2.0 * (rows - 1 - row), 1.33, 1.3)
             dataset = ensemble.parameters[parameter]
-            x = _Scale(subject.good(dataset), whole=True, geometric=dataset.attrs["distribution"].startswith("log"))
+            x = _Scale(
+                early[parameter] if early else subject.good(dataset),
+                whole=True,
+                geometric=dataset.attrs["distribution"].startswith("log"),
+            )
             if two_valued:
                 _means(axes, x, y)
             elif crowded:

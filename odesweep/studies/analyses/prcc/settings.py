@@ -4,6 +4,7 @@ from collections.abc import Container
 
 from pydantic import Field, StrictBool
 
+from odesweep.engine.columns.column import bounded_memory
 from odesweep.engine.design.sampling import latin_hypercube
 from odesweep.engine.reading.schema import Number, Section
 from odesweep.engine.study.plan import Plan, StudyFile
@@ -11,6 +12,9 @@ from odesweep.errors import counted
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.prcc.estimate import fewest_draws
 from odesweep.studies.reporting.subject import require_design
+
+# The name of its column. No parameter can have a name with a space, so none shares it.
+DUMMY = "the dummy"
 
 
 class Settings(Section):
@@ -28,7 +32,7 @@ def check(plan: Plan, settings: Settings) -> None:
 
 def memory(file: StudyFile, settings: Settings) -> int:
     """The ranks, and the columns being sorted."""
-    return file.design.draws * (4 * (len(file.varied) + settings.dummy) + 100)
+    return bounded_memory(file.design.draws, 8 * (len(file.varied) + settings.dummy) + 100)
 
 
 def dummy_name(taken: Container[str]) -> str:
@@ -39,5 +43,4 @@ def dummy_name(taken: Container[str]) -> str:
 
 
 def dummy_column(seed: int, draws: int) -> Floats:
-    # No parameter can have a name with a space, so no parameter shares this column.
-    return latin_hypercube("the dummy", seed, draws, range(draws))
+    return latin_hypercube(DUMMY, seed, draws, range(draws))

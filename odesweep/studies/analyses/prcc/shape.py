@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.engine.columns.ranks import Ranks
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.prcc.ranks import Ranks
 
 # More draws than this add time and no power, since the turn must be large anyway.
 _MOST_DRAWS = 50_000
@@ -15,13 +15,18 @@ _CLEAR = 0.1
 _MARGIN = 3.0
 
 
-class Shape:
-    """Compares the output's mean rank between bins of each parameter, less the trend in the others."""
+def shape_rows(draws: int) -> NDArray[np.intp]:
+    return np.arange(0, draws, -(-draws // _MOST_DRAWS))
 
-    def __init__(self, ranks: Ranks) -> None:
-        draws = ranks.shape[1]
-        self._chosen = slice(None, None, -(-draws // _MOST_DRAWS))
-        self._ranks = ranks[:, self._chosen].astype(np.float64)
+
+class Shape:
+    """Compares the output's mean rank between bins of each parameter, less the trend in the others.
+
+    It is given the ranks at the `shape_rows` of all the draws.
+    """
+
+    def __init__(self, ranks: Ranks, draws: int) -> None:
+        self._ranks = np.ascontiguousarray(ranks, np.float64)
         self._bin_count = min(self._ranks.shape[1] // _DRAWS_A_BIN, _MOST_BINS)
         self._bins = ((self._ranks + draws) * (self._bin_count / (2 * draws))).astype(np.intp)
         self._counts = [np.bincount(bins) for bins in self._bins]
@@ -31,7 +36,7 @@ class Shape:
         """`weights` are the slopes of the regression of the output's ranks on the parameters'."""
         if self._bin_count < _FEWEST_BINS:
             return np.zeros(len(weights), bool)
-        y = output[self._chosen].astype(np.float64)
+        y = output.astype(np.float64)
         residual, clear = y - weights @ self._ranks, _CLEAR * y.std()
         return np.array([self._turns(j, residual, weight, clear) for j, weight in enumerate(weights)])
 

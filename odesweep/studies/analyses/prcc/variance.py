@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odesweep.engine.columns.ranks import Ranks
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.analyses.prcc.ranks import Ranks
 
 PAIRS = 8192
 
@@ -26,7 +26,7 @@ class Inflation(NamedTuple):
 class _Above:
     """Sums values over the draws that rank above each draw, and half over those that tie with it."""
 
-    def __init__(self, ranks: Floats) -> None:
+    def __init__(self, ranks: Floats | Ranks) -> None:
         self._order = np.argsort(ranks, kind="stable")
         self._ends = [np.searchsorted(ranks[self._order], ranks, side) for side in ("left", "right")]
 
@@ -38,11 +38,14 @@ class _Above:
 
 
 class Influence:
-    """Of some of the draws. `inverse` is that of the ranks' correlations, and `lengths` are their norms."""
+    """Of the draws in `rows`, whose ranks it is given.
 
-    def __init__(self, ranks: Ranks, lengths: Floats, inverse: Floats, rows: np.ndarray) -> None:
-        self.rows, draws = rows, ranks.shape[1]
-        self._x = ranks[:, rows] * (np.sqrt(draws) / lengths[:, None])
+    `inverse` is that of the ranks' correlations, and `lengths` are their norms.
+    """
+
+    def __init__(self, ranks: Ranks, draws: int, lengths: Floats, inverse: Floats, rows: np.ndarray) -> None:
+        self.rows, self._draws = rows, draws
+        self._x = np.ascontiguousarray(ranks) * (np.sqrt(draws) / lengths[:, None])
         self._unit = 2 * draws**1.5  # over a column's norm: how far it moves, standardised, from lowest to highest
         self._spans = self._unit / lengths
         self._weights = inverse / np.sqrt(np.where(np.diag(inverse) > 0, np.diag(inverse), 1))[:, None]
@@ -53,22 +56,22 @@ class Influence:
         self._own = np.array([above(e) for above, e in zip(self._above, self._e, strict=True)]) * self._spans[:, None]
 
     def residuals(self, ranks: Ranks, length: float, slopes: Floats) -> Floats:
-        return _centred(ranks[self.rows] * (np.sqrt(len(ranks)) / length) - slopes @ self._x)
+        return _centred(ranks * (np.sqrt(self._draws) / length) - slopes @ self._x)
 
     def inflation(self, ranks: Ranks, length: float, slopes: Floats, prcc: Floats) -> Inflation:
         """`slopes` are those of the standardised regression of the output's ranks, whose norm is `length`."""
         u, e, r = self.residuals(ranks, length, slopes), self._e, prcc[:, None]
         size, s = np.sqrt(np.mean(u**2)), np.sqrt(1 - r**2)
         u, by_x, by_y = u / size, -slopes / size, self._unit / length / size
-        moved, output = np.array([above(u) for above in self._above]), _Above(ranks[self.rows])
+        moved, output = np.array([above(u) for above in self._above]), _Above(ranks)
         influence = s * e * u + r * (e**2 - u**2) / 2
         influence += ((s * self._weights - r * by_x) * self._spans) @ moved + by_y * output(s * e - r * u)
         # A parameter's residual has no trend in another parameter, so only its own ranks count here.
         influence += (r * np.diag(self._weights)[:, None] + s * by_x[:, None]) * self._own
         squares = _centred(influence) ** 2
         # A rank is a mean of comparisons with the other draws, and so has the variance of a mean.
-        compared = (by_x @ self._signs + by_y * np.sign(np.subtract(*ranks[self.rows][self._pairs], dtype=float))) / 2
-        ranking = max(np.mean(compared**2) - 1, 0) / len(ranks)
+        compared = (by_x @ self._signs + by_y * np.sign(np.subtract(*ranks[self._pairs], dtype=float))) / 2
+        ranking = max(np.mean(compared**2) - 1, 0) / self._draws
         return Inflation(squares.mean(1), (squares**2).mean(1) / squares.mean(1) ** 2, ranking)
 
 

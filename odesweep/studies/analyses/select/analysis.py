@@ -48,9 +48,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         )
     before, after, records = dict[str, Floats](), dict[str, Floats](), list[Any]()
     for name, dataset in subject.ensemble.parameters.items():
-        every, own = subject.good(dataset, good), subject.good(dataset)
-        records.append({"parameter": name, "draws": kept, **spread(own), "median_of_all": np.median(every)})
-        before[name], after[name] = _thinned(every), _thinned(own)
+        every, own = subject.column(dataset, good), subject.column(dataset)
+        records.append({"parameter": name, "draws": kept, **spread(own), "median_of_all": spread(every)["median"]})
+        before[name], after[name] = _thinned(every.sample()), _thinned(own.sample())
     if records and draws > 1:
         findings.csv["select"] = pd.DataFrame(records)
         lines = [

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
+from odesweep.engine.columns.column import BLOCK, bounded_memory
 from odesweep.engine.compute.sources import inputs_of
 from odesweep.engine.model.model import START
 from odesweep.engine.reading.dimensions import Names, stem
@@ -52,8 +53,12 @@ def holding(subject: Subject, settings: Settings) -> list[NDArray[np.bool_]]:
     """For each condition, the draws in which it holds."""
     nodes, ensemble = conditions(subject.plan, settings), subject.ensemble
     stored: dict[Node, Any] = graph.point(ensemble.parameters) | {_output(x): y for x, y in ensemble.outputs.items()}
-    point = graph.point(subject.plan.fixed) | {leaf: stored[leaf][:] for leaf in inputs_of(nodes) if leaf in stored}
-    return [np.broadcast_to(each > 0, ensemble.draws) for each in graph.evaluate(nodes, point)]
+    masks, read = np.empty((len(nodes), ensemble.draws), bool), inputs_of(nodes) & stored.keys()
+    for part in (slice(first, first + BLOCK) for first in range(0, ensemble.draws, BLOCK)):
+        point = graph.point(subject.plan.fixed) | {leaf: stored[leaf][part] for leaf in read}
+        for mask, values in zip(masks, graph.evaluate(nodes, point), strict=True):
+            mask[part] = values > 0
+    return list(masks)
 
 
 def selected(subject: Subject, settings: Settings) -> NDArray[np.bool_]:
@@ -65,4 +70,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return file.design.draws * 100
+    return bounded_memory(file.design.draws, 100)

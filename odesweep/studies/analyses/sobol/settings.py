@@ -2,6 +2,7 @@
 
 from pydantic import StrictBool
 
+from odesweep.engine.columns.column import bounded_memory
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.studies.analyses.indices.settings import IndexSettings
 from odesweep.studies.reporting.subject import require_design
@@ -19,4 +20,4 @@ def check(plan: Plan, settings: Settings) -> None:
 
 
 def memory(file: StudyFile, settings: Settings) -> int:
-    return file.design.draws * 100
+    return bounded_memory(file.design.draws, 100)

@@ -13,8 +13,6 @@ from odesweep.studies.reporting.histograms import histograms
 from odesweep.studies.reporting.spreads import spread, summary
 from odesweep.studies.reporting.subject import Subject
 
-MOST_DRAWN = 100_000
-
 
 def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Tuning")
@@ -40,9 +38,9 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
         findings.warnings += _reach(subject)
     table = pd.DataFrame({"parameter": list(plan.tuned), "baseline": [baseline[name] for name in plan.tuned]})
     if plan.varied and subject.ok.any():
-        columns = {name: subject.good(subject.ensemble.parameters[name]) for name in plan.tuned}
+        columns = {name: subject.column(subject.ensemble.parameters[name]) for name in plan.tuned}
         table = table.assign(draws=subject.ok.sum()).join(pd.DataFrame(map(spread, columns.values())))
-        drawn = {name: (values[:: 1 + len(values) // MOST_DRAWN], None) for name, values in columns.items()}
+        drawn = {name: (values.sample(), None) for name, values in columns.items()}
         findings.items.append(histograms("tune-values", "The tuned values, over the draws.", drawn, ("", "")))
     findings.csv["tune"] = table
     findings.items.insert(0, summary("Tuned values", table, "parameter"))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from odesweep.engine.columns.column import bounded_memory
 from odesweep.engine.study.plan import Plan, StudyFile
 
 
@@ -10,4 +11,4 @@ def check(plan: Plan, settings: Any) -> None:
 
 
 def memory(file: StudyFile, settings: Any) -> int:
-    return file.design.draws * 50
+    return bounded_memory(file.design.draws, 50)

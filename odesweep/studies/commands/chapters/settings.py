@@ -45,9 +45,17 @@ def planned(name: str, entry: Any, model: Model, folder: Path, place: Place) -> 
     return plan
 
 
+def chapters_of(plan: Plan) -> dict[str, Plan]:
+    entries = getattr(plan.file, "chapters", None) or {}
+    return {x: planned(x, entry, plan.model, Path(), plan.place / "chapters" / x) for x, entry in entries.items()}
+
+
+def chapter_directory(out: Path, name: str) -> Path:
+    return out / f"chapter-{name}"
+
+
 def check(plan: Plan, settings: Settings) -> None:
-    for name, entry in settings.items():
-        own = planned(name, entry, plan.model, Path(), plan.place / "chapters" / name)
+    for name, own in chapters_of(plan).items():
         plan.warnings += [f"In {name}: {message}" for message in own.warnings]
     if plan.file.set or (plan.file.vary and only_chapters(plan.file)):
         plan.warnings.append("[set] and [vary] do not reach the chapters. Give each its own.")

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.engine.columns.column import Column
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.columns.sorting import keys_of, sorted_keys
 
@@ -17,19 +18,28 @@ _TINY, _FEW_BITS = 1e-6, 14
 def centred_ranks(values: Floats) -> Ranks:
     """Twice each rank less its mean: whole numbers, so exact in half the memory. No value is NaN."""
     count = len(values)
-    order, doubtful = _near_order(values)
+    order, doubtful = _exact_order(values)
     places = np.arange(1 - count, count, 2, dtype=np.int32)
     if len(doubtful):
         close = values[order[doubtful]]
-        if (close[1:] < close[:-1]).any():
-            again = np.argsort(close)
-            order[doubtful], close = order[doubtful[again]], close[again]
         starts = np.flatnonzero(np.r_[True, close[1:] != close[:-1]])
         sizes = np.diff(starts, append=len(close))
         places[doubtful] = np.repeat(places[doubtful[starts]] + (sizes - 1), sizes)
     ranks = np.empty(count, np.int32)
     ranks[order] = places
     return ranks
+
+
+def ordering(values: Floats) -> NDArray[np.intp]:
+    return _exact_order(values)[0]
+
+
+def _exact_order(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """With the positions in it at which there may be ties."""
+    order, doubtful = _near_order(values)
+    if ((close := values[order[doubtful]])[1:] < close[:-1]).any():
+        order[doubtful] = order[doubtful[np.argsort(close)]]
+    return order, doubtful
 
 
 def _near_order(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -51,16 +61,18 @@ def _near_order(values: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return packed.view(np.int64), np.flatnonzero(np.r_[same, False] | np.r_[False, same])
 
 
-def is_constant(values: Floats) -> bool:
+def is_constant(values: Floats | Column) -> bool:
     """Whether the values differ by no more than rounding."""
-    low, high = float(values.min()), float(values.max())
+    low, high = (column := Column.of(values)).low, column.high
     return high == low or high - low <= ROUNDING * max(abs(low), abs(high)) < np.inf
 
 
-def is_residue(values: Floats) -> bool:
+def is_residue(values: Floats | Column) -> bool:
     """Whether the values look like zero but for rounding, as S + I + R - N does."""
-    largest = max(-float(values.min()), float(values.max()))
-    if largest >= _TINY:
-        return False
+    column = Column.of(values)
+    return column.size < _TINY and all(column.map(_has_few_bits, column.size))
+
+
+def _has_few_bits(values: Floats, largest: float) -> bool:
     scaled = np.ldexp(values, _FEW_BITS - np.frexp(largest)[1])
     return bool((scaled == np.floor(scaled)).all())
