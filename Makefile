@@ -41,6 +41,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/events.py
 	$(BIN)/python benchmarks/whole_study.py
 	$(BIN)/python benchmarks/batch.py
+	$(BIN)/python benchmarks/large.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11+ is needed: make PYTHON=python3.11")'

@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -105,11 +106,17 @@ def ranks(folder):
         ("--executor", "mpi", "--threads", 1, "--shard", "0/1"),
     )
     rounds = [
-        [run(folder, *options, "--draws", 10**7, launcher=(mpiexec, "-n", n))[0] for n in (1, 2)] for _ in range(5)
+        [run(folder, *options, "--draws", 10**7, launcher=(mpiexec, "-n", n))[0] for n in (1, 2)] for _ in range(3)
     ]
     one, two = np.transpose(rounds)
     print(f"Solving ten million draws: {np.median(one):.1f} s on one rank, {np.median(two):.1f} s on two")
-    measure.verdict("two ranks against one", np.median(one / two), 1.7)
+    measure.verdict("two ranks against one", np.median(one / two), 1.8)
+    # What the machine gives two processes that never talk to each other.
+    shutil.rmtree(folder / "out")
+    command = *ODESWEEP, "run", folder / "study.toml", "--out", folder / "out", "--draws", 10**7, "--threads", 1
+    with ThreadPoolExecutor(2) as pool:
+        apart = max(pool.map(lambda i: measure.command(*command, "--shard", f"{i}/2")[0], range(2)))
+    print(f"Two shards side by side: {apart:.1f} s")
 
 
 def main():

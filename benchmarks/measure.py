@@ -17,7 +17,7 @@ STUDY = Path(__file__).with_name("million-draws.toml")
 
 
 def study(**changes):
-    return read_document(STUDY)[0] | changes
+    return {key: value for key, value in (read_document(STUDY)[0] | changes).items() if value is not None}
 
 
 def describe_machine(*packages):

@@ -171,7 +171,10 @@ class ResumableRun:
         )
         if survey.gaps or self.replaces or not latest or (latest.study_text, latest.shard) != (self.study_text, shard):
             places = InTurn(survey.draws.start, self.layout.bytes_a_draw)
-            with writing(checkpoint.path), checkpoint.writer(self.study_text, places, self.replaces) as save:
+            with (
+                writing(checkpoint.path),
+                checkpoint.writer(self.study_text, places, self.replaces, bool(self.inheritance)) as save,
+            ):
                 if survey.gaps:
                     self._solve(survey, workers, save, Target(str(checkpoint.data.absolute()), places))
         return survey
@@ -189,7 +192,7 @@ class ResumableRun:
             if earlier:
                 with suppress(FileNotFoundError):
                     max(earlier, key=lambda checkpoint: len(checkpoint.entries)).path.rename(unfinished.path)
-            with unfinished.writer(self.study_text, places, self.replaces) as save:
+            with unfinished.writer(self.study_text, places, self.replaces, bool(self.inheritance)) as save:
                 survey = self.survey(range(self.plan.draws), (unfinished, save))
                 if self.inheritance:
                     self._inherit(self.inheritance, survey, save)

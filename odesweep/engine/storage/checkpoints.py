@@ -166,9 +166,12 @@ class Checkpoint:
 
     @contextmanager
     def writer(
-        self, study_text: StudyText, places: Places, replaces: Sequence[str] = ()
+        self, study_text: StudyText, places: Places, replaces: Sequence[str] = (), adds: bool = False
     ) -> Iterator[Callable[[PackedChunk], None]]:
-        """Gives a function that saves a piece in its places. `replaces` names other studies' parts, which are to go."""
+        """Gives a function that saves a piece in its places.
+
+        `replaces` names other studies' parts, which are to go. `adds` tells that it only adds to a finished ensemble.
+        """
         self.path.mkdir(parents=True, exist_ok=True)
         self.data.touch()
         with io.FileIO(self.data, "r+") as data, io.FileIO(self.ledger, "a") as ledger, ThreadPoolExecutor(1) as disk:
@@ -190,7 +193,8 @@ class Checkpoint:
                     flushing.result()  # the system reports a failed write only once
                     flushing, unflushed = disk.submit(os.fsync, data.fileno()), 0
 
-            enter(version=LEDGER_VERSION, recipe=study_text, places=places.digest, began=time.time(), replaces=replaces)
+            facts = {"replaces": replaces, "adds": adds}
+            enter(version=LEDGER_VERSION, recipe=study_text, places=places.digest, began=time.time(), **facts)
             yield save
             flushing.result()
             for file in data, ledger:

@@ -147,9 +147,11 @@ def admit(resumable: ResumableRun, directory: Directory, overwrite: bool) -> Stu
             if not overwrite:
                 raise
     for checkpoint, changes in resumable.strangers():
-        if not overwrite:
+        # An extension that was cut short does not stand in the way of its ensemble, or of another extension.
+        if not (overwrite or (checkpoint.header.get("adds") and (stored or resumable.inheritance))):
             raise different(checkpoint.path, changes, f"Undo the change to carry on. {REPLACE}")
-    resumable.replaces = [checkpoint.path.name for checkpoint, _ in resumable.strangers(replaced_too=True)]
+    others = (checkpoint for checkpoint, _ in resumable.strangers(replaced_too=True))
+    resumable.replaces = [each.path.name for each in others if overwrite or not (stored and each.header.get("adds"))]
     if not overwrite:
         directory.refuse_results(stems(resumable.plan.file), spare_own=directory.ensemble.exists())
     return stored

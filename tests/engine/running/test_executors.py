@@ -14,6 +14,9 @@ from helpers import contents, invoke, saved_draws, sir_study, start, study_file,
 
 from odesweep import InputError, run_study
 from odesweep.engine.machine.chunks import CHUNK_SECONDS, ChunkSizer, Workers
+from odesweep.engine.running.chunk_solver import ChunkSolver, Target
+from odesweep.engine.storage.checkpoints import InTurn
+from odesweep.studies.commands.loading import load_study
 
 STUDY = {"design": {"draws": 20_000}, "solver": {"method": "rk4", "dt": 0.005}, "prcc": None}
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -126,3 +129,20 @@ def test_without_mpi4py_the_remedy_is_given(tmp_path, monkeypatch):
     result = invoke("run", "sir-prcc", "--out", tmp_path, "--executor", "mpi")
     assert result.exit_code == 2
     assert "odesweep[mpi]" in result.stderr
+
+
+def test_a_rank_writes_its_own_draws_or_else_sends_them(tmp_path):
+    solver, path = ChunkSolver(load_study(sir_study())), tmp_path / "draws"
+    target, packed = Target(str(path), InTurn(10, solver.layout.bytes_a_draw)), solver.solve(range(10, 26))
+    assert solver.solve_into(target, range(10, 26)).data.tobytes() == packed.data.tobytes()
+    path.touch()
+    sent = solver.solve_into(target, range(10, 26))
+    assert sent.written_on and len(sent.data) == 16 and path.read_bytes() == packed.data.tobytes()
+
+
+def test_draws_that_another_node_failed_to_write_are_noticed_and_solved_again(tmp_path, monkeypatch):
+    solve = ChunkSolver.solve
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="not stored as their ranks wrote them"):
+        patch.setattr(ChunkSolver, "solve", lambda self, x: solve(self, x)._replace(written_on="far" * (not x.start)))
+        write(tmp_path, sir_study())
+    np.testing.assert_equal(contents(write(tmp_path, sir_study())), contents(write(tmp_path / "fresh", sir_study())))

@@ -61,6 +61,17 @@ def test_a_sobol_sequence_goes_on_as_if_it_had_been_longer(tmp_path):
     assert pd.read_csv(tmp_path / "grown/sobol.csv")["ST"].to_numpy() == pytest.approx(longer["sobol"]["ST"].to_numpy())
 
 
+def test_an_extension_that_is_cut_short_leaves_the_ensemble_usable(tmp_path, monkeypatch):
+    run_study(sir_study(), tmp_path)
+    stored = (tmp_path / "ensemble.h5").read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(ChunkSolver, "solve", lambda *_: (_ for _ in ()).throw(OSError("no power")))
+        assert invoke("extend", tmp_path, "--draws", 900).exit_code == 1
+    run_study(sir_study(), tmp_path)
+    assert (tmp_path / "ensemble.h5").read_bytes() == stored and "203 done" in invoke("status", tmp_path).stdout
+    assert invoke("extend", tmp_path, "--draws", 300).exit_code == 0 and not (tmp_path / "parts").exists()
+
+
 def test_correlations_hold_in_an_extension(tmp_path):
     write(tmp_path, sir_study(design={"draws": 300, "correlations": [["beta", "gamma", 0.6]]}, prcc=None))
     before = contents(tmp_path)
