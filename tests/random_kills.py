@@ -97,8 +97,9 @@ def trial(folder, count, seed):
         for name, step in plans[compression].items():
             after, files = known[compression, name]
             # Early moments are the likelier, since the analysis at the end of each step takes most of its time.
-            while killed(step, out, 1e-4 + 2 * seconds[name] * random.random() ** 3):
-                kills[name] += 1
+            longest = seconds[name]
+            while killed(step, out, 1e-4 + longest * random.random() ** 2):
+                kills[name], longest = kills[name] + 1, 1.2 * longest  # so that it ends on a busy machine too
                 assert same(found := results(out), before) or same(found, after), name
             assert same(before := results(out), after) and listing(out) == files, name
         shutil.rmtree(out)

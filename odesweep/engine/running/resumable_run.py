@@ -5,7 +5,7 @@ import platform
 import shutil
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
@@ -29,6 +29,7 @@ from odesweep.engine.storage.checkpoints import (
     Checkpoint,
     InTurn,
     PackedChunk,
+    Places,
     Shard,
     checkpoints_in,
     current,
@@ -173,7 +174,7 @@ class ResumableRun:
             places = InTurn(survey.draws.start, self.layout.bytes_a_draw)
             with (
                 writing(checkpoint.path),
-                checkpoint.writer(self.study_text, places, self.replaces, bool(self.inheritance)) as save,
+                self._writer(checkpoint, places) as save,
             ):
                 if survey.gaps:
                     self._solve(survey, workers, save, Target(str(checkpoint.data.absolute()), places))
@@ -192,7 +193,7 @@ class ResumableRun:
             if earlier:
                 with suppress(FileNotFoundError):
                     max(earlier, key=lambda checkpoint: len(checkpoint.entries)).path.rename(unfinished.path)
-            with unfinished.writer(self.study_text, places, self.replaces, bool(self.inheritance)) as save:
+            with self._writer(unfinished, places) as save:
                 survey = self.survey(range(self.plan.draws), (unfinished, save))
                 if self.inheritance:
                     self._inherit(self.inheritance, survey, save)
@@ -233,6 +234,9 @@ class ResumableRun:
             shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             (self.directory / FOLDER).rmdir()
+
+    def _writer(self, checkpoint: Checkpoint, places: Places) -> AbstractContextManager[Callable[[PackedChunk], None]]:
+        return checkpoint.writer(self.study_text, places, self.replaces, adds=bool(self.inheritance))
 
     def _posterior(self, workers: Workers) -> Sample:
         assert self.plan.posterior

@@ -130,9 +130,11 @@ class Plan:
         self.output_names = [*self.outputs, *[LEAST_COST] * file.controls_each_draw]
         gridded = file.time and (self.kept or file.time.every or self.control_of_each)
         self.grid = file.time.grid() if file.time and gridded else np.unique([start, end])
-        self.posterior = file.posterior and Posterior(
-            file.posterior, self.setting.setup, self.varied, file.design, self.sampler, place
-        )
+        self.posterior = None
+        if file.posterior:
+            self.posterior = Posterior(
+                file.posterior, self.setting.setup, self.varied, file.design, self.sampler, place
+            )
 
         if self.year:
             self.seasons("period").check(self.baseline, place / "period")
