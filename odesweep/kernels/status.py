@@ -73,7 +73,8 @@ EXPLANATIONS = {
     ),
     Status.NO_ENDEMIC: (
         "no endemic equilibrium was found",
-        "There is usually none where R0 < 1, or where nothing renews the susceptible.",
+        "There is usually none where R0 < 1, or where nothing renews the susceptible. "
+        "steady_state(x) has a value there too.",
     ),
     Status.NO_DERIVATIVE: (
         "a derivative is infinite or undefined",

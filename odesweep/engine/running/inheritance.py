@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from odesweep.engine.compute.diagnostics import reason
 from odesweep.engine.compute.draw_solver import DrawSolver, ProblemSolver
 from odesweep.engine.compute.sources import Chain, inputs_of
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.machine.chunks import largest_chunk
-from odesweep.engine.reading.dimensions import stem
+from odesweep.engine.reading.dimensions import condensed, stem
 from odesweep.engine.reading.document import parse_document
 from odesweep.engine.storage.checkpoints import PackedChunk, checksum
 from odesweep.engine.storage.datasets import dataset_name
@@ -21,6 +22,7 @@ from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.storage.reader import Ensemble, dataset_of, stored_text
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan
+from odesweep.errors import InputError, listing
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.status import Status
 from odesweep.kernels.symbolic import graph
@@ -82,13 +84,12 @@ class Inheritance:
             yield PackedChunk(chunk, data, checksum(data.data), self._maker)
 
     def _add_outputs(self, ensemble: Ensemble, datasets: dict[str, Any], chunk: range) -> None:
-        """As in solving, the scenarios come first, and a draw fails with any of them."""
+        """As in solving, the scenarios come first."""
         plan, draws, compared = self._plan, len(chunk), dict[str, Floats]()
         values = {**plan.fixed, **{name: each[chunk.start : chunk.stop] for name, each in ensemble.parameters.items()}}
         changes = inputs_of(node for each in plan.scenarios.values() for node in each.changes.values())
         values |= Chain(plan.setting.setup.sources, changes).values(values, draws)[0]
         prefixes = {**{name: f"scenarios/{i}/" for i, name in enumerate(plan.scenarios)}, BASELINE: ""}
-        whole = datasets["status"].copy()
         for scenario, prefix in prefixes.items():
             names, status = plan.solver.solvers[scenario].names, datasets[f"{prefix}status"]
             own = values | compared if scenario == BASELINE else dict(plan.scenarios[scenario].applied(values))
@@ -97,13 +98,22 @@ class Inheritance:
             }
             solved = self._formulas[scenario].solve(own, draws, _NO_GRID)
             solved.outputs[:, ~np.isin(status, (Status.OK, Status.UNDEFINED_OUTPUT))] = np.nan
-            status[:] = np.where(status, status, solved.status)
-            whole = np.where(whole, whole, status)
             rows = dict(zip(names, solved.outputs, strict=False))
+            if len(lost := np.flatnonzero((datasets["status"] == Status.OK) & (solved.status != Status.OK))):
+                raise self._refusal(scenario, chunk[lost[0]], solved.status[lost[0]])
+            status[:] = np.where(status, status, solved.status)
             datasets |= {f"{prefix}outputs/{dataset_name(x)}": row for x, row in rows.items() if x in self._added}
             read = plan.draw_solver.outputs.from_scenarios.items()
             compared |= {leaf.name: solved.outputs[len(names) + i] for leaf, (of, i) in read if of == scenario}
-        datasets["status"] = whole
+
+    def _refusal(self, scenario: str, draw: int, code: int) -> InputError:
+        """A draw that fails leaves every analysis, and that could not be undone without solving it again."""
+        where = f" in scenario {scenario}" * (scenario != BASELINE)
+        return (self._plan.place / "outputs").error(
+            f"adding {listing(condensed(self._added))} would make draw {draw:,} fail{where}, and perhaps others, so "
+            "the ensemble stays as it is",
+            f"It would have status {code}: {reason(code)} To accept that, use --overwrite.",
+        )
 
 
 def _stored(name: str) -> graph.Node:

@@ -73,6 +73,14 @@ def _at_equilibrium(setup: Setup, kind: str, place: Place) -> tuple[Start, Sourc
     return Start(states), source._replace(leaves=list(states.values())), doubts
 
 
+def before_switches(setup: Setup) -> Setup:
+    """For a setting's equilibria. A model that time only switches is taken as it is just before the start."""
+    rates = list(setup.system.rates.values())
+    if setup.year or not any(rate.timed for rate in rates) or _forced(rates):
+        return setup
+    return replace(setup, system=_before_start(setup.system))
+
+
 def early_events(setup: Setup) -> list[str]:
     """Those that may act before the start. The others are interventions, and no part of a setting."""
     return [

@@ -20,6 +20,7 @@ from odesweep.engine.reading.keys import Key
 from odesweep.engine.reading.schema import Quantity
 from odesweep.engine.setting import roots
 from odesweep.engine.setting.schema import MOST_TUNED, Target
+from odesweep.engine.setting.start import before_switches
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.hybrid.final_states import narrowed
 from odesweep.kernels.status import Status
@@ -65,7 +66,7 @@ class Tuning:
     def __init__(
         self, setup: Setup, tuned: Mapping[str, Tuned], entries: Mapping[str, Quantity], trial: Values, place: Place
     ) -> None:
-        self.names, self._setup, self._trial, self._place = list(tuned), setup, trial, place / "tune"
+        self.names, self._trial, self._place = list(tuned), trial, place / "tune"
         self._low, self._high = np.array([each.target.within for each in tuned.values()]).T[..., None]
         outputs = setup.outputs(entries, problem := setup.problem(), place / "outputs")
         sides = [
@@ -77,7 +78,11 @@ class Tuning:
             raise self._place.error(
                 "a target cannot use averted()", "Tuning comes before the scenarios. Tune the baseline."
             )
-        self._problem = problem
+        for side, each in zip(sides, tuned.values(), strict=False):
+            if side.op in graph.COMPARISONS:
+                remedy = "Give one side here, and the other as equals."
+                raise (self._place / each.key.text / "so_that").error("this is a condition, and no quantity", remedy)
+        self._problem, self._setup = problem, (setup := before_switches(setup))
         self._misses = [a - b for a, b in zip(sides, sides[len(tuned) :], strict=False)]
         stateful = any(node.stateful for node in sides)
         own = replace(narrowed(problem, sum(sides, ZERO)), compartments=0) if stateful else Problem({}, {})

@@ -30,11 +30,12 @@ from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.keys import members
 from odesweep.engine.reading.schema import Invalid, Keyed, Number, Quantity, Section, Text
+from odesweep.engine.setting.doubts import doubts_of
 from odesweep.engine.setting.schema import Target, Time
 from odesweep.engine.setting.setting import Recipe, Setting
 from odesweep.engine.setting.study_solver import StudySolver
 from odesweep.engine.setting.tuning import Tuned, tuned_inputs
-from odesweep.errors import listing, suggest
+from odesweep.errors import suggest
 from odesweep.kernels.arrays import Values
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic import graph
@@ -162,24 +163,7 @@ class Plan:
             doubts += faint_states(system, self.given, typical, self.stepping)
         for scenario in self.scenarios.values():
             scenario.check(trial)
-        if self.file.time and self.file.time.burn_in and self.draw_solver.solves:
-            problem = self.draw_solver.problem
-            read = {*graph.walk([*problem.outputs, *problem.kept]), *(x for x, _ in problem.samples)}
-            tallies = problem.rates.keys() - problem.restricted().rates.keys()
-            if names := condensed(
-                leaf.name for leaf in problem.rates if leaf in tallies & read and leaf.name in system.rates
-            ):
-                doubts.append(
-                    f"{listing(names)} only adds up, and has done so through the burn-in too. For what happens after "
-                    "the start, make the output the integral of its rate."
-                )
-        seeded = system.events or any(x in each.changes for each in self.scenarios.values() for x in system.infected)
-        if self.file.time and self.file.time.initial == "disease-free" and not seeded:
-            doubts.append(
-                "Each draw starts with nobody infected, and no event or scenario brings an infection in. Add one, "
-                f"such as the scenario outbreak = {{ {system.infected[0]} = 1 }}."
-            )
-        return doubts
+        return doubts + doubts_of(self.solver, {*self.changes, *self.varied}, trial)
 
     def _tuned(self) -> dict[str, Tuned]:
         tuned = tuned_inputs(self.file.tune or {}, self.model.system, self.place / "tune")

@@ -25,8 +25,9 @@ from odesweep.engine.storage.file_layout import FILE_NAME
 from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
+from odesweep.errors import InputError
 from odesweep.studies.catalog import locate, read_file, read_model
-from odesweep.studies.commands.study_parameters import with_study_parameters
+from odesweep.studies.commands.study_parameters import UNUSED, with_study_parameters
 from odesweep.studies.reporting.directory import Directory
 
 # Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
@@ -116,7 +117,12 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     model = with_study_parameters(model, file)
     if file.schedule is not None:
         model = scheduled(model, file.schedule, folder, place / "schedule")
-    file = _by_element(file, model.system, folder, place)
+    try:
+        file = _by_element(file, model.system, folder, place)
+    except InputError as error:
+        if (file.tune or file.posterior) and "the model has no parameter" in str(error):
+            raise InputError(f"{error}\n{UNUSED}") from None
+        raise
     design = file.design
     design.check_keys(place / "design")
     if draws is not None:

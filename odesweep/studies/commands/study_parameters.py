@@ -12,6 +12,8 @@ from odesweep.engine.reading.keys import is_declaration
 from odesweep.engine.reading.schema import Invalid
 from odesweep.engine.study.plan import StudyFile
 
+UNUSED = "If it is meant as a target or as noise, check that equals, sd or dispersion names it, with this spelling."
+
 
 def with_study_parameters(model: Model, file: StudyFile) -> Model:
     """Such a name must be both given values and used in a formula. Any other is more likely a misspelling."""

@@ -109,6 +109,8 @@ def draws(subject: Subject) -> Findings:
         )
         if tallies := [name for name in ensemble.model.states if graph.state(name) not in start.states]:
             findings.text[-1] += f" No equation reads {listing(condensed(tallies))}, so that keeps its initial value."
+        if subject.study.time.burn_in and ensemble.model.system.events:
+            findings.text[-1] += " An event with times is in the burn-in only from its first time on."
     if ensemble.draws == 1 and not failed:
         return findings
     findings.text.append(f"{ensemble.draws - failed:,} of {ensemble.draws:,} draws succeeded.")

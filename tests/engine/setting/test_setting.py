@@ -246,7 +246,8 @@ def test_scenarios_leave_the_baselines_cycle_where_cycle_true_gives_each_its_own
 def test_a_switch_at_the_start_is_not_a_part_of_the_equilibrium():
     model = SIRS | {"definitions": {"new": "beta * (1 - 0.3 * (t >= 0)) * S * I / N"}}
     study = untuned(model=model, scenarios=None, outputs={"burden": "integral(I)", "cases": "final(C)"})
-    assert not load_study(study).warnings
+    assert not load_study(study | {"scenarios": {"mda": {"I": "0.2 * I", "S": "S + 0.8 * I"}}}).warnings
+    assert solved(study | {"tune": TUNE, "set": {"prevalence": 0.125}})[0]["beta"][0] == pytest.approx(0.4)
     assert solved(study)[1]["baseline"]["burden"] == pytest.approx(sirs([250, 125, 625], 200, 0.28, 0.1)[3], rel=1e-5)
 
 
@@ -288,8 +289,9 @@ def test_control_and_fit_begin_in_the_setting(tmp_path):
     study = untuned(
         model=model, tune=TUNE, scenarios=None, outputs=None, fit=fit | {"starts": 8, "draws": 0, "origins": 0}
     )
-    table = run_study(study, tmp_path / "fit")["fit"]
-    assert table["estimate"].to_numpy() == pytest.approx([0.09, 0.1], rel=1e-5)
+    tables = run_study(study, tmp_path / "fit")
+    assert tables["fit-tuned"]["value"].item() == pytest.approx(beta, rel=1e-5)
+    assert tables["fit"]["estimate"].to_numpy() == pytest.approx([0.09, 0.1], rel=1e-5)
 
 
 def test_sobol_ranks_what_is_averted(tmp_path):
@@ -315,6 +317,8 @@ def test_sobol_ranks_what_is_averted(tmp_path):
         ({"tune": {"beta": TUNE["beta"] | {"so_that": "saved"}}}, "cannot use averted"),
         ({"tune": {"beta": TUNE["beta"] | {"so_that": "gamma"}}}, "no target depends on beta"),
         ({"outputs": {"x": "averted(integral(I), net)"}}, "Did you mean 'nets'"),
+        ({"tune": {"beta": TUNE["beta"] | {"so_that": "R0 == prevalence"}}}, "is a condition"),
+        ({"tune": {"beta": TUNE["beta"] | {"equals": "prevalense"}}}, "with this spelling"),
         ({"outputs": {"x": "averted(I, nets)"}}, "one number a draw"),
         ({"outputs": {"x": "averted(averted(R0, nets), nets)"}}, "inside another"),
         ({"outputs": {"x": "peak(averted(R0, nets))"}}, "inside another"),
@@ -334,6 +338,11 @@ def test_bad_input(changes, words, no_compiling):
     [
         ({"time": {"end": 9, "burn_in": 5}, "outputs": {"x": "final(C)"}}, "C only adds up"),
         ({"time": {"end": 9, "initial": "disease-free"}}, "nobody infected"),
+        ({"set": {"I": 5}}, "replaces that"),
+        ({"scenarios": {"nets": {"I": "0.2 * I"}}}, "S does not follow"),
+        ({"scenarios": {"nets": {"N": 2000}}}, "S does not follow"),
+        ({"scenarios": {"nets": {"R": "R / 2"}}, "outputs": {"x": "endemic(I)"}}, "may tend elsewhere"),
+        ({"tune": TUNE, "set": {"prevalence": 0.1}, "scenarios": {"nets": {"prevalence": 0.05}}}, "only tuning reads"),
         ({"model": Model(**SIRS | {"definitions": {"new": "beta * (2 + cos(t)) * S * I / N"}})}, "changes with time"),
         ({"model": SIRS | {"events": {"ban": {"when": "I > 5", "set": {"w": 0.1}}}}}, "without ban"),
     ],

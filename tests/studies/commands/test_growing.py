@@ -122,15 +122,19 @@ def test_outputs_that_need_no_solving_are_added_as_a_fresh_run_would_give_them(t
         run_study(grown | {"outputs": grown["outputs"] | {"area": "integral(I)"}}, tmp_path / "a")
 
 
-def test_an_added_output_that_is_undefined_marks_its_draws(tmp_path):
+def test_an_added_output_may_not_make_good_draws_fail(tmp_path):
     model, vary = one_state("-sqrt(k) * x", k=1), {"k": {"uniform": [-0.2, 1]}}
     study = {"model": model, "time": {"end": 1}, "vary": vary, "design": {"draws": 60}, "outputs": {"y": "final(x)"}}
     write(tmp_path, study)
-    study["outputs"] |= {"z": "log(k - 0.5)", "same": "k"}
+    stored = (tmp_path / "ensemble.h5").read_bytes()
+    with pytest.raises(InputError, match=r"adding z would make draw \d+ fail"):
+        run_study(study | {"outputs": {"y": "final(x)", "z": "log(k - 0.5)"}}, tmp_path)
+    assert (tmp_path / "ensemble.h5").read_bytes() == stored
+    study["outputs"] |= {"z": "log(k)", "same": "k"}
     with pytest.warns(ResultWarning):
         run_study(study, tmp_path)
     grown, fresh = contents(tmp_path), contents(write(tmp_path / "fresh", study))
-    assert set(grown[-1]) == {0, 1, 5} and (grown[-1] == fresh[-1]).all()
+    assert set(grown[-1]) == {0, 1} and (grown[-1] == fresh[-1]).all()
     pd.testing.assert_frame_equal(pd.DataFrame(grown[1]), pd.DataFrame(fresh[1]), rtol=1e-13)
 
 

@@ -54,13 +54,19 @@ def by_least_squares(
     table, spreads = table.assign(identified=codes == 0, verdict=np.take(VERDICTS, codes)), _dispersions(fit)
     findings.csv["fit"] = whole = pd.concat([table, spreads[0]], ignore_index=True) if spreads else table
     findings.fitted |= dict(zip(names, table["estimate"], strict=True))
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}", f"{shown(least, 3)} to {shown(most, 3)}", verdict)
         for name, value, low, high, least, most, _, verdict in whole.to_numpy()
     ]
     header = "parameter", "estimate", f"{100 * settings.confidence:g} % interval", "bounds", ""
     findings.items.append(Table("The best fit", header, rows, (1, 2, 3), headline=True))
     _judge(fit, table, findings)
+    if fitting.plan.tuned:
+        own = dict(zip(names, table["estimate"], strict=True))
+        tuned = {name: row[0] for name, row in fitting.setting.tuned.values(fitting.baseline | own, 1)[0].items()}
+        findings.csv["fit-tuned"] = pd.DataFrame({"parameter": list(tuned), "value": list(tuned.values())})
+        rows = [(name, shown(value)) for name, value in tuned.items()]
+        findings.items.append(Table("Tuned at the best fit", ("parameter", "value"), rows, (1,), headline=True))
 
     starts = pd.DataFrame(fitting.values(fit.ends.points), columns=names)
     for key, column in ("converged", fit.ends.converged), ("cost", fit.ends.cost):

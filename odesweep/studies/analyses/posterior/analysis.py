@@ -36,12 +36,14 @@ def analyse(subject: Subject, settings: PosteriorSettings, pool: Executor) -> Fi
     columns = {name: own for name, values in every.items() if len(own := values[rows][np.isfinite(values[rows])])}
     keys = ["parameter", "mean", "sd", "q025", "median", "q975", "ess", "r_hat"]
     records = [{"parameter": x, **spread(values), **diagnostics(every[x])} for x, values in columns.items()]
-    table = findings.csv["posterior"] = pd.DataFrame(records)[keys]
+    judged = pd.DataFrame(records)[keys]
+    share = 1 if isinstance(rows, slice) else rows.mean()  # a selection keeps its share of the effective draws
+    table = findings.csv["posterior"] = judged.assign(ess=share * judged["ess"])
     lines = [(x[0], *(shown(y, 4) for y in x[1:6]), shown(np.round(x[6])), f"{x[7]:.3f}") for x in table.to_numpy()]
     header = "parameter", "mean", "sd", "2.5 %", "median", "97.5 %", "effective size", "R-hat"
     findings.items.append(Table("The posterior", header, lines, range(1, 8), headline=True))
     _describe(subject, settings, findings)
-    _judge(table[table["parameter"].isin(posterior.names)], subject.ensemble.draws, facts, findings)
+    _judge(judged[judged["parameter"].isin(posterior.names)], subject.ensemble.draws, facts, findings)
     findings.csv["posterior-runs"] = pd.DataFrame(
         {"run": range(RUNS), **{key: facts[key] for key in ("particles", "stages", "log_evidence")}}
     )

@@ -10,7 +10,7 @@ from odesweep.engine.columns.column import BLOCK, bounded_memory
 from odesweep.engine.compute.sources import inputs_of
 from odesweep.engine.model.model import START
 from odesweep.engine.reading.dimensions import Names, stem
-from odesweep.engine.reading.formulas import parse
+from odesweep.engine.reading.formulas import parse, words
 from odesweep.engine.reading.schema import Section, Text
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.kernels.symbolic import graph
@@ -38,6 +38,8 @@ def conditions(plan: Plan, settings: Settings) -> list[Node]:
     )
     names.update({name: graph.parameter(name) for name in (*plan.varied, *plan.tuned) if stem(name) not in hidden})
     names.update({name: _output(name) for name in plan.output_names})
+    for text in (text for text in settings.where if not names.has("R0") and any(x.text == "R0" for x in words(text))):
+        raise place.error("R0 is not among the outputs", 'Add R0 = "R0" to [outputs]. That solves nothing again.', text)
     nodes = [parse(text, names, place) for text in settings.where]
     for text, node in zip(settings.where, nodes, strict=True):
         if not node.static or START in inputs_of([node]):

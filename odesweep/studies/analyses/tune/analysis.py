@@ -43,7 +43,9 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
         drawn = {name: (values.sample(), None) for name, values in columns.items()}
         findings.items.append(histograms("tune-values", "The tuned values, over the draws.", drawn, ("", "")))
     findings.csv["tune"] = table
-    findings.items.insert(0, summary("Tuned values", table, "parameter"))
+    findings.items.insert(
+        0, summary("Tuned values" + ", before the fit" * bool(getattr(subject.study, "fit", None)), table, "parameter")
+    )
     return findings
 
 
