@@ -58,6 +58,15 @@ def test_a_file_of_format_1_is_said_to_have_none(tmp_path):
     assert "has no checksums" in invoke("status", tmp_path, "--verify").stdout
 
 
+def test_a_stored_file_of_format_2_keeps_its_checksums_and_its_posterior(tmp_path, no_figures):
+    shutil.copy(FIXTURES / "ensemble-v2-posterior.h5", tmp_path / "ensemble.h5")
+    assert "every checksum holds" in invoke("status", tmp_path, "--verify").stdout
+    assert invoke("analyze", tmp_path).exit_code == 0
+    parameters, outputs, *_ = contents(tmp_path)
+    assert parameters["beta"] / parameters["gamma"] == pytest.approx(np.full(64, 3))
+    assert outputs["less"] == pytest.approx(np.full(64, 0.9)) and "gamma," in (tmp_path / "posterior.csv").read_text()
+
+
 def test_structures_that_would_overlap_the_draws_are_not_written(tmp_path, monkeypatch):
     sketch, places = FileLayout(load_study(sir_study())).sketch()
     start, length = max(places(range(203)))
