@@ -10,7 +10,7 @@ from contenders import JIT
 from workloads import VERTICAL
 
 import odesweep
-from odesweep.engine.model.model import END, START
+from odesweep.engine.model.system import END, START
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.hybrid.final_states import FinalStateForm
 from odesweep.kernels.sensitivities.adjoint_pass import AdjointPass

@@ -22,7 +22,7 @@ import odesweep
 from odesweep.engine.design import salib_designs
 from odesweep.kernels.solve.method_router import Kernel
 from odesweep.studies.analyses.sobol import analysis as estimators
-from odesweep.studies.reporting import figures
+from odesweep.studies.reporting.drawing import rendering
 
 SAMPLES, CHECKED, TIMED = 2**16, 20_000, 1000
 STUDY = measure.study(design={"method": "sobol", "samples": SAMPLES}, outputs={"burden": "integral(I_h)"}, sobol={})
@@ -65,7 +65,7 @@ def main():
     watch(Kernel, "solve", "kernel", spent)
     watch(salib_designs.SobolBases, "__call__", "SALib", spent)
     watch(estimators.Sample, "indices", "SALib", spent)
-    watch(figures, "render", "figures", spent)
+    watch(rendering, "render", "figures", spent)
     with tempfile.TemporaryDirectory() as folder:
         runs = []
         for _ in range(6):

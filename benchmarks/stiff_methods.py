@@ -12,7 +12,7 @@ import published_models
 from scipy.integrate import solve_ivp
 from scipy.sparse import csc_array
 
-from odesweep.engine.model.model import START
+from odesweep.engine.model.system import START
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.jit import cpu
 from odesweep.kernels.solve.launch import Stepping

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from odesweep.engine.api.as_function import as_function
     from odesweep.engine.api.simulate import simulate
+    from odesweep.engine.model.files import load_model
     from odesweep.engine.model.model import Model
     from odesweep.engine.storage.reader import open_ensemble
     from odesweep.errors import InputError, ResultWarning
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from odesweep.studies.analyses.r0.api import r0
     from odesweep.studies.analyses.sensitivity.api import gradient, sensitivity
     from odesweep.studies.analyses.threshold.api import threshold
-    from odesweep.studies.catalog import load_model
+    from odesweep.studies.commands.figures import figures
     from odesweep.studies.commands.run import run_study
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "cycle",
     "eigenvalues",
     "equilibrium",
+    "figures",
     "gradient",
     "load_model",
     "open_ensemble",
@@ -52,8 +54,9 @@ _HOMES = {
     "cycle": "studies.analyses.cycle.api",
     "eigenvalues": "studies.analyses.equilibria.api",
     "equilibrium": "studies.analyses.equilibria.api",
+    "figures": "studies.commands.figures",
     "gradient": "studies.analyses.sensitivity.api",
-    "load_model": "studies.catalog",
+    "load_model": "engine.model.files",
     "open_ensemble": "engine.storage.reader",
     "optimal_control": "studies.analyses.control.api",
     "prcc": "studies.analyses.prcc.api",
@@ -65,10 +68,12 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'odesweep' has no attribute {name!r}")
-    return getattr(import_module(f"odesweep.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # so that a type checker reports a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'odesweep' has no attribute {name!r}")
+        return getattr(import_module(f"odesweep.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -28,9 +28,9 @@ def shared_loop(request, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests of numbers: drawing would take most of their time."""
-    from odesweep.studies.reporting import figures
+    from odesweep.studies.reporting.drawing import rendering
 
-    monkeypatch.setattr(figures, "render", lambda plot: (b"", b""))
+    monkeypatch.setattr(rendering, "render", lambda *_: dict.fromkeys(("png", "pdf"), b""))
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from odesweep.cli import app
 from odesweep.engine.compute.outputs import Outputs
 from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.machine.chunks import Workers
-from odesweep.engine.model.model import END, START
+from odesweep.engine.model.system import END, START
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
 from odesweep.engine.running.resumable_run import ResumableRun

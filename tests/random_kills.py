@@ -21,7 +21,7 @@ from odesweep.engine.machine import chunks
 from odesweep.engine.storage.checkpoints import Shard
 from odesweep.studies.commands import analyze, run, shards
 from odesweep.studies.commands.loading import load_study
-from odesweep.studies.reporting import figures
+from odesweep.studies.reporting.drawing import rendering
 
 WORKERS = chunks.Workers(1)
 
@@ -49,7 +49,7 @@ def steps(study):
 def results(out):
     if not (out / "ensemble.h5").exists():
         return None
-    assert "  every checksum holds" in shards.status(out, True, quiet)
+    assert "  all checksums match" in shards.status(out, True, quiet)
     return contents(out)
 
 
@@ -108,7 +108,7 @@ def trial(folder, count, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DeprecationWarning)
-    figures.render, chunks.LARGEST_CHUNK = lambda plot: (b"", b""), 128
+    rendering.render, chunks.LARGEST_CHUNK = lambda *_: dict.fromkeys(("png", "pdf"), b""), 128
     with tempfile.TemporaryDirectory() as name:
         print(
             dict(trial(Path(name), int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0)), "and nothing was lost"

@@ -20,7 +20,7 @@ STAGES = [
     *(f"kernels.{name}" for name in ("loops", "solve", "sensitivities", "steady", "periodic", "control", "columns")),
     *(f"engine.{name}" for name in ("machine", "reading", "model", "design", "compute", "setting", "inference")),
     *(f"engine.{name}" for name in ("study", "storage", "columns", "running", "api")),
-    *("studies.catalog", "studies.reporting", "studies.analyses", "studies.commands"),
+    *("studies.reporting", "studies.analyses", "studies.commands"),
     "cli",
 ]
 MODULES = {
@@ -73,6 +73,7 @@ def test_the_wheel_holds_all_that_a_run_needs(tmp_path):
     built = python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     assert built.returncode == 0, built.stderr
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
+    assert (tmp_path / "odesweep/py.typed").exists()
     assert str(tmp_path) in odesweep("list", cwd=tmp_path).stdout
     assert odesweep("new", "flu", cwd=tmp_path).returncode == 0
     # It holds all that Numba has to make.
@@ -105,6 +106,42 @@ def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
                 assert done.returncode == 0, done.stderr
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_in_a_notebook(tmp_path):
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", "".join(cell.source for cell in notebook.cells)):
+        assert (ROOT / "docs" / link).exists()
+    # The prose quotes these, and a progress bar must have been shown and cleared.
+    check = """
+import time
+from odesweep.engine.machine.notebook import progress
+low, high = tables["posterior"].set_index("parameter").loc["m", ["q025", "q975"]]
+assert low < 3 < high  # the value that the surveys were simulated with
+assert list(ranking.index[:1]) == ["coverage"]
+with progress("Waiting") as show:
+    show("<Waiting>", 1, 2)
+    time.sleep(1.5)
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    client, seen = NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}), []
+    output = client.output
+    client.output = lambda outs, message, *rest: seen.append(str(message["content"])) or output(outs, message, *rest)
+    client.execute()
+    shown = [each for cell in notebook.cells for each in cell.get("outputs", ())]
+    assert not [each.text for each in shown if each.get("name") == "stderr"]
+    assert {"text/latex", "text/html", "image/png"} <= {kind for each in shown for kind in each.get("data", ())}
+    assert any('<progress value="1" max="2"></progress> &lt;Waiting&gt;' in each for each in seen)
+    assert "<progress" not in str(shown) and (tmp_path / "figure.pdf").exists()
+
+
+def test_no_page_or_message_installs_this_name_from_an_index():
+    for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.*[db]"), *MODULES.values()]:
+        assert not re.search(r"install ['\"]?odesweep|`odesweep\[", path.read_text("utf-8")), path
 
 
 def test_the_benchmarks_import_what_exists():

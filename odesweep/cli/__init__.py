@@ -41,7 +41,7 @@ Threads = Annotated[
 ]
 Study = Annotated[str, typer.Argument(help="A study file, a catalog name, or an ensemble.h5 to repeat.")]
 Results = Annotated[Path, typer.Argument(metavar="DIR", help="The directory that the run wrote to.")]
-Draws = Annotated[int | None, typer.Option(metavar="N", help="Draws, in place of the study's number.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="The number of draws. Overrides the study's.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace other results that are in DIR.")]
 
 
@@ -78,7 +78,7 @@ def run(
     executor: Executor = ExecutorName.threads,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run a study, and write its ensemble, tables, figures and report. Given again, it carries on."""
+    """Run a study, and write its ensemble, tables, figures and report. Repeat the command to resume."""
     began, answered = time.monotonic(), True
     with terminal.failures_explained(), _workers(executor, threads) as workers:
         from odesweep.engine.storage.checkpoints import Shard
@@ -117,7 +117,7 @@ def _workers(executor: ExecutorName, threads: int | None) -> "AbstractContextMan
 @app.command()
 def status(
     directory: Results,
-    verify: Annotated[bool, typer.Option("--verify", help="Read the whole ensemble against its checksums.")] = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Verify the checksums of the whole ensemble.")] = False,
 ) -> None:
     """Check what a run or its shards have saved, and say what is done, failed and missing."""
     with terminal.failures_explained():
@@ -139,7 +139,7 @@ def merge(
 @app.command()
 def extend(
     directory: Results,
-    draws: Annotated[int, typer.Option(metavar="N", help="The draws that it is to have in all.")],
+    draws: Annotated[int, typer.Option(metavar="N", help="The new total number of draws.")],
     threads: Threads = None,
     executor: Executor = ExecutorName.threads,
 ) -> None:
@@ -164,14 +164,16 @@ def _conclude(executor: ExecutorName, threads: int | None, work: "Callable[[Work
 @app.command()
 def slurm(
     study: Study,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="For the results. Default: STUDY-results.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Results directory. Default: STUDY-results.")] = None,
     shards: Annotated[int, typer.Option(metavar="N", help="Tasks in the job array.")] = 8,
     cores: Annotated[int, typer.Option(metavar="N", help="Cores for each task, and for the merge.")] = 1,
     at_once: Annotated[int | None, typer.Option(metavar="N", help="The most tasks to run at one time.")] = None,
-    limit: Annotated[str, typer.Option("--time", metavar="TIME", help="The time limit of each.")] = "01:00:00",
-    partition: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the cluster's.")] = None,
-    account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: your usual one.")] = None,
-    mem: Annotated[str | None, typer.Option(metavar="SIZE", help="Memory for each. Default: an estimate.")] = None,
+    limit: Annotated[str, typer.Option("--time", metavar="TIME", help="The time limit of each job.")] = "01:00:00",
+    partition: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Slurm partition. Default: the cluster's.")
+    ] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="Slurm account. Default: your usual one.")] = None,
+    mem: Annotated[str | None, typer.Option(metavar="SIZE", help="Memory for each job. Default: an estimate.")] = None,
     draws: Draws = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -214,7 +216,9 @@ def check(file: Annotated[str, typer.Argument(help="A model or a study: a file, 
 @app.command()
 def convert(
     file: Annotated[Path, typer.Argument(help="An SBML file.")],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: the same name with .toml.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The model file to write. Default: the same name with .toml.")
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
 ) -> None:
     """Write an SBML model as a model file, to which [infection] or [controls] can be added."""
@@ -228,8 +232,8 @@ def convert(
 def list_catalog() -> None:
     """List the models and studies in the catalog."""
     with terminal.failures_explained():
+        from odesweep.engine.model.files import entries
         from odesweep.engine.reading.document import read_document
-        from odesweep.studies.catalog import entries
 
         for kind in "models", "studies":
             paths = entries(kind)

@@ -44,7 +44,7 @@ EXPLANATIONS = {
     ),
     Status.NOT_FINITE: (
         "a state or a rate stopped being finite, however small the step",
-        "Guard the argument that leaves its domain, as in sqrt(max(x, 0)).",
+        "Keep each function's argument in its valid range, as in sqrt(max(x, 0)).",
     ),
     Status.STEP_TOO_SMALL: (
         "the error test failed however small the step",
@@ -64,7 +64,7 @@ EXPLANATIONS = {
     ),
     Status.NO_DISEASE_FREE: (
         "there is no disease-free equilibrium or cycle, and so no R0",
-        "Set any inflow of infected to 0, and check that the uninfected population settles to a size.",
+        "Set any inflow of infected to 0, and check that the uninfected population settles to a constant size.",
     ),
     Status.NO_NEXT_GENERATION: (
         "the conditions of the next-generation method do not hold, so R0 is undefined",
@@ -73,12 +73,12 @@ EXPLANATIONS = {
     ),
     Status.NO_ENDEMIC: (
         "no endemic equilibrium was found",
-        "There is usually none where R0 < 1, or where nothing renews the susceptible. "
-        "steady_state(x) has a value there too.",
+        "There is usually none where R0 < 1, or where susceptibles are not replenished. steady_state(x) has a value "
+        "in those cases too.",
     ),
     Status.NO_DERIVATIVE: (
         "a derivative is infinite or undefined",
-        "Look for a root of zero, a tie, a peak on a plateau, a condition that never holds, or a threshold "
+        "Look for sqrt(x) at x = 0, a tie, a peak on a plateau, a condition that never holds, or a threshold "
         "that the solution only touches.",
     ),
     Status.NOT_PERIODIC: (
@@ -86,17 +86,17 @@ EXPLANATIONS = {
         "Give its true period, and take out any trend or single event.",
     ),
     Status.NO_CYCLE: (
-        "the solution reached no cycle of up to 8 periods within 1,000",
-        "It may be chaotic, have a period of its own, or grow without end.",
+        "the solution reached no cycle of up to 8 periods within 1,000 periods",
+        "It may be chaotic, have a period of its own, or grow without bound.",
     ),
     Status.LONGER_CYCLE: (
         "the cycle is longer than one period, and the time span is not a whole number of cycles",
-        "Make the span a multiple of it. A [cycle] section gives the lengths.",
+        "Make the span a multiple of the cycle's length. A [cycle] section gives the lengths.",
     ),
     Status.NOT_CONVERGED: (
         "the search for the optimal controls did not converge",
-        'With a sweep, lower averaging or use method = "auto". Otherwise raise max_iterations or tolerance, or add a '
-        "small quadratic cost to each control.",
+        'With method = "sweep", lower averaging or use method = "auto". Otherwise raise max_iterations or tolerance, '
+        "or add a small quadratic cost to each control.",
     ),
     Status.NOT_STEERED: (
         "the cost of the controls and its gradient could not be computed to the tolerance",
@@ -104,7 +104,7 @@ EXPLANATIONS = {
         "bound. Narrow the bounds, smooth the formula, or use more intervals.",
     ),
     Status.UNDERFLOW: (
-        "a state fell below 1e-290, out of the range of doubles, and could have grown back",
+        "a state fell below 1e-290, too small for double precision, and could have grown back",
         "Give it a small inflow, such as imported cases, write the equation for its logarithm, or narrow the ranges.",
     ),
     Status.ENDLESS_EVENTS: (
@@ -112,17 +112,18 @@ EXPLANATIONS = {
         "Put a gap between the conditions that turn something on and off, or give the event a delay or once = true.",
     ),
     Status.BAD_EVENT: (
-        "an event's time is undefined, its delay is negative, its interval is not positive, or too many of its firings "
-        "are waiting",
+        "an event's time is undefined, its delay is negative, its interval is not positive, or too many of its "
+        "delayed firings are pending",
         "Narrow the ranges, or raise the event's max_pending.",
     ),
     Status.NO_STEADY_STATE: (
         "the initial values lead to no stable steady state",
-        "The solution may oscillate, grow without end, or stay balanced between two states. Plot it over a long time.",
+        "The solution may oscillate, grow without bound, or stay balanced between two states. Plot it over a long "
+        "time.",
     ),
     Status.NOT_TUNED: (
         "no value within the range of [tune] meets the target",
-        "Widen the range, or narrow those of the other parameters. An output that jumps may also skip its target.",
+        "Widen the range, or narrow the ranges of the other parameters. An output that jumps may also skip its target.",
     ),
     Status.NO_LIKELIHOOD: (
         "the likelihood is undefined",

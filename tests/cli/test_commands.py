@@ -21,7 +21,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.slow
 def test_new_check_run_and_analyze_from_the_file_alone(tmp_path):
     assert odesweep("new", "my flu", cwd=tmp_path).returncode == 0
-    assert "sound study" in invoke("check", tmp_path / "my flu.toml").stdout
+    assert "valid study" in invoke("check", tmp_path / "my flu.toml").stdout
     assert "assumed: gamma" in invoke("check", tmp_path / "my flu-model.toml").stdout
     assert invoke("new", tmp_path / "my flu").exit_code == 2
     done = odesweep("run", tmp_path / "my flu.toml", "--out", tmp_path / "out", "--draws", 300)

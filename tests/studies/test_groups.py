@@ -80,7 +80,7 @@ def test_each_analysis_draws_one_figure_for_an_array(tmp_path, count):
     sections |= {"scenarios": {"half": {"k[age]": "0.5 * k[age]"}}, "outputs": {"left[age]": "final(x[age])"}}
     with pytest.warns(ResultWarning) as caught:
         run_study(study([f"g{i}" for i in range(count)], **sections), out=tmp_path)
-    assert str(caught[0].message).endswith(f"The like holds in {count - 1} other groups.")
+    assert str(caught[0].message).endswith(f"applies to {count - 1} other groups, apart from the numbers.")
     assert {path.stem for path in tmp_path.glob("*.png") if "scatter" not in path.name} == {
         *("outputs-left", "trajectories-x", "prcc-tornado-left", "prcc-time-x", "bands-x"),
         *("sweep-left", "sweep-time-x", "scenarios-averted-left", "scenarios-time-x"),

@@ -12,7 +12,7 @@ from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.design.by_element import by_draw
 from odesweep.engine.machine.resources import available_memory, size_text, thread_count
-from odesweep.engine.model.model import Model
+from odesweep.engine.model.files import ModelLike, as_model
 from odesweep.engine.reading.arrays import check_same_order, real_numbers
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Invalid, finite_number, validate
@@ -28,13 +28,10 @@ SURELY_FITS = 2**25
 class Call:
     """A model and its draws, checked. `given` has what the caller set, and `values` every input."""
 
-    def __init__(self, function: str, model: Model, parameters: Any, threads: int | None) -> None:
+    def __init__(self, function: str, model: ModelLike, parameters: Any, threads: int | None) -> None:
         self.place = Place(f"{function}()")
-        if not isinstance(model, Model):
-            raise (self.place / "model").error(
-                "a Model is needed", "Get one from load_model(name or path), or Model(...)."
-            )
-        self.system, self.threads = model.system, thread_count(threads)
+        self.model = as_model(model, self.place / "model")
+        self.system, self.threads = self.model.system, thread_count(threads)
         self.given, self.draws = self._given(parameters)
         self.values: dict[str, float | Floats] = {**self.system.defaults, **self.given}
         # The rows of a result keep the labels of a DataFrame's.
@@ -85,7 +82,7 @@ class Call:
     def check_memory(self, values_a_draw: int) -> None:
         if (size := 8 * values_a_draw * self.draws) > SURELY_FITS and size > available_memory():
             remedy = "Ask for fewer draws or times, or use run_study, which streams to disk."
-            raise self.place.error(f"the result needs {size_text(size)}, more than the memory", remedy)
+            raise self.place.error(f"the result needs {size_text(size)}, more than this machine's memory", remedy)
 
     def _given(self, parameters: Any) -> tuple[dict[str, float | Floats], int]:
         if parameters is not None and not hasattr(parameters, "items"):
@@ -127,7 +124,7 @@ class Call:
                 lengths.setdefault(len(array), name)
             if len(lengths) > 1:
                 sizes = " but ".join(f"{other} has {length} values" for length, other in lengths.items())
-                raise place.error(sizes, "Give each array one value a draw, and a plain number for what is fixed.")
+                raise place.error(sizes, "Give each array one value per draw, and a plain number for what is fixed.")
         return given, next(iter(lengths), 1)
 
 

@@ -13,7 +13,8 @@ from odesweep.engine.compute.draw_solver import DrawSolver, Setup
 from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.design.salib_problem import is_problem, translated
 from odesweep.engine.machine.chunks import LARGEST_CHUNK, gathered, interruptibly
-from odesweep.engine.model.model import END, START, Model
+from odesweep.engine.model.files import ModelLike
+from odesweep.engine.model.system import END, START
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.schema import Quantity, validate
 from odesweep.kernels.arrays import Floats, Values, chosen
@@ -25,10 +26,10 @@ MANY_DRAWS = 256
 class ModelFunction:
     """What `as_function` returns. It can be pickled, and `names` are the columns that it takes."""
 
-    def __init__(self, model: Model, output: Any, names: Any, parameters: Any, options: Mapping[str, Any]) -> None:
-        self._arguments = model, output, names, parameters, options
-        self._model, self._threads, self._calls = model, options["threads"], 0
-        call = Call("as_function", model, parameters, self._threads)
+    def __init__(self, model: ModelLike, output: Any, names: Any, parameters: Any, options: Mapping[str, Any]) -> None:
+        call = Call("as_function", model, parameters, options["threads"])
+        self._arguments = call.model, output, names, parameters, options
+        self._model, self._threads, self._calls = call.model, options["threads"], 0
         system, place, start = call.system, call.place, call.number("start", options["start"])
         if isinstance(names, Mapping) and "names" in names:
             names = names["names"]
@@ -104,7 +105,7 @@ class ModelFunction:
 
 
 def as_function(
-    model: Model,
+    model: ModelLike,
     output: str | Sequence[str],
     names: Any,
     parameters: Any = None,

@@ -2,24 +2,25 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from odesweep.engine.api.arguments import Call, warn
+from odesweep.engine.api.simulation import Simulation
 from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import check_method, small_values, troubles
 from odesweep.engine.compute.solver_settings import RESOLVED, SolverSettings
+from odesweep.engine.machine import notebook
 from odesweep.engine.machine.chunks import Workers, even_chunks, interruptibly
-from odesweep.engine.model.model import START, Model, System
+from odesweep.engine.model.files import ModelLike, as_model
 from odesweep.engine.model.schedule import scheduled
+from odesweep.engine.model.system import START, System
 from odesweep.engine.reading.document import Place
-from odesweep.engine.reading.keys import Key, covering, selected
 from odesweep.engine.reading.schema import validate
-from odesweep.engine.storage.datasets import scale_names
-from odesweep.errors import InputError, listing, suggest
-from odesweep.kernels.arrays import Floats, Values, chosen
+from odesweep.errors import listing
+from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.codegen.program import equations_of
 from odesweep.kernels.hybrid.latches import switches_in
 from odesweep.kernels.solve.launch import Stepping
@@ -27,81 +28,9 @@ from odesweep.kernels.solve.method_router import Kernel
 from odesweep.kernels.symbolic import graph
 from odesweep.kernels.symbolic.problem import Problem
 
-if TYPE_CHECKING:
-    import xarray
-
-
-class Simulation:
-    """What `simulate` returns. `run[name]` is a (draws, times) array of any name in the model.
-
-    An array's dimensions follow those two axes.
-    `times` is as given, `status` has a code for each draw, and `ok` is true where that is 0.
-    The states of a failed draw are NaN.
-    """
-
-    def __init__(
-        self, system: System, values: Values, times: Floats, kept: dict[graph.Node, Floats], status: NDArray[np.uint8]
-    ) -> None:
-        self._system, self._values, self._kept = system, values, kept
-        self.times, self.status = times, status
-        self.ok: NDArray[np.bool_] = status == 0
-
-    def __getitem__(self, name: str) -> Floats:
-        if (node := self._system.names.get(str(name))) in self._kept:
-            return self._kept[node]
-        system, key = self._system, self._key(str(name))
-        covered = covering([key], system.names, Place("the run"), "")
-        rows = self._rows([system.names[element] for element in covered])
-        if not key.indices:
-            return rows[0]
-        shape = [len(each) for each in key.indices.values()]
-        values = np.zeros((*shape, len(self.ok), len(self.times)))
-        for (_, at), row in zip(covered.values(), rows, strict=True):
-            values[tuple(key.where(at).values())] = row
-        return np.moveaxis(values, (-2, -1), (0, 1))
-
-    def _key(self, name: str) -> Key:
-        try:
-            if key := selected(self._system.meant(name) or name, self._system.names, Place("the run")):
-                return key
-        except InputError as error:
-            raise KeyError(str(error).replace("\n", " ")) from None
-        raise KeyError(f"The model has no {name}. {suggest(name, self._system.homes)}")
-
-    def _rows(self, nodes: list[graph.Node]) -> list[Floats]:
-        leaves: dict[graph.Node, Any] = {graph.TIME: self.times, **self._kept}
-        for leaf in graph.walk(nodes, self._kept):
-            if leaf.op == "parameter":
-                leaves[leaf] = np.reshape(self._values[leaf.name], (-1, 1))
-        solved, gaps = graph.reading(nodes, self._kept), np.full(len(self.times), np.nan)
-        # A comparison of NaN is 0, which would look like a result.
-        return [
-            value if node in self._kept else np.where((self.ok | (node not in solved))[:, None], value, gaps)
-            for node, value in zip(nodes, graph.evaluate(nodes, leaves), strict=True)
-        ]
-
-    def to_xarray(self, *names: str) -> "xarray.Dataset":
-        """These names of the model, or else its states, with their labels and units. It needs xarray."""
-        import xarray
-
-        system, variables = self._system, dict[str, Any]()
-        coordinates: dict[str, Any] = {"draw": np.arange(len(self.ok)), "status": ("draw", self.status)}
-        coordinates["time"] = "time", self.times, {"units": system.file.time_unit} if system.file.time_unit else {}
-        names = tuple(x for each in names for x in ([each] if isinstance(each, str) else each))
-        for name in names or [name for name, section in system.homes.items() if section == "states"]:
-            dimensions, entry = list((key := self._key(name)).indices.values()), system.entries[key.name]
-            axes = scale_names(dimensions, ["draw", "time", "status"])
-            coordinates |= {axis: each.coordinates for axis, each in zip(axes, dimensions, strict=True)}
-            facts = {fact: text for fact, text in (("units", entry.unit), ("long_name", entry.about)) if text}
-            variables[name + "-values" * (name in coordinates)] = ("draw", "time", *axes), self[name], facts
-        return xarray.Dataset(variables, coordinates)
-
-    def __repr__(self) -> str:
-        return f"<Simulation: {len(self.ok)} draws, {np.count_nonzero(~self.ok)} failed, {len(self.times)} times>"
-
 
 def simulate(
-    model: Model,
+    model: ModelLike,
     parameters: Any = None,
     times: ArrayLike | None = None,
     *,
@@ -121,8 +50,10 @@ def simulate(
     [solver] section; `rtol` is 1e-6 unless `dt` is given. Failed draws give a `ResultWarning`.
     `schedule` is a table or a file with a column `time`, and one for each control that steps in time.
     """
-    if schedule is not None and isinstance(model, Model):
-        model = scheduled(model, schedule, Path(), Place("simulate()") / "schedule")
+    if schedule is not None:
+        model = scheduled(
+            as_model(model, Place("simulate()") / "model"), schedule, Path(), Place("simulate()") / "schedule"
+        )
     call = Call("simulate", model, parameters, threads)
     system, given, draws, start = call.system, call.given, call.draws, call.number("start", start)
     grid = call.times(times, start)
@@ -142,12 +73,20 @@ def simulate(
     retries = np.empty(draws, np.int32)
     negative = np.empty(draws, np.int32)
 
-    def solve(chunk: range) -> None:
+    def solve(chunk: range) -> int:
         part = slice(chunk.start, chunk.stop)
         solved = kernel.solve(values | chosen(given, part), len(chunk), grid, states[:, part])
         status[part], retries[part], negative[part] = solved.status, solved.retries, solved.negative
+        return len(chunk)
 
-    Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), cancel=kernel.cancel)
+    with notebook.progress("Solving draws", draws) as show:
+        done = [0]
+
+        def use(count: int) -> None:
+            done[0] += count
+            show("Solving draws", done[0], draws)
+
+        Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), use, kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)
 
     def again(other: Stepping, rows: Rows) -> Floats:
@@ -155,7 +94,7 @@ def simulate(
 
     messages = messages or atol_doubts(stepping, states, again, "a trajectory")
     warn(system.doubts + messages + troubles(status, retries, negative, system, stepping))
-    return Simulation(system, values, grid, dict(zip(problem.kept, states, strict=True)), status)
+    return Simulation(system, values, grid, dict(zip(problem.kept, states, strict=True)), status, call.index)
 
 
 def _mixed(system: System, problem: Problem) -> list[graph.Node]:

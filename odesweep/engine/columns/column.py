@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.machine.chunks import Workers
-from odesweep.engine.storage.reader import open_file
+from odesweep.engine.storage.file_layout import open_file
 from odesweep.kernels.arrays import Floats
 
 T = TypeVar("T")

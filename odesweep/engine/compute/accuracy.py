@@ -62,7 +62,7 @@ def atol_doubts(
     # A chaotic solution changes with any change in the steps, and atol is not to blame for that.
     off[departures(solve(replace(free, rtol=0.9 * free.rtol), rows)) > 0] = 0
     message = (
-        f"A state falls under atol = {stepping.atol:g} and matters later: without atol, {what} changes "
+        f"A state falls below atol = {stepping.atol:g} and affects later results: without atol, {what} changes "
         f"{by(off.max())} in {np.count_nonzero(off)} of the {len(rows)} draws that were tried. Leave atol out."
     )
     return [message] * bool(off.any())

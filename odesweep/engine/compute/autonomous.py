@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.machine.chunks import gathered
-from odesweep.engine.model.model import START, System, nudge
+from odesweep.engine.model.system import START, System, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values

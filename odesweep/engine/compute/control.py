@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool
 
-from odesweep.engine.model.model import END, System
+from odesweep.engine.model.system import END, System
 from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import parse
@@ -190,7 +190,10 @@ class ControlProblem:
             messages.append(f"A finer schedule would cost about {100 * worst:.2g} % less. Raise intervals.")
         if len(which := np.unique(negative[negative >= 0])):
             names = listing(list(self.system.rates)[i] for i in which)
-            messages.append(f"Under control {names} goes clearly negative. Each outflow must vanish with its source.")
+            messages.append(
+                f"With the controls applied, {names} goes clearly negative. Each outflow must vanish when its "
+                "compartment is empty."
+            )
         return messages
 
     @staticmethod

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesweep.engine.compute.solver_settings import RESOLVED
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
@@ -28,6 +28,17 @@ def share(count: int, draws: int) -> str:
     return f"{count:,} of {draws:,} draws ({100 * count / draws:.3g} %)"
 
 
+def tally(status: NDArray[np.uint8]) -> str:
+    """How many draws there are, and how many failed with each status."""
+    counts = status_counts(status)
+    failed = [
+        f"{counts[code]:,} with status {code.value} ({what})"
+        for code, (what, _) in EXPLANATIONS.items()
+        if counts[code]
+    ]
+    return f"{len(status):,}, of which " + (f"these failed: {'; '.join(failed)}" if failed else "none failed")
+
+
 def status_counts(status: NDArray[np.uint8]) -> NDArray[np.int64]:
     """By code. NumPy would first make eight bytes of each."""
     parts = (np.bincount(status[first : first + 2**20], minlength=256) for first in range(0, len(status), 2**20))
@@ -45,7 +56,7 @@ def failures(status: NDArray[np.uint8], stepping: Stepping | None = None, repeat
             advice[code] = ' If the model is stiff, use method = "auto".'
     if stepping and stepping.atol:
         for code in Status.NOT_FINITE, Status.STEP_TOO_SMALL, Status.BLOW_UP, Status.NO_CYCLE:
-            advice[code] += " First try without atol, under which a small state can take the wrong sign."
+            advice[code] += " First try without atol, since a state smaller than atol can take the wrong sign."
     return [
         f"{share(count, int(counts.sum()))} failed with status {code.value}: {what}. {remedy}{advice[code]}"
         for code, (what, remedy) in EXPLANATIONS.items()

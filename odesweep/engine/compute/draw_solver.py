@@ -13,7 +13,7 @@ from odesweep.engine.compute.outputs import Outputs
 from odesweep.engine.compute.presolved_inputs import Presolved
 from odesweep.engine.compute.seasons import Year
 from odesweep.engine.compute.sources import Source
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
 from odesweep.kernels.arrays import Floats, Values

@@ -13,7 +13,7 @@ from odesweep.engine.compute.draw_solver import Setup
 from odesweep.engine.compute.solver_settings import RESOLVED
 from odesweep.engine.compute.sources import inputs_of, sizes, through, with_sizes
 from odesweep.engine.machine.chunks import gathered, interruptibly
-from odesweep.engine.model.model import END, START, nudge
+from odesweep.engine.model.system import END, START, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Quantity
 from odesweep.kernels.arrays import Floats, Values, chosen, rows_where

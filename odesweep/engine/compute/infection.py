@@ -8,7 +8,7 @@ import numpy as np
 
 from odesweep.engine.compute.autonomous import Autonomous, check_size, silenced, without_events
 from odesweep.engine.machine.chunks import gathered
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values, chosen
@@ -72,8 +72,9 @@ class Infection(Autonomous):
         with np.errstate(all="ignore"):
             names = [leaf.name for leaf in self.generation.misplaced()]
         return self.left_out + [
-            f"The equation of {listing(names)} still has infection in it once [infection] new is taken out. "
-            "R0 is then right only in being above or below 1. Make new the same term as in the equation."
+            f"The equation of {listing(names)} still has an infection term after the one in [infection] new is "
+            "subtracted. R0 is then on the correct side of 1, but its value is unreliable. Use the same term in "
+            "[infection] new as in the equation."
         ] * bool(names)
 
     def r0(self, values: Values, draws: int, threads: int) -> list[Any]:

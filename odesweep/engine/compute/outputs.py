@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from odesweep.engine.compute.presolved_inputs import AVERAGED_R0, R0, at_equilibrium
-from odesweep.engine.model.model import END, START, System, value_of
+from odesweep.engine.model.system import END, START, System, value_of
 from odesweep.engine.reading.dimensions import Names, Position, stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import KeyedFormula, parse_all, words
@@ -101,7 +101,7 @@ class Outputs:
         if any(not part.args and not part.static for part in parts):
             remedy = "Put what changes inside final(...), peak, peak_time, integral, mean, at or first_time."
             raise place.error(
-                "this changes with time, and an output is one number a draw", f"{hidden} {remedy}".strip()
+                "this changes with time, and an output is one number per draw", f"{hidden} {remedy}".strip()
             )
         if node.stateful and END.name not in self._fixed:
             remedy = "Add a [time] section with an end. In a call, pass end=..."
@@ -111,9 +111,12 @@ class Outputs:
     def _averted(self, x: Node, number: Node) -> Node:
         parts = graph.walk([x], self._reductions)
         if not self.from_scenarios.keys().isdisjoint(parts):
-            raise Misuse("one averted() is inside another", "Set one scenario against the other with its key against.")
+            raise Misuse(
+                "one averted() is inside another",
+                'To compare two scenarios, give one of them against = "the other\'s name".',
+            )
         if any(not part.args and not part.static for part in parts):
-            raise Misuse("averted() needs one number a draw", "Give it an output, as in averted(integral(I), nets).")
+            raise Misuse("averted() needs one number per draw", "Give it an output, as in averted(integral(I), nets).")
         if x not in self.compared:
             self.compared.append(x)
 
@@ -180,7 +183,7 @@ class Outputs:
             return self._problem.first_time(condition)
         except ValueError:
             remedy = "Write an inequality such as I < 1. Join several with * for 'and', and max() for 'or'."
-            raise Misuse("first_time() needs a condition that can come to hold", remedy) from None
+            raise Misuse("first_time() needs a condition that can become true", remedy) from None
 
     def _at(self, x: Node, time: Node) -> Node:
         if not time.static:

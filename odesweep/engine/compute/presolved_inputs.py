@@ -13,7 +13,7 @@ from odesweep.engine.compute.seasonal_slopes import averaged_slopes, r0_slopes, 
 from odesweep.engine.compute.seasons import Seasons, Year, seasons_of
 from odesweep.engine.compute.sources import Chain, Source, inputs_of
 from odesweep.engine.compute.steady_state import equilibria_of
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.status import Status

@@ -10,7 +10,7 @@ import numpy as np
 from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, check_size, timed_names
 from odesweep.engine.compute.infection import Infection, check_infection, typical_values
 from odesweep.engine.machine.chunks import gathered
-from odesweep.engine.model.model import START, System, nudge
+from odesweep.engine.model.system import START, System, nudge
 from odesweep.engine.reading.document import Place
 from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats, Values, chosen
@@ -56,7 +56,7 @@ def seasons_of(system: System, given: Collection[str], year: Year, place: Place)
             )
     for name, event in zip(system.event_numbers, system.events, strict=True):
         if event.recurs and event.condition and event.delay is not ZERO:
-            remedy = "Leave out the period, or put a state that follows the condition with a lag in place of the delay."
+            remedy = "Leave out the period, or replace the delay with a state that follows the condition with a lag."
             raise place.error(f"the event {name} has a delay, which a cycle cannot carry into the next period", remedy)
     start = year.stepping.start
     year = Year(year.period, replace(year.stepping, end=start + year.period))

@@ -37,7 +37,7 @@ class SolverSettings(Section):
             fault = f"this takes more than the limit of {MOST_FIXED_STEPS:,} steps"
             raise (place / "dt").error(fault, "Use a longer step, or leave it out and give rtol.")
         if 0 < end - start < 1e-9 * abs(start) or end - start > 1e300:
-            raise place.error("doubles cannot resolve this time span", "Shift or rescale the time.")
+            raise place.error("double precision cannot resolve this time span", "Shift or rescale the time.")
         rtol = self.rtol or (RTOL_WITH_DT if self.dt else RTOL)
         return Stepping(
             start,
@@ -52,5 +52,5 @@ class SolverSettings(Section):
 
 def describe(stepping: Stepping) -> str:
     method = stepping.method.name.lower() if stepping.method else "auto"
-    step = f"a step of {stepping.dt:g}, shortened where it misses " if stepping.dt else ""
+    step = f"a step of {stepping.dt:g}, shortened where needed to meet " if stepping.dt else ""
     return f"{method} with {step}rtol = {stepping.rtol:g}" + f", atol = {stepping.atol:g}" * bool(stepping.atol)

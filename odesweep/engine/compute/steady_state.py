@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from odesweep.engine.compute.autonomous import Autonomous, check_size, silenced, without_events
 from odesweep.engine.compute.infection import infection_of
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.steady.field import Point

@@ -11,7 +11,7 @@ from odesweep.engine.model.array_values import Cells, Read, is_single
 from odesweep.engine.model.declarations import as_entry, entry_values, value_at
 from odesweep.engine.model.frames import ordered
 from odesweep.engine.model.labels import matched, shape_text
-from odesweep.engine.model.model import START, System
+from odesweep.engine.model.system import START, System
 from odesweep.engine.reading.arrays import real_numbers
 from odesweep.engine.reading.dimensions import Position, element_name, stem
 from odesweep.engine.reading.document import Place
@@ -39,7 +39,7 @@ def values_of(written: Any, key: Key, system: System, read: Read, folder: Path |
         known = {tuple(key.where(at).values()) for at in key.positions(array)}
         for at in (at for at in values.values if at not in known):
             fault = (
-                f"{element_name(key.name, list(key.indices.values()), at)} is 0 for good, since {key.name} is sparse"
+                f"{element_name(key.name, list(key.indices.values()), at)} is fixed at 0, since {key.name} is sparse"
             )
             raise place.error(fault, "Give it a value in the model, or write sparse = false there.")
     return values

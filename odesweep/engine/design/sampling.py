@@ -31,7 +31,7 @@ class Sampler:
         self.correlated, self._matrix = self._correlations(place / "design" / "correlations")
         for (name, each), key in zip(varied.items(), keys, strict=True) if design.method == "morris" else ():
             if not np.isfinite([each.low, each.high]).all():
-                fault = f"Morris's levels run from end to end, and the distribution of {name} is unbounded"
+                fault = f"Morris's levels include both ends of each range, and the distribution of {name} is unbounded"
                 raise (place / "vary" / key).error(fault, "Truncate it with min and max.")
 
     def sample(self, chunk: range) -> dict[str, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from odesweep.engine.design.by_element import values_of
 from odesweep.engine.model.array_values import Cells
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import assignments
 from odesweep.engine.reading.schema import formula
@@ -61,7 +61,10 @@ class Scenario:
         written = [(key, x.values if isinstance(x, Cells) else x) for key, x in zip(keys, found, strict=True)]
         nodes = assignments(written, system.names, place, "is changed twice")
         for key in (key for key, node in nodes.items() if node.timed):
-            raise (place / key).error("a change holds from the start", "Put what changes with time in the model.")
+            raise (place / key).error(
+                "a scenario's change applies from the start, so it cannot depend on time",
+                "Put what changes with time in the model.",
+            )
         nodes = {key: node for key, node in nodes.items() if key in system.inputs}
         self.changes, self.nudged = (_at_start(nodes, system, given, starts, nudged) for nudged in (False, True))
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from odesweep.engine.design.design import Design
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.arrays import check_same_order, real_numbers
 from odesweep.engine.reading.document import Place
@@ -75,7 +75,7 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
     else:
         raise place.error("a file's name, or a table of values, is needed", "Give one.")
     if len(lengths := set(map(len, columns.values()))) > 1:
-        raise place.error("the columns have different lengths", "Give each one value a draw.")
+        raise place.error("the columns have different lengths", "Give each one value per draw.")
     rows = lengths.pop()
     draws = design.draws if by_draws or "draws" in design.model_fields_set else rows
     if draws > rows:
@@ -84,7 +84,10 @@ def with_values(design: Design, system: System, by_draws: bool, folder: Path, pl
         raise place.error(f"more than the limit of {MOST_VALUES:,} values", "Thin the sample, or give fewer draws.")
     values = {name: base64.b64encode(each[:draws].astype("<f8").tobytes()).decode() for name, each in columns.items()}
     idle = [] if design.columns else [x for x in given if x not in chosen.values() and not x.startswith(DISPERSION_OF)]
-    note = f"The model has no parameter {listing(idle)}, so the table's column is not used. List the others as columns."
+    note = (
+        f"The model has no parameter {listing(idle)}, so the table's column is not used. Name the columns to use in "
+        "columns = [...]."
+    )
     changes = dict.fromkeys(("file", "sheet", "decimal", "columns")) | {"values": values, "draws": draws}
     return design.model_copy(update=changes), [note] * bool(idle)
 

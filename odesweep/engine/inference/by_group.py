@@ -10,7 +10,7 @@ import numpy as np
 from odesweep.engine.inference.schema import MOST_SERIES, DataSettings, Observed
 from odesweep.engine.model.array_files import group_columns, group_titles
 from odesweep.engine.model.inputs import times_of
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.dimensions import Array, size_of, stem
 from odesweep.engine.reading.document import Place
@@ -117,7 +117,7 @@ def _table(settings: DataSettings, arrays: dict[str, Key], folder: Path, place: 
         raise place.error("a file, or columns by name, is needed", 'Write data = "cases.csv".')
     given = {str(key): np.asarray(column) for key, column in settings.data.items()}
     if len({column.shape for column in given.values()}) != 1 or next(iter(given.values())).ndim != 1:
-        raise place.error("the columns have different lengths", "Give each one value a row.")
+        raise place.error("the columns have different lengths", "Give each one value per row.")
     columns = [(x.astype("datetime64[us]") if x.dtype.kind == "M" else x).tolist() for x in given.values()]
     rows = [[x if x == x and x is not None else "" for x in row] for row in zip(*columns, strict=True)]
     return DataTable(str(place), list(given), list(enumerate(rows, 1)))

@@ -13,7 +13,7 @@ from odesweep.engine.inference import by_group
 from odesweep.engine.inference.by_group import S
 from odesweep.engine.inference.schema import DataSettings
 from odesweep.engine.model.inputs import days_in, times_of
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading import cells
 from odesweep.engine.reading.arrays import check_same_order, real_numbers
 from odesweep.engine.reading.document import Place
@@ -52,7 +52,9 @@ def inlined(settings: S, system: System, start: float, fewest: int, folder: Path
         raise (place / "data").error(fault, "Give that many.")
     for name, series in settings.observe.items():
         if len(distinct) == 1 and series.incidence and not series.interval:
-            raise (place / "observe" / name).error("one row does not tell how long a report is", "Give its interval.")
+            raise (place / "observe" / name).error(
+                "the reporting interval cannot be inferred from one row", "Give its interval."
+            )
     if isinstance(times[0], datetime):
         unit, (first, second, *_) = timedelta(days_in(system.file.time_unit, system.place)), distinct + distinct[-1:]
         # The start is then the first date, or the beginning of the first reporting interval.
@@ -103,7 +105,7 @@ def _from_columns(settings: DataSettings, names: list[str], place: Place) -> tup
         or np.isnan(times).any()
         or any(x.shape != times.shape or np.isinf(x).any() for x in columns.values())
     ):
-        raise place.error("each row needs a time, and a finite value or NaN in each column", "Mend the other rows.")
+        raise place.error("each row needs a time, and a finite value or NaN in each column", "Correct the other rows.")
     return clock, times.tolist(), columns, lambda row, name, *why: (place / name / int(row)).error(*why)
 
 
@@ -128,7 +130,7 @@ def _check_values(settings: DataSettings, columns: Mapping[str, Floats], blame: 
                 (y > 0, name, "a lognormal value must be above 0", "Leave it out, or use another likelihood.")
             )
         elif family != "normal":
-            checks.append((y >= 0, name, "a count cannot be negative", 'Mend it, or use likelihood = "normal".'))
+            checks.append((y >= 0, name, "a count cannot be negative", 'Correct it, or use likelihood = "normal".'))
         if title := series.weight_column:
             checks.append((columns[title] >= 0, title, "a weight of 0 or more is needed", "Give one for each value."))
         if series.trials is not None:
@@ -144,7 +146,7 @@ def _check_values(settings: DataSettings, columns: Mapping[str, Floats], blame: 
                     "Give one for each value.",
                 ),
                 (y % 1 == 0, name, "a whole number is needed", whole),
-                (y <= trials, name, "this is more than the number of trials", "Mend one of the two."),
+                (y <= trials, name, "this is more than the number of trials", "Correct one of the two."),
             ]
         for sound, column, *why in checks:
             if (bad := ~sound & ~np.isnan(y)).any():

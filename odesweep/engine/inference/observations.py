@@ -86,8 +86,8 @@ def observations(settings: DataSettings, start: float, forecast: int) -> Observa
             )
         if not series.interval and (abs(gaps / spacing - 1) >= EVEN).any():
             doubts.append(
-                f"The rows are unevenly spaced, and each {name} is taken to count all since the row before. If rows "
-                f"are missing, give the length of a report: interval = {spacing:g}."
+                f"The rows are unevenly spaced, and each {name} is taken as the total since the previous row. If "
+                f"rows are missing, give the reporting interval: interval = {spacing:g}."
             )
         values[i, early], begins[i] = np.nan, np.maximum(begins[i], start)
     weights[np.isnan(values)] = 0

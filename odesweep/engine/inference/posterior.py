@@ -60,7 +60,7 @@ class Posterior:
         self.names = [name for name in priors if graph.parameter(name) in reads or name in sampler.correlated]
         if not 0 < len(self.names) <= MOST_PARAMETERS:
             fault = f"the data depend on {len(self.names)} of the parameters in [vary], and need 1 to {MOST_PARAMETERS}"
-            raise place.error(fault, "Give priors in [vary] to that many of those that the observed values depend on.")
+            raise place.error(fault, "In [vary], give priors to that many parameters that affect the observed values.")
         self.particles = settings.particles or max(FEWEST_PARTICLES, PARTICLES_A_PARAMETER * len(self.names))
         self._constant = self.likelihood.constant(data.values, data.weights)
 
@@ -118,7 +118,7 @@ def by_run(values: Floats) -> Floats:
 
 def _check(settings: PosteriorSettings, priors: bool, design: Design, place: Place) -> None:
     if design.method != "lhs":
-        raise (place / "design" / "method").error("with [posterior] the draws are the posterior's", "Remove this.")
+        raise (place / "design" / "method").error("with [posterior] the draws come from the posterior", "Remove this.")
     if not priors:
         raise (place / "posterior").error("a posterior needs priors", "Give each unknown a distribution in [vary].")
     if not FEWEST_DRAWS <= design.draws <= RUNS * MOST_PARTICLES:

@@ -35,7 +35,7 @@ class Observed(Section):
     @model_validator(mode="after")
     def _interval_needs_incidence(self) -> "Observed":
         if self.interval and not self.incidence:
-            raise Invalid("an interval belongs to an incidence", "Add incidence = true, or remove it.", "interval")
+            raise Invalid("interval applies only to incidence data", "Add incidence = true, or remove it.", "interval")
         for key in "sd", "dispersion", "trials":
             if isinstance(value := getattr(self, key), float) and value <= 0:
                 raise Invalid(f"{value:g} is not allowed", "It should be greater than 0.", key)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from odesweep.engine.machine import notebook
 from odesweep.kernels.arrays import Values, chosen
 
 # For the results of all chunks in flight together.
@@ -180,14 +181,16 @@ def gathered(
         for whole, each in zip(results, arrays, strict=True):
             whole[..., part] = each
         done(count := count + part.stop - part.start)
+        show("Solving draws", count, draws)
 
-    Workers(threads).run(solve, cut(draws, size), use, cancel)
+    with notebook.progress("Solving draws", draws) as show:
+        Workers(threads).run(solve, cut(draws, size), use, cancel)
     return results
 
 
 def interruptibly(build: Callable[..., T], *arguments: Any) -> T:
     """Compile on another thread, since Ctrl-C would not be heard inside LLVM."""
-    with _pool(1) as pool:
+    with notebook.progress("Compiling"), _pool(1) as pool:
         return pool.submit(build, *arguments).result()
 
 

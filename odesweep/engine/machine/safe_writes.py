@@ -54,7 +54,7 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         if not error.errno or isinstance(error, FileNotFoundError):
             raise
-        remedy = "Free some space or mend the cause. The same command then carries on."
+        remedy = "Free some space or fix the cause. The same command then carries on."
         raise OSError(f"{path}: could not be written: {error.strerror}.\n{remedy}") from None
 
 

@@ -44,7 +44,7 @@ def read_array(
             order = [i for (i,) in rows]
         if not headed and len(order) > 2 and [label_text(x) for x in table.rows[0][1]] == list(map(str, in_order)):
             warnings.warn(
-                f"{table.origin}: its first row counts from 0 as a header would, but is taken for values.",
+                f"{table.origin}: its first row counts from 0 like a header, but is read as values.",
                 ResultWarning,
                 stacklevel=2,
             )

@@ -108,7 +108,7 @@ def _gather(
         parts = zip(found, data.values(), strict=True)
     elif is_single(data) or isinstance(data, set | bytes) or len(data) != len(dimension):
         count = (
-            "one value stands"
+            "there is a single value"
             if is_single(data)
             else f"there {'is' if len(data) == 1 else 'are'} {counted(len(data), 'value')}"
         )

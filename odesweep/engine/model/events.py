@@ -69,7 +69,7 @@ class EventEntry(Section):
             if key in self.model_fields_set:
                 raise Invalid(f"{key} goes with when, not with at", "Remove it.", key)
         if self.until is not None and self.every is None:
-            raise Invalid("until ends a repetition", "Add every, or remove this.", "until")
+            raise Invalid("until applies only to a repeating event", "Add every, or remove this.", "until")
         return self
 
     @property
@@ -216,7 +216,9 @@ class EventReader:
     def _formula(self, text: float | str, place: Place, steady: bool, bound: Bound) -> Node:
         if isinstance(text, str) and (found := _DATE.search(text)):  # as a formula it would be a subtraction
             if found.start() or place.keys[-1] not in ("at", "until"):
-                raise place.error("a date stands alone, in at or until", "Give the time as a number here.")
+                raise place.error(
+                    "a date can only be used on its own, in at or until", "Give the time as a number here."
+                )
             text = self._clock(text, place)
         node = parse(text, self._names, place, bound=bound) if isinstance(text, str) else graph.number(text)
         if steady and (not node.static or not self._reset.isdisjoint(graph.walk([node]))):

@@ -59,7 +59,7 @@ def _of_xarray(data: Any, dimensions: Sequence[Dimension], place: Place) -> tupl
         proven = axis in data.coords and not each.counted  # by its labels, which are matched later
         if not (proven or axis == each.name or str(axis).startswith("dim_") or dimensions.count(each) > 1):
             raise place.error(
-                f"the axis {axis!r} stands where {each.name} is needed", f"If it is {each.name}, rename it."
+                f"the axis {axis!r} is in the position where {each.name} is needed", f"If it is {each.name}, rename it."
             )
     return data, [data[axis].values.tolist() if axis in data.coords else range(data.sizes[axis]) for axis in data.dims]
 

@@ -192,7 +192,7 @@ def _by_label(
 def _listed_series(knots: Knots, place: Place) -> tuple[list[Any], Floats, Blame]:
     if len(knots.times) != len(knots.values):
         raise place.error(
-            f"there are {len(knots.times)} times and {len(knots.values)} values", "Give one value a time."
+            f"there are {len(knots.times)} times and {len(knots.values)} values", "Give one value per time."
         )
     if not knots.times:
         raise place.error("the series is empty", "Give at least two times.")
@@ -207,6 +207,12 @@ def days_in(unit: str, model: Place) -> float:
     if (days := DAYS.get((unit or "day").strip().casefold().removesuffix("s"))) is None:
         raise (model / "time_unit").error(f"dates cannot be counted in {unit!r}", f"Use one of: {', '.join(DAYS)}.")
     return days
+
+
+def dates_of(times: Any, origin: str, unit: str) -> Any:
+    """To the second."""
+    seconds = np.round(np.asarray(times, float) * days_in(unit, Place("the model")) * 86400)
+    return np.datetime64(datetime.fromisoformat(origin), "s") + seconds.astype("timedelta64[s]")
 
 
 def times_of(
@@ -237,7 +243,7 @@ def _time_column(table: DataTable, values: list[int]) -> int:
     if (clock := next(iter(found), next(others, None))) is None:
         raise InputError(f"{table.origin}: there is no column of times.\nAdd one beside the values.")
     if not found and (rival := next((j for j in others if _rises(table, j)), None)) is not None:
-        titles = f"{table.header[clock]!r} is taken for the time, and not {table.header[rival]!r}"
+        titles = f"{table.header[clock]!r} is used as the time, and not {table.header[rival]!r}"
         warnings.warn(f'{table.origin}: {titles}. Say which, with time = "...".', ResultWarning, stacklevel=2)
     return clock
 

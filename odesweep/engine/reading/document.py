@@ -126,6 +126,8 @@ def _remedy(fault: str, line: str) -> str:
         return "Write numbers with a decimal point and no commas, as in 0.5 or 1_000_000."
     if re.search(r"[=\[,]\s*-?\.\d|\d\.(?!\d)", line):
         return "Put a digit on both sides of a decimal point, as in 0.5."
+    if "\\" in line and "$" in line:
+        return "Put a label with a backslash in single quotes, as in label = '$\\alpha$'."
     if "\\" in line:
         return "Write paths with / in place of \\, or put them in single quotes."
     return 'Write each line as key = value, close every bracket, and quote text and formulas: S = "-beta * S".'

@@ -216,7 +216,7 @@ def _declare(
 
 
 def _cycle(names: list[str], place: Place) -> InputError:
-    return place.error(f"a cycle: {' needs '.join(names[:12])}", "Write one of them without the others.")
+    return place.error(f"a circular definition: {' needs '.join(names[:12])}", "Write one of them without the others.")
 
 
 def in_order(needs: Mapping[str, list[str]], place: Place) -> list[str]:

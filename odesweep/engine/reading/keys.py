@@ -185,7 +185,7 @@ def covering(keys: Iterable[Key], names: Names, place: Place, twice: str) -> dic
         array = names.arrays.get(name)
         for at, key in owners(((key, key.positions(array)) for key in group), place, twice).items():
             if array and at not in array.elements:
-                fault = f"{element_name(name, array.dimensions, at)} is 0 for good, since {name} is sparse"
+                fault = f"{element_name(name, array.dimensions, at)} is fixed at 0, since {name} is sparse"
                 raise (place / key.text).error(fault, "Give it a value in the model, or write sparse = false there.")
             found[array.elements[at] if array else name] = key, at
     return found

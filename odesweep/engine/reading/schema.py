@@ -16,7 +16,7 @@ from odesweep.engine.reading.text import path_from
 from odesweep.engine.reading.tokens import NAME
 from odesweep.errors import InputError, suggest
 
-LONGEST_NAME = 100
+LONGEST_NAME, LONGEST_LABEL = 100, 200
 
 
 class Invalid(ValueError):
@@ -98,12 +98,22 @@ def _text(value: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in value)
 
 
+def _label(value: Any) -> str:
+    if len(text := _text(value)) > LONGEST_LABEL:
+        raise Invalid(f"a label has at most {LONGEST_LABEL} characters", "Shorten it, and put the rest in `about`.")
+    if text != value and not set(value).isdisjoint("\b\f\n\r\t"):  # what "\beta" and "\tau" become in double quotes
+        remedy = "Keep each backslash as it is: write '$\\beta$' in single quotes, or r'$\\beta$' in Python."
+        raise Invalid("this label has a control character", remedy)
+    return text
+
+
 Number = Annotated[float, BeforeValidator(finite_number)]
 Whole = Annotated[int, BeforeValidator(whole_number)]
 Formula = Annotated[float | str, BeforeValidator(formula)]
 Name = Annotated[str, BeforeValidator(_name)]
 Keyed = Annotated[str, BeforeValidator(_keyed)]
 Text = Annotated[str, BeforeValidator(_text)]
+Label = Annotated[str, BeforeValidator(_label)]
 
 
 class FromFile(Section):
@@ -123,6 +133,7 @@ class Described(Section):
     """A value, given alone or as a table that also describes it."""
 
     unit: Text = ""
+    label: Label = ""  # what figures show for its name
     about: Text = ""
     source: Text = ""
 

@@ -95,7 +95,9 @@ class IndexedParser(Parser):
             return number(self.along.positions.get(text, len(self.along) - 1) + 1)
         if not spelled(text, scope) and text != "t":
             if text == "last":
-                raise Fault(token, "last stands in a subscript, or beside an index", "Write size(...) of a dimension.")
+                raise Fault(
+                    token, "last can only be used in a subscript, or beside an index", "Write size(...) of a dimension."
+                )
             if self.in_subscript and self.along:
                 remedy = f"If it is an index, add `for {text} in {self.along.name}` to a sum around it."
                 raise Fault(token, self.along.unknown(text)[0], f"{self.along.unknown(text)[1]} {remedy}")

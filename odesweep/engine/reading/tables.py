@@ -183,7 +183,7 @@ def _sheets(path: Path, wanted: str | None) -> list[tuple[str, list[Row], str]]:
         raise
     except Exception as error:  # a damaged archive can raise nearly anything
         raise InputError(
-            f"{path}: not a sound xlsx workbook ({str(error)[:100]}).\nSave it again as xlsx or CSV."
+            f"{path}: not a valid xlsx workbook ({str(error)[:100]}).\nSave it again as xlsx or CSV."
         ) from None
 
 

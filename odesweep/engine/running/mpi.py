@@ -68,7 +68,7 @@ def _library() -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        remedy = "Install the extra: pip install 'odesweep[mpi]'. Load your site's MPI, or else pip install mpich."
+        remedy = "Install it with: pip install mpi4py. Then load your site's MPI, or else pip install mpich."
         raise InputError(f"--executor mpi: MPI cannot be loaded ({str(error).splitlines()[0]}).\n{remedy}") from None
     return MPI
 

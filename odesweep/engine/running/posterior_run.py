@@ -41,7 +41,11 @@ def sampled(posterior: Posterior, folder: Path, threads: int, progress: Callable
             )
             runs.update(done)
             _refuse_hopeless(posterior, runs)
-            progress(f"Sampling the posterior, at power {min(run.power for run in runs.values()):.1g} of 1", 0, 0)
+            progress(
+                f"Sampling the posterior, at tempering exponent {min(run.power for run in runs.values()):.1g} of 1",
+                0,
+                0,
+            )
             if time.monotonic() - saved >= SAVE_EVERY or all(run.finished for run in runs.values()):
                 _save(path, runs)
                 saved = time.monotonic()
@@ -51,8 +55,8 @@ def sampled(posterior: Posterior, folder: Path, threads: int, progress: Callable
 def _refuse_hopeless(posterior: Posterior, runs: dict[int, Run]) -> None:
     for run in (run for run in runs.values() if not np.isfinite(run.logs).any()):
         code = int(run.statuses[0].argmax())
-        why = f"Most have status {code}: {reason(code)}" if code else "The data are impossible under each."
-        raise posterior.place.error(f"none of {len(run.logs):,} draws from the priors has a likelihood", why)
+        why = f"Most have status {code}: {reason(code)}" if code else "The data are impossible under every draw."
+        raise posterior.place.error(f"none of {len(run.logs):,} draws from the priors has a likelihood above 0", why)
 
 
 def _save(path: Path, runs: dict[int, Run]) -> None:

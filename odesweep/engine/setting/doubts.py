@@ -7,7 +7,7 @@ import numpy as np
 from odesweep.engine.compute.presolved_inputs import AVERAGED_R0, R0, model_inputs
 from odesweep.engine.compute.sources import inputs_of
 from odesweep.engine.design.scenarios import BASELINE
-from odesweep.engine.model.model import nudge
+from odesweep.engine.model.system import nudge
 from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.setting.schema import Time
 from odesweep.engine.setting.study_solver import StudySolver
@@ -31,8 +31,8 @@ def _of_start(solver: StudySolver, time: Time, chosen: Collection[str]) -> Itera
         tallies = problem.rates.keys() - problem.restricted().rates.keys()
         if names := condensed(name for name in system.rates if graph.state(name) in tallies & read):
             yield (
-                f"{listing(names)} only adds up, and has done so through the burn-in too. For what happens after the "
-                "start, make the output the integral of its rate."
+                f"{listing(names)} is a running total, and includes what accumulated during the burn-in. To count "
+                "only from the start, use the integral of its rate as the output."
             )
     elif names := condensed(x for x in system.infected if x in chosen and graph.state(x) in solver.setting.starts):
         yield (
@@ -63,14 +63,14 @@ def _of_totals(solver: StudySolver, time: Time, stand_ins: Values) -> Iterator[s
         steady = set(solver.solvers[name].presolved.leaves) - {R0, AVERAGED_R0}
         if left and solver.solvers[name].solves:
             yield (
-                f"Scenario {name} starts from the baseline's state, so {listing(condensed(left))} does not follow its "
-                "initial formula there, and the size of the population may not be what you meant. Change each state "
-                'that is to change, as in I = "0.2 * I" with S = "S + 0.8 * I".'
+                f"Scenario {name} starts from the baseline's state, so {listing(condensed(left))} is not recomputed "
+                "from its initial formula, and the size of the population may not be what you meant. Set every state "
+                'that should change, as in I = "0.2 * I" with S = "S + 0.8 * I".'
             )
         elif lost and steady:
             yield (
-                f"Scenario {name} changes the size of the population at the start. Its equilibria go on from the "
-                "model's initial values, so its trajectory may tend elsewhere."
+                f"Scenario {name} changes the size of the population at the start. Its equilibria are found from the "
+                "model's initial values, so its trajectory may approach a different one."
             )
 
 
@@ -84,6 +84,6 @@ def _idle_changes(solver: StudySolver) -> Iterator[str]:
             x for x in scenario.changes if graph.parameter(x) in only_tuning and x in solver.setup.system.inputs
         ]:
             yield (
-                f"Scenario {name} changes {listing(targets)}, which only tuning reads. That does nothing, since "
-                "scenarios keep the baseline's tuned values. Use [sweep] for it."
+                f"Scenario {name} changes {listing(targets)}, which only tuning uses. The change has no effect, "
+                "since scenarios keep the baseline's tuned values. Use [sweep] instead."
             )

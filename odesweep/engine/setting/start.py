@@ -13,7 +13,7 @@ from odesweep.engine.compute.presolved_inputs import at_equilibrium, cycle_sourc
 from odesweep.engine.compute.seasons import recurring, seasons_of
 from odesweep.engine.compute.sources import Source
 from odesweep.engine.compute.steady_state import equilibria_of
-from odesweep.engine.model.model import START, System, nudge, value_of
+from odesweep.engine.model.system import START, System, nudge, value_of
 from odesweep.engine.reading.document import Place
 from odesweep.engine.setting.schema import Time
 from odesweep.errors import listing
@@ -57,13 +57,15 @@ def _at_equilibrium(setup: Setup, kind: str, place: Place) -> tuple[Start, Sourc
     if timed := timed_names(system, zeros) if any(x.timed for x in system.rates.values()) else []:
         if _forced(folded(list(system.rates.values()), zeros)):
             doubts.append(
-                f"The model changes with time, through {listing(timed, 4)}. Each draw starts at the equilibrium "
-                'it would have if that stood still. For a forced model, use initial = "cycle" or burn_in.'
+                f"The model changes with time, through {listing(timed, 4)}. Each draw starts at the equilibrium it "
+                'would have if that time dependence were frozen. For a forced model, use initial = "cycle" or '
+                "burn_in."
             )
         system = _before_start(system)
     if names := early_events(setup):
         doubts.append(
-            f"The equilibrium at the start is that of the model without {listing(names)}. burn_in has events."
+            f"The equilibrium at the start is that of the model without {listing(names)}. To include events, use "
+            "burn_in."
         )
     # A tally has no equilibrium, and starts from its own initial value.
     settling = graph.needed({graph.state(name): rate for name, rate in system.rates.items()})
@@ -118,8 +120,8 @@ def _on_cycle(setup: Setup, place: Place) -> tuple[Start, Source, list[str]]:
         if any(_known(time - event.every, setup) >= setup.stepping.start for time in event.times)
     ]
     doubts = [
-        f"On a cycle, {listing(late)} has always been repeating, also before its first time. For an event that begins "
-        "later, give it an until, or use burn_in."
+        f"On a cycle, {listing(late)} is treated as having always repeated, even before its first time. For an event "
+        "that begins later, set its until, or use burn_in."
     ] * bool(late)
     states = {leaf: start_of(leaf) for leaf in seasons.cycling}
     return Start(states, on_cycle=True), cycle_source(seasons, 0)._replace(leaves=list(states.values())), doubts
@@ -131,7 +133,7 @@ class BurnIn:
     def __init__(self, setup: Setup, length: float, place: Place) -> None:
         end = setup.stepping.start
         if length < 1e-9 * abs(end):
-            raise place.error("doubles cannot resolve this time span", "Make it longer.")
+            raise place.error("double precision cannot resolve this time span", "Make it longer.")
         setup.system.check_span(end - length, end, place)
         self._setup, self._stepping = setup, replace(setup.stepping, start=end - length, end=end)
         model = setup.problem()

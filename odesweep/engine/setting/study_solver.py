@@ -11,7 +11,7 @@ from odesweep.engine.compute.draw_solver import DrawSolver, Setup, fail
 from odesweep.engine.compute.gradient import Differentiator
 from odesweep.engine.compute.sources import Chain, Source, inputs_of, through, with_sizes
 from odesweep.engine.design.scenarios import BASELINE, Scenario
-from odesweep.engine.model.model import nudge
+from odesweep.engine.model.system import nudge
 from odesweep.engine.setting.setting import Setting, shared
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.kernels.solve.method_router import Solved

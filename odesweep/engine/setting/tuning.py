@@ -13,7 +13,7 @@ from odesweep.engine.compute.gradient import Differentiator
 from odesweep.engine.compute.infection import infection_of
 from odesweep.engine.compute.presolved_inputs import at_equilibrium
 from odesweep.engine.compute.sources import Source, inputs_of, through, with_sizes
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.dimensions import Position
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.keys import Key
@@ -81,7 +81,7 @@ class Tuning:
         for side, each in zip(sides, tuned.values(), strict=False):
             if side.op in graph.COMPARISONS:
                 remedy = "Give one side here, and the other as equals."
-                raise (self._place / each.key.text / "so_that").error("this is a condition, and no quantity", remedy)
+                raise (self._place / each.key.text / "so_that").error("this is a condition, not a quantity", remedy)
         self._problem, self._setup = problem, (setup := before_switches(setup))
         self._misses = [a - b for a, b in zip(sides, sides[len(tuned) :], strict=False)]
         stateful = any(node.stateful for node in sides)

@@ -6,6 +6,7 @@ HDF5's own structures are added last: a kill cannot spoil them, and an unfinishe
 
 import hashlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -174,6 +175,14 @@ class FileOffsets:
             else:
                 extents += [(at[tile] + row * size, rows * size) for tile, row, rows in cuts]
         return extents
+
+
+def open_file(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        # Some cluster file systems have no locks. This is no first choice: all readers in a process must agree.
+        return h5py.File(path, "r", locking=False)
 
 
 def _even(length: int, most: int) -> tuple[int, int]:

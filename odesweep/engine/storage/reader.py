@@ -3,97 +3,37 @@
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from odesweep.engine.compute.diagnostics import tally
+from odesweep.engine.machine.notebook import summary_html
 from odesweep.engine.model.model import Model, model_from
-from odesweep.engine.reading.dimensions import Array, Dimension, Position, condensed, stem
+from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.reading.document import parse_document
-from odesweep.engine.reading.tokens import spelled
 from odesweep.engine.storage import checksums
 from odesweep.engine.storage.checkpoints import checkpoints_in
-from odesweep.engine.storage.datasets import DIAGNOSTICS, FIXED, GROUPS, dataset_name, own_name
-from odesweep.engine.storage.file_layout import FILE_NAME, FORMAT_VERSION
+from odesweep.engine.storage.datasets import DIAGNOSTICS, GROUPS, dataset_name
+from odesweep.engine.storage.export import Export
+from odesweep.engine.storage.file_layout import FILE_NAME, FORMAT_VERSION, open_file
+from odesweep.engine.storage.groups import TIMED, Datasets
+from odesweep.engine.storage.labelled import times_text
 from odesweep.engine.study.fingerprint import StudyText
-from odesweep.errors import InputError, listing, suggest
+from odesweep.errors import InputError, listing
 from odesweep.kernels.arrays import Floats
 
-_TIMED = re.compile(r"(/scenarios/.*)?/trajectories/|/control/.*/schedule-")
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+
 MOST_NAMED = 20
 _AGAIN = "Copy it again, or run the study again with --overwrite."
-
-
-class Element:
-    """One element of an array's dataset. It is sliced as a dataset of its own would be."""
-
-    def __init__(self, dataset: h5py.Dataset, position: Position, attrs: dict[str, Any]) -> None:
-        self._dataset, self.position, self.attrs = dataset, position, attrs
-        self.ndim = dataset.ndim - len(position)
-        self.name, self.dtype, self.shape = dataset.name, dataset.dtype, dataset.shape[: self.ndim]
-        self.chunks = dataset.chunks and dataset.chunks[: self.ndim]
-
-    def __getitem__(self, key: Any) -> Any:
-        key = key if isinstance(key, tuple) else (key,)
-        return self._dataset[(*key, *[...] * (not any(each is ... for each in key)), *self.position)]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.asarray(self[:], dtype)
-
-    def __repr__(self) -> str:
-        return f"<Element {list(self.position)} of {self.name}: shape {self.shape}>"
-
-
-class Datasets(Mapping[str, Any]):
-    """Datasets by name. Slicing one, as in `[:]` or `[10:20, -1]`, reads just that part.
-
-    Each element of an array is listed, as N[child]. The array's own name gives the whole, with its dimensions last.
-    """
-
-    def __init__(self, group: h5py.Group) -> None:
-        self._datasets, self._arrays = dict[str, Any](), dict[str, h5py.Dataset]()
-        for key in group:
-            name, dataset = own_name(key), group[key]
-            if dataset.ndim <= (leading := 1 + bool(_TIMED.match(dataset.name))):
-                self._datasets[name] = dataset
-                continue
-            scales = [dataset.dims[axis][0] for axis in range(leading, dataset.ndim)]
-            labels = [each.asstr()[:] if each.dtype.kind == "O" else map(str, each[:]) for each in scales]
-            array = Array.over(name, [Dimension("", tuple(each)) for each in labels])
-            if array.shape != dataset.shape[leading:]:
-                raise TypeError(f"{dataset.name} has the wrong shape")
-            self._arrays[name], facts = dataset, {x: dataset.attrs[x] for x in dataset.attrs if x.islower()}
-            for i, (position, element) in enumerate(array.elements.items()):
-                own = {fact: value[i] if np.ndim(value) else value for fact, value in facts.items()}
-                if own.get("distribution") != FIXED:
-                    self._datasets[element] = Element(dataset, position, own)
-
-    def __getitem__(self, name: str) -> Any:
-        if name in self._arrays:
-            return self._arrays[name]
-        if (found := spelled(name, self._datasets) if "[" in str(name) else name) not in self._datasets:
-            if own := [key for key in self if stem(key) == name]:
-                raise KeyError(f"Only some elements of {name} are stored, each by its own name: {listing(own)}.")
-            raise KeyError(f"{name} is not stored here. {suggest(str(name), self) if self else 'Nothing is.'}")
-        return self._datasets[str(found)]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._datasets)
-
-    def __len__(self) -> int:
-        return len(self._datasets)
-
-    def __repr__(self) -> str:
-        return f"<Datasets: {', '.join(condensed(self))}>"
 
 
 class Variant(NamedTuple):
@@ -144,6 +84,14 @@ class Ensemble:
     def model(self) -> Model:
         return model_from(*parse_document(self.attrs["model"], f"{self.path} (its model)"))
 
+    def to_xarray(self, *names: str, scenario: str | None = None) -> xarray.Dataset:
+        """These parameters, outputs and trajectories, or else all. Those of a large file are read only when used."""
+        return Export(self, names, scenario, "to_xarray()").dataset()
+
+    def to_pandas(self, *names: str, scenario: str | None = None, draws: slice = slice(None)) -> pd.DataFrame:
+        """A row for each of the `draws`, with the parameters and outputs. A trajectory adds one for each time."""
+        return Export(self, names, scenario, "to_pandas()").frame(draws)
+
     def close(self) -> None:
         self._file.close()
 
@@ -154,7 +102,15 @@ class Ensemble:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Ensemble {str(self.path)!r}: {self.draws} draws>"
+        return f"<Ensemble {str(self.path)!r}: {self.draws:,} draws>"
+
+    def _repr_html_(self) -> str:
+        if not self._file:
+            return summary_html(f"Ensemble in {self.path} (closed)", ())
+        facts = {"model": self.model.name, "draws": tally(self.status)}
+        facts |= {key: listing(condensed(getattr(self, key)), 20) for key in (*GROUPS[:3], "scenarios", "control")}
+        facts["times"] = times_text(self.time, self.model.system.file.time_unit) if self.trajectories else ""
+        return summary_html(f"Ensemble in {self.path}", facts.items())
 
 
 def verify(ensemble: Ensemble, progress: Callable[[str, int, int], None]) -> bool:
@@ -192,7 +148,7 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
     except PermissionError:
         raise InputError(f"{path}: permission denied.\nAsk for read access to it.") from None
     except OSError as error:
-        raise InputError(f"{path}: not a whole HDF5 file ({error}).\n{_AGAIN}") from None
+        raise InputError(f"{path}: not a complete HDF5 file ({error}).\n{_AGAIN}") from None
     try:
         _check_version(file, path)
         ensemble = Ensemble(file, path)
@@ -203,14 +159,6 @@ def open_ensemble(path: str | os.PathLike[str]) -> Ensemble:
             raise InputError(f"{path}: the file is damaged ({error}).\n{_AGAIN}") from None
         raise
     return ensemble
-
-
-def open_file(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r")
-    except OSError:
-        # Some cluster file systems have no locks. This is no first choice: all readers in a process must agree.
-        return h5py.File(path, "r", locking=False)
 
 
 def _check_version(file: h5py.File, path: Path) -> None:
@@ -231,5 +179,5 @@ def _check_whole(ensemble: Ensemble, file: h5py.File) -> None:
     groups = ensemble.parameters, ensemble.outputs, ensemble.diagnostics, ensemble.trajectories
     for group in (*groups, *ensemble.control.values(), *(x for each in ensemble.scenarios.values() for x in each[:2])):
         for dataset in (file["status"], *group.values()):
-            if dataset.shape != (table if _TIMED.match(dataset.name) else column):
+            if dataset.shape != (table if TIMED.match(dataset.name) else column):
                 raise TypeError(f"{dataset.name} has the wrong shape")

@@ -84,7 +84,7 @@ def _without_analyses(sections: dict[str, Any], place: Place) -> StudyFile:
 def _flat(value: Any, key: str, labels: bool) -> Iterator[tuple[str, str]]:
     if isinstance(value, BaseModel):
         for name, inner in value:
-            if labels or name not in _LABELS:
+            if name != "label" and (labels or name not in _LABELS):  # figures take the latest label, from [figures]
                 yield from _flat(inner, key if name == "value" else f"{key}.{name}".lstrip("."), labels)
     elif isinstance(value, dict):
         if key in _ORDERED and (value or key != "model.events"):

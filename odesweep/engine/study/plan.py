@@ -25,7 +25,8 @@ from odesweep.engine.design.scenarios import BASELINE, MOST_SCENARIOS, opponents
 from odesweep.engine.design.user_draws import user_columns
 from odesweep.engine.inference.posterior import Posterior
 from odesweep.engine.inference.schema import PosteriorSettings
-from odesweep.engine.model.model import END, START, Model
+from odesweep.engine.model.model import Model
+from odesweep.engine.model.system import END, START
 from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.keys import members
@@ -183,7 +184,7 @@ class Plan:
 
     def refuse_tuned(self, names: Collection[str], place: Place) -> None:
         for name in (name for name in names if name in self.tuned):
-            raise place.error(f"{name} is tuned, so it follows the other parameters", "Name its target in its place.")
+            raise place.error(f"{name} is tuned, so it follows the other parameters", "Name its target instead.")
 
     def baseline_of(self, names: Collection[str]) -> dict[str, float]:
         """With a number also for those of these initial values that are formulas."""

@@ -8,15 +8,16 @@ import numpy as np
 from odesweep.engine.compute.diagnostics import check_start
 from odesweep.engine.compute.solver_settings import describe
 from odesweep.engine.machine.resources import size_text
+from odesweep.engine.model.files import locate, model_in, read_file
 from odesweep.engine.model.inputs import series_text
-from odesweep.engine.model.model import START, Model, System
+from odesweep.engine.model.model import Model
+from odesweep.engine.model.system import START, System
 from odesweep.engine.reading.dimensions import condensed, stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.storage.file_layout import FileLayout
 from odesweep.engine.study.plan import Plan
 from odesweep.errors import listing
 from odesweep.kernels.symbolic import graph
-from odesweep.studies.catalog import locate, model_in, read_file
 from odesweep.studies.commands.loading import analysis_module, load_study, only_chapters, wanted_analyses
 
 
@@ -26,11 +27,11 @@ def check(reference: str) -> tuple[list[str], list[str]]:
     sections, place = ({"model": None}, Place("")) if path.suffix == ".h5" else read_file(path)
     if sections.keys() & {"model", "vary", "design", "outputs", "chapters"} and "equations" not in sections:
         plan = load_study(path)
-        return [f"{reference} is a sound study.", *_study_lines(plan), *_model_lines(plan.model)], plan.warnings
+        return [f"{reference} is a valid study.", *_study_lines(plan), *_model_lines(plan.model)], plan.warnings
     model = model_in(path, sections, place)
     # A model does not know its start, and one with 1 / t is sound if it starts later.
     check_start(model.system, (), {**model.system.defaults, START.name: np.array([0.0, 1.5, 2000.5])})
-    return [f"{reference} is a sound model.", *_model_lines(model)], model.system.doubts + _unused(model.system)
+    return [f"{reference} is a valid model.", *_model_lines(model)], model.system.doubts + _unused(model.system)
 
 
 def _model_lines(model: Model) -> list[str]:
@@ -53,7 +54,7 @@ def _study_lines(plan: Plan) -> list[str]:
     stepping, size = plan.stepping, size_text(plan.draws * FileLayout(plan).bytes_a_draw)
     lines = {
         "design": f"{plan.file.design_text}, about {size} on disk",
-        **{f"vary {name}": str(plan.varied.get(name, "each apart")) for name in condensed(plan.varied)},
+        **{f"vary {name}": str(plan.varied.get(name, "each element separately")) for name in condensed(plan.varied)},
         **{f"tune {key}": str(target) for key, target in (plan.file.tune or {}).items()},
         "start": plan.file.time.start_text() if plan.file.time else "",
         "time": f"{stepping.start:g} to {stepping.end:g}, by {describe(stepping)}" if plan.file.time else "",

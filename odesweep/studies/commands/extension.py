@@ -24,9 +24,7 @@ def extended(plan: Plan, draws: int) -> Plan:
         fault = f"only a Latin hypercube or a Sobol design can be extended, and this is {plan.file.design_text}"
         raise place.error(fault, "Run the study again with more draws.")
     if draws < plan.draws:
-        raise place.error(
-            f"the ensemble already has {plan.draws:,} draws", "Give the number that it is to have in all."
-        )
+        raise place.error(f"the ensemble already has {plan.draws:,} draws", "Give the new total number of draws.")
     if draws == plan.draws:  # as after a kill while analysing
         return plan
     sizes: dict[str, Any] = {"draws": draws, "grown_from": [*(design.grown_from or ()), plan.draws]}

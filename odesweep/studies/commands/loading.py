@@ -16,8 +16,10 @@ from odesweep.engine.design.design import Design, sized
 from odesweep.engine.design.salib_problem import is_problem, translated
 from odesweep.engine.design.user_draws import with_values
 from odesweep.engine.machine.resources import available_memory, size_text
-from odesweep.engine.model.model import Model, System, model_from
+from odesweep.engine.model.files import as_model, locate, read_file
 from odesweep.engine.model.schedule import scheduled
+from odesweep.engine.model.system import System
+from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import validate
 from odesweep.engine.reading.text import read_text
@@ -26,9 +28,10 @@ from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import InputError
-from odesweep.studies.catalog import locate, read_file, read_model
 from odesweep.studies.commands.study_parameters import UNUSED, with_study_parameters
 from odesweep.studies.reporting.directory import Directory
+from odesweep.studies.reporting.drawing.settings import Settings as FigureSettings
+from odesweep.studies.reporting.drawing.settings import check_label, read_style
 
 # Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
 ABOUT_THE_DRAWS = "posterior", "tune", "select"
@@ -69,6 +72,7 @@ def analysis_module(name: str, part: str) -> ModuleType:
 def _schema() -> type[StudyFile]:
     own = [name for name in ANALYSES if name not in StudyFile.model_fields] + ["accuracy"]
     sections: dict[str, Any] = {name: (analysis_module(name, "settings").Settings | None, None) for name in own}
+    sections["figures"] = FigureSettings | None, None
     return create_model("Study", __base__=StudyFile, **sections)
 
 
@@ -113,7 +117,7 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         remedy = "Run a study that names it. `odesweep new NAME` writes one to start from."
         raise place.error("this is a model, where a study is needed", remedy)
     file = validate(_schema(), _completed(sections, folder, place), place)
-    model, notes = _model(file.model, place / "model", folder), list[str]()
+    model, notes = as_model(file.model, place / "model", folder), list[str]()
     model = with_study_parameters(model, file)
     if file.schedule is not None:
         model = scheduled(model, file.schedule, folder, place / "schedule")
@@ -141,19 +145,39 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
     design = sized(design, list(file.vary), draws is not None, place / "design")
     if not all(design.stages) or (design.grown_from and file.posterior):
         remedy = "Remove it. `odesweep extend` writes it."
-        raise (place / "design" / "grown_from").error("these are not sizes that the ensemble can have had", remedy)
+        raise (place / "design" / "grown_from").error("these cannot be earlier sizes of this ensemble", remedy)
+    # A chapter takes the style and the study's own labels, but has the labels of its own model.
+    look = _figures(file, model.system, folder, place)
+    if look and (written := getattr(file, "figures", None)):
+        file = file.model_copy(update={"figures": written.model_copy(update={"style": look.style})})
     read = {
         name: module.loaded(settings, file, model, folder, place / name)
         for name, settings in wanted_analyses(file).items()
         if hasattr(module := analysis_module(name, "settings"), "loaded")
     }
-    plan = Plan(file := file.model_copy(update={"schedule": None, "design": design, **read}), model, place)
+    plan = Plan(
+        file := file.model_copy(update={"schedule": None, "design": design, "figures": look, **read}), model, place
+    )
     plan.warnings += notes
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
     if not (file.outputs or plan.kept or wanted_analyses(file)):
         raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
     return plan
+
+
+def _figures(file: StudyFile, system: System, folder: Path, place: Place) -> FigureSettings | None:
+    """With its style's file, and with every label. So a run that changes only these solves nothing again."""
+    settings, place_ = getattr(file, "figures", None) or FigureSettings(), place / "figures"
+    found = {x: (y.label, system.place / system.homes[stem(x)] / x) for x, y in system.entries.items() if y.label}
+    found = {x: y for x, y in found.items() if x == stem(x) or y[0] != system.entries[stem(x)].label}
+    found |= {stem(x): (y.label, place / "outputs" / x) for x, y in file.outputs.items() if y.label}
+    found |= {system.meant(x) or x: (y, place_ / "labels" / x) for x, y in settings.labels.items()}
+    for label, where in found.values():
+        check_label(label, where)
+    style = None if settings.style is None else read_style(settings.style, folder, place_ / "style")
+    settings = settings.model_copy(update={"style": style, "labels": {x: y[0] for x, y in found.items()}})
+    return settings if style or found or settings.formats else None
 
 
 def _by_element(file: StudyFile, system: System, folder: Path, place: Place) -> StudyFile:
@@ -194,19 +218,11 @@ def analysis_memory(file: StudyFile) -> int:
 
 def check_memory(file: StudyFile, place: Place) -> None:
     if (needed := analysis_memory(file)) > available_memory():
-        fault = f"analysing {file.design.draws:,} draws needs {size_text(needed)}, more than the memory"
-        raise (place / "design" / "draws").error(fault, "Use fewer draws, or analyse them where there is more.")
+        fault = f"analysing {file.design.draws:,} draws needs {size_text(needed)}, more than this machine's memory"
+        raise (place / "design" / "draws").error(
+            fault, "Use fewer draws, or analyse them on a machine with more memory."
+        )
 
 
 def stored_study(sections: dict[str, Any], place: Place) -> StudyFile:
     return validate(_schema(), sections, place)
-
-
-def _model(reference: Any, place: Place, folder: Path) -> Model:
-    if isinstance(reference, Model):
-        return reference
-    if isinstance(reference, Mapping):
-        return model_from(reference, place, folder)
-    if not isinstance(reference, str | os.PathLike):
-        raise place.error("a catalog name or a path is needed", 'Write model = "sir" or model = "my-model.toml".')
-    return read_model(locate(reference, ("models",), folder, place))

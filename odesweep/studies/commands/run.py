@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from odesweep.engine.machine import notebook
 from odesweep.engine.machine.chunks import Workers
 from odesweep.engine.machine.resources import thread_count
 from odesweep.engine.machine.safe_writes import write_whole
@@ -34,6 +35,25 @@ if TYPE_CHECKING:
 MOST_CHANGES_SHOWN = 8
 
 
+class Tables(dict[str, "pd.DataFrame"]):
+    """A study's tables by name. A notebook shows its main findings, and not every row."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__(outcome.tables())
+        self._title, doubts = f"Results of {outcome.study.name}", len(outcome.all_warnings)
+        self._facts = [("draws", f"{outcome.draws:,}, of which {outcome.failed:,} failed")] * (
+            len(outcome.sections) > 1
+        )
+        self._facts += [("NOT complete", "See the warnings.")] * (not outcome.complete)
+        self._facts += [(x.title, " ".join(x.main[:4])) for x in outcome.sections]
+        self._facts += [(name, " ".join(each.main[:3])) for name, each in outcome.chapters.items()]
+        self._facts += [("warnings", f"{doubts}, in the report" * bool(doubts)), ("tables", listing(self, 40))]
+        self._facts.append(("report", str(Directory(outcome.directory).report)))
+
+    def _repr_html_(self) -> str:
+        return notebook.summary_html(self._title, self._facts)
+
+
 def run_study(
     study: Reference,
     out: str | os.PathLike[str],
@@ -52,10 +72,11 @@ def run_study(
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor: a concurrent.futures.Executor is needed.\nFor Dask, pass client.get_executor().")
     workers = Workers(thread_count(threads)) if executor is None else workers_on(executor, thread_count(threads))
-    outcome = run(load_study(study, draws), Path(out).expanduser(), workers, overwrite, lambda *_: None)
+    with notebook.progress("Reading the study") as progress:
+        outcome = run(load_study(study, draws), Path(out).expanduser(), workers, overwrite, progress)
     for message in outcome.all_warnings:
         warnings.warn(message, ResultWarning, stacklevel=2)
-    return outcome.tables()
+    return Tables(outcome)
 
 
 def run(plan: Plan, out: Path, workers: Workers, overwrite: bool, progress: Progress) -> Outcome:

@@ -28,11 +28,11 @@ def status(path: Path, verifying: bool, progress: Progress) -> list[str]:
     directory, lines = Directory(path), []
     if directory.ensemble.exists():
         with open_ensemble(path) as ensemble:
-            lines.append(f"{directory.ensemble} is whole.")
+            lines.append(f"{directory.ensemble} is complete.")
             lines += _counts(ensemble.draws, dict(enumerate(status_counts(ensemble.status))), ensemble.attrs["cpu"])
             if verifying:
                 sealed = verify(ensemble, progress)
-                lines.append("  every checksum holds" if sealed else "  not verified: a file this old has no checksums")
+                lines.append("  all checksums match" if sealed else "  not verified: a file this old has no checksums")
         lines.append(f"Open {directory.report}" if directory.report.exists() else _command("analyze", path))
     for chapter in sorted(path.glob("chapter-*/")):
         if (verifying and Directory(chapter).ensemble.exists()) or checkpoints_in(chapter):
@@ -46,7 +46,8 @@ def status(path: Path, verifying: bool, progress: Progress) -> list[str]:
     lines.append(f"{path / FOLDER} holds the unfinished ensemble of {resumable.plan.file.name}.")
     lines += _counts(resumable.plan.draws, survey.statuses, listing(sorted({cpu for cpu, _ in survey.makers})))
     lines += [
-        f"  {checkpoint.path.name} is of another study: {listing(why, 3)}" for checkpoint, why in resumable.strangers()
+        f"  {checkpoint.path.name} belongs to another study: {listing(why, 3)}"
+        for checkpoint, why in resumable.strangers()
     ]
     return lines + (
         _to_rerun(survey, shards, path)
@@ -132,7 +133,7 @@ def _to_rerun(survey: Survey, shards: int, path: Path) -> list[str]:
     if shards == 1:
         return [
             *lines,
-            "Unless its run is still going, give the same `odesweep run` or `extend` again, and it carries on.",
+            "Unless the run is still going, repeat the same `odesweep run` or `extend` command to resume it.",
         ]
     starts = [Shard(i, shards).draws(len(survey.draws)).start for i in range(shards)]
     ends = [[bisect_right(starts, gap[end]) - 1 for end in (0, -1)] for gap in survey.gaps]

@@ -122,7 +122,7 @@ echo "Submitted the array ${{array%%;*}} and the merge ${{merge%%;*}}. Their log
     }
     for name in files:
         if not overwrite and (folder / name).exists() and not _untouched((folder / name).read_bytes()):
-            fault = "a file of yours, or with edits of yours, is in the way"
+            fault = "a file that you wrote or edited is in the way"
             raise InputError(f"{folder / name}: {fault}.\nEdit it by hand. {REPLACE}")
     prepared(folder)
     for name, text in files.items():

@@ -1,10 +1,10 @@
 """Writes a commented model and study for a new user to edit."""
 
-from importlib.resources import files
 from pathlib import Path
 
 import tomli_w
 
+from odesweep.engine.model.files import CATALOG
 from odesweep.errors import InputError
 
 
@@ -14,7 +14,7 @@ def write_starter(name: Path) -> tuple[Path, Path]:
     if not stem or stem == "..":
         raise InputError(f"{name}: this is a folder's name.\nGive a name for the files, as in `odesweep new measles`.")
     paths = model, study = name.with_name(f"{stem}-model.toml"), name.with_name(f"{stem}.toml")
-    folder = files("odesweep.studies.catalog") / "starter"
+    folder = CATALOG / "starter"
     line = tomli_w.dumps({"model": model.name}).strip()
     texts = [(folder / file).read_text("utf-8") for file in ("model.toml", "study.toml")]
     texts[1] = texts[1].replace('model = "MODEL"', line)

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,7 +16,7 @@ SCRATCH = ".odesweep-scratch-"  # how the folder begins in which an analysis sor
 REPLACE = "Choose another directory, or replace it with --overwrite (overwrite=True in Python)."
 # Lists the files derived from the ensemble, which a later analysis may remove.
 _RECORD = ".odesweep-files"
-_SUFFIXES = ".csv", ".nc", ".png", ".pdf", ".html"
+_SUFFIXES = ".csv", ".nc", ".png", ".pdf", ".svg", ".html"
 
 
 class Directory:
@@ -29,9 +29,9 @@ class Directory:
     def refuse_results(self, stems: list[str], spare_own: bool) -> None:
         """Refuse a directory with a report, or a file named as these analyses name theirs."""
         patterns = [self.report.name, *(f"{stem}.{suffix}" for stem in stems for suffix in ("csv", "nc"))]
-        patterns += [f"{stem}-*.{suffix}" for stem in stems for suffix in ("csv", "png", "pdf")]
+        patterns += [f"{stem}-*.{suffix}" for stem in stems for suffix in ("csv", "png", "pdf", "svg")]
         found = [file for pattern in patterns for file in self.path.glob(pattern)]
-        spared = self._derived() if spare_own else []
+        spared = self.derived() if spare_own else []
         if found := [file for file in found if file.name not in spared]:
             raise InputError(f"{found[0]}: a result is already there.\n{REPLACE}")
 
@@ -45,24 +45,31 @@ class Directory:
 
     def clear_derived(self) -> None:
         """So that no table or figure of an earlier analysis lies beside the new ones. The report goes first."""
-        for name in reversed(self._derived()):
+        for name in reversed(self.derived()):
             (self.path / name).unlink(missing_ok=True)
         self._written = []
 
-    def _derived(self) -> list[str]:
+    def derived(self) -> list[str]:
         record = self.path / _RECORD
         names = record.read_text("utf-8", "replace").splitlines() if record.exists() else []
         return [name for name in names if name == Path(name).name and name.endswith(_SUFFIXES)]
 
     def write(self, stem: str, suffix: str, data: bytes) -> Path:
-        stem = re.sub(r'[/\\:*?"<>|]', "_", stem).encode()[:200].decode(errors="ignore")
-        # Outputs I and i must not share a file where the file system ignores case.
-        while (stem + suffix).casefold() in map(str.casefold, self._written):
-            stem += "_"
+        stem = file_stem(stem, [name.removesuffix(suffix) for name in self._written if name.endswith(suffix)])
         self._written.append(stem + suffix)
         write_whole(self.path / _RECORD, "".join(f"{name}\n" for name in self._written).encode())
         write_whole(self.path / (stem + suffix), data)
         return self.path / (stem + suffix)
+
+
+def file_stem(name: str, taken: Iterable[str]) -> str:
+    stem, others = (
+        re.sub(r'[/\\:*?"<>|]', "_", name).encode()[:200].decode(errors="ignore"),
+        set(map(str.casefold, taken)),
+    )
+    while stem.casefold() in others:  # outputs I and i must not share a file where the file system ignores case
+        stem += "_"
+    return stem
 
 
 def prepared(path: Path) -> Directory:

@@ -31,10 +31,12 @@ class Lines(NamedTuple):
 
     caption: str
     x: Floats
-    x_label: str
-    y_label: str
+    y_name: str
+    unit: str
     lines: Mapping[str, Any]
     band: tuple[str, Any, Any] | None = None  # its label and its ends
+    x_name: str = ""  # if it is not the time
+    origin: str | None = None  # of dated data
     signed: bool = False  # whether the lines are effects, which are ranked by size
 
 
@@ -44,6 +46,7 @@ class Bars(NamedTuple):
     labels: Sequence[str]
     values: Any
     ends: tuple[Any, Any] | None = None
+    unit: str = ""
 
 
 class Surface(NamedTuple):
@@ -58,12 +61,14 @@ class Plot:
     draw: Callable[[Figure], None]
     of: str = ""
     summary: Lines | Bars | Surface | None = None
+    lettered: bool = True  # whether its panels get letters
 
 
 @dataclass
 class Findings:
     title: str
     text: list[str] = field(default_factory=list)
+    main: list[str] = field(default_factory=list)  # what it found, in a sentence or two for the top of the report
     items: list[Table | Plot] = field(default_factory=list)
     csv: dict[str, pd.DataFrame] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)  # any others, by their whole names
@@ -99,6 +104,17 @@ class Outcome:
     def all_warnings(self) -> list[str]:
         later = (f"In {name}: {x}" for name, each in self.chapters.items() for x in each.warnings)
         return list(dict.fromkeys([*self.warnings, *later]))
+
+    @property
+    def numbered(self) -> list[tuple[str, Findings]]:
+        """The sections that the report shows, each with its anchor."""
+        shown = (each for each in self.sections if (each.text or each.items) and not each.chapters)
+        return [(f"section-{i}", each) for i, each in enumerate(shown, 1)]
+
+    @property
+    def main(self) -> list[str]:
+        later = (f"{name}: {x}" for name, each in self.chapters.items() for x in each.main)
+        return [*(x for section in self.sections for x in section.main), *later]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the paths of their CSV files from the directory, without the suffix."""

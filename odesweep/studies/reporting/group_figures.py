@@ -10,17 +10,25 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.reading.dimensions import MOST_ELEMENTS, Array, size_of
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.reporting.figures import (
+from odesweep.studies.reporting.drawing.axes import add_axes, panels, time_axis
+from odesweep.studies.reporting.drawing.style import (
     GREY,
-    LIGHT,
-    PALE,
-    PALETTE,
-    add_axes,
-    labelled,
+    colour,
+    ink,
+    light,
     line_style,
-    panels,
-    shortened,
+    pale,
+)
+from odesweep.studies.reporting.drawing.text import (
+    as_input,
+    heading,
+    in_legend,
+    labelled,
+    literal,
+    named,
     text_width,
+    typeset,
+    with_unit,
 )
 from odesweep.studies.reporting.findings import Bars, Lines, Plot, Surface
 
@@ -33,7 +41,10 @@ def _strongest(sizes: Mapping[str, Sequence[Any]], most: int) -> list[str]:
 
 
 def heat_map(axes: Axes, x: Floats, labels: Sequence[str], values: Any, signed: bool = False, reach: float = 0) -> Any:
-    """A row for each label. With `signed`, zero is white, and the colours end at `reach` or the largest value."""
+    """A row for each label, which is shown as it is.
+
+    With `signed`, zero is white, and the colours end at `reach` or the largest value.
+    """
     values = np.ma.masked_invalid(np.array(values, float))
     reach = reach or (float(abs(values).max()) if values.count() else 0.0)
     one_sided = signed and values.count() and values.min() > -0.05 * reach
@@ -42,7 +53,7 @@ def heat_map(axes: Axes, x: Floats, labels: Sequence[str], values: Any, signed: 
     edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]) if len(x) > 1 else x[0] + np.array([-0.5, 0.5])
     cells = axes.pcolormesh(edges, np.arange(len(labels) + 1) - 0.5, values, rasterized=True, **colours)
     rows = _ticks(len(labels))
-    axes.set_yticks(rows, [shortened(labels[i], 20) for i in rows], size=7)
+    axes.set_yticks(rows, [labels[i] for i in rows], size="small")
     axes.set(ylim=(len(labels) - 0.5, -0.5), facecolor="#CCCCCC")
     return cells
 
@@ -52,7 +63,7 @@ def _ticks(count: int) -> range:
 
 
 def _margin(labels: Sequence[str]) -> float:
-    return max(text_width(shortened(labels[i], 20)) for i in _ticks(len(labels)))
+    return max(text_width(literal(labels[i], 20)) for i in _ticks(len(labels)))
 
 
 def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]) -> None:
@@ -61,6 +72,17 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
         for label, y in each.lines.items():
             by_label.setdefault(label, []).append(y)
     shown = _strongest(by_label, MOST_LINES) if first.signed else list(by_label)[:MOST_LINES]
+    y_label = labelled(first.y_name, first.unit, 24)
+
+    def entry(label: str) -> str:
+        return in_legend(typeset(label, 22) if first.signed or " = " in label else named(label, 22))
+
+    def x_axis(axes: Axes, label: bool = True) -> None:
+        if first.x_name:
+            axes.set_xlabel(typeset(first.x_name) * label)
+        else:
+            time_axis(axes, label=label, origin=first.origin)
+
     if len(groups) > MOST_PANELS:
         shown, left = shown[:MOST_MAPS], _margin(list(groups)) + 0.45
         columns, height = min(len(shown), 2), float(np.clip(0.12 * len(groups), 1.8, 3.2))
@@ -71,11 +93,10 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
             axes, gap = add_axes(figure, x, y, width, height), np.full(len(first.x), np.nan)
             values = [each.lines.get(label, gap) for each in groups.values()]
             reach = max(np.nan_to_num(np.abs(y), posinf=0).max() for y in by_label[shown[0]])
-            cells = heat_map(axes, first.x, list(groups), values, first.signed, reach)
-            axes.set(
-                xlabel=first.x_label, ylabel=shortened(axis), title=shortened(f"{name}: {label}" if label else name)
-            )
-            figure.colorbar(cells, add_axes(figure, x + width + 0.08, y, 0.1, height), label=first.y_label)
+            cells = heat_map(axes, first.x, [literal(x, 20) for x in groups], values, first.signed, reach)
+            axes.set(ylabel=literal(axis), title=typeset(name) + f": {entry(label)}" * bool(label))
+            x_axis(axes)
+            figure.colorbar(cells, add_axes(figure, x + width + 0.08, y, 0.1, height), label=y_label)
         return
     legend, columns = dict[str, Any](), 3 if len(groups) in (3, 5, 6, 9) else 4 if len(groups) > 4 else 2
     last = len({group.rpartition(",")[2] for group in groups})  # the second of two dimensions goes across
@@ -84,38 +105,36 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
     grid = panels(figure, len(groups), columns, 1.9 - 0.3 * (columns - 2), 1.3, above, 4.5)
     for axes, (group, each) in zip(grid, groups.items(), strict=True):
         if each.band:
-            legend[each.band[0]] = axes.fill_between(each.x, *each.band[1:], color=PALE, linewidth=0)
+            legend[each.band[0]] = axes.fill_between(each.x, *each.band[1:], color=pale(), linewidth=0)
         for k, label in ((k, label) for k, label in enumerate(shown) if label in each.lines):
             style = (
-                {"marker": "o", "markersize": 2, "linestyle": "", "color": "black"}
-                if label == "data"
-                else line_style(k)
+                {"marker": "o", "markersize": 2, "linestyle": "", "color": ink()} if label == "data" else line_style(k)
             )
             (legend[label],) = axes.plot(each.x, each.lines[label], **style)
         if each.signed:
-            axes.axhline(0, color="black", linewidth=0.5)
-        axes.set_title(shortened(f"{name}[{group}]", 26))
+            axes.axhline(0, color=ink(), linewidth=0.5)
+        axes.set_title(typeset(f"{name}[{group}]", 26))
         axes.margins(x=0.02 * ("data" in shown))
+        x_axis(axes, axes in grid[-columns:])
     for axes in grid[::columns]:
-        axes.set_ylabel(first.y_label)
-    for axes in grid[-columns:]:
-        axes.set_xlabel(first.x_label)
-    if legend := {f" {shortened(label, 22)}": line for label, line in legend.items() if label}:
+        axes.set_ylabel(y_label)
+    if legend := {entry(label): line for label, line in legend.items() if label}:
         figure.legend(legend.values(), legend, loc="upper center", ncols=4, columnspacing=1.2)
 
 
 def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) -> None:
     first, by_label = next(iter(groups.values())), dict[str, list[float]]()
     for each in groups.values():
-        for label, value in zip(each.labels, each.values, strict=True):
-            by_label.setdefault(label, []).append(value)
+        for key, value in zip(each.labels, each.values, strict=True):
+            by_label.setdefault(key, []).append(value)
     shown = _strongest(by_label, MOST_BARS)
 
     def picked(each: Bars, values: Any) -> Floats:
         found = dict(zip(each.labels, values, strict=True))
         return np.array([x if np.isfinite(x := found.get(label, np.nan)) else np.nan for label in shown])
 
-    labels, rows = [shortened(label, 28) for label in shown], np.arange(len(shown))
+    labels, rows = [as_input(label, 28) for label in shown], np.arange(len(shown))
+    label = with_unit(typeset(first.label, 60), first.unit)
     left, height = max(map(text_width, labels)) + 0.25, 0.19 * len(shown) + 0.1
     if len(groups) > MOST_BAR_PANELS:
         below, width, height = (
@@ -127,9 +146,9 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
         axes, ticks = add_axes(figure, left, below, width, height), _ticks(len(groups))
         values = np.transpose([picked(each, each.values) for each in groups.values()])
         cells = heat_map(axes, np.arange(-1.0, len(groups) + 1), labels, np.pad(values, ((0, 0), (1, 1))), signed=True)
-        axes.set_xticks(ticks, [shortened(list(groups)[i], 20) for i in ticks], size=7, rotation=90)
-        axes.set(xlim=(-0.5, len(groups) - 0.5), xlabel=shortened(axis), title=shortened(name))
-        figure.colorbar(cells, add_axes(figure, left + width + 0.1, below, 0.1, height), label=first.label)
+        axes.set_xticks(ticks, [literal(list(groups)[i], 20) for i in ticks], size="small", rotation=90)
+        axes.set(xlim=(-0.5, len(groups) - 0.5), xlabel=literal(axis), title=heading(name))
+        figure.colorbar(cells, add_axes(figure, left + width + 0.1, below, 0.1, height), label=label)
         return
     width = min(2.4, 5.8 / len(groups))
     figure.set_size_inches(left + len(groups) * width + 0.1, height + 0.95)
@@ -138,13 +157,13 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
         values = picked(each, each.values)
         low, high = (picked(each, end) for end in each.ends or (each.values, each.values))
         axes.barh(
-            rows, np.nan_to_num(values), 0.7, color=np.where(low > 0, PALETTE[1], np.where(high < 0, PALETTE[0], GREY))
+            rows, np.nan_to_num(values), 0.7, color=np.where(low > 0, colour(1), np.where(high < 0, colour(0), GREY))
         )
-        axes.hlines(rows, low, high, "black", linewidth=0.7)
-        axes.axvline(0, color="black", linewidth=0.6)
+        axes.hlines(rows, low, high, ink(), linewidth=0.7)
+        axes.axvline(0, color=ink(), linewidth=0.6)
         axes.set(
             ylim=(len(shown) - 0.4, -0.6),
-            title=f"{shortened(name, int(12 * width))}\n{shortened(group, int(12 * width))}",
+            title=f"{typeset(name, int(12 * width))}\n{literal(group, int(12 * width))}",
         )
         axes.set_yticks(rows, labels if axes is grid[0] else [""] * len(rows))
         axes.tick_params(axis="y", length=0)
@@ -153,17 +172,15 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
     limits = [axes.get_xlim() for axes in grid]
     for axes in grid:
         axes.set_xlim(np.min(limits), np.max(limits))
-    figure.text(
-        (left + len(groups) * width / 2) / figure.get_figwidth(), 0.06 / (height + 0.95), first.label, ha="center"
-    )
+    figure.text((left + len(groups) * width / 2) / figure.get_figwidth(), 0.06 / (height + 0.95), label, ha="center")
 
 
 def draw_surfaces(figure: Figure, name: str, axis: str, groups: Mapping[str, Surface]) -> None:
     shown = list(groups.items())[:: -(-len(groups) // MOST_PANELS)]
-    grid = panels(figure, len(shown), 3, 1.75, 1.4, least_width=min(len(shown), 3) * 2.45 + 1.1)
+    grid = panels(figure, len(shown), 3, 1.75, 1.4, least_width=min(len(shown), 3) * 2.3 + 0.3)
     for axes, (group, each) in zip(grid, shown, strict=True):
-        figure.colorbar(each.draw(axes), ax=axes, fraction=0.06, pad=0.04).ax.tick_params(labelsize=6)
-        axes.set_title(shortened(f"{name}[{group}]", 26))
+        figure.colorbar(each.draw(axes), ax=axes, fraction=0.06, pad=0.04).ax.tick_params(labelsize="x-small")
+        axes.set_title(typeset(f"{name}[{group}]", 26))
     for k, axes in enumerate(grid):
         axes.set(**({"ylabel": ""} if k % 3 else {}))
         axes.tick_params(labelleft=not k % 3)
@@ -184,15 +201,15 @@ def by_group(file: str, array: Array, table: pd.DataFrame, unit: str) -> Plot:
             values = np.zeros((len(down[0]), len(across) + 2))
             values[:, 1:-1][tuple(np.transpose(list(array.elements)))] = table["median"]
             values[:, [0, -1]] = np.nan
-            cells = heat_map(axes, np.arange(-1.0, len(across) + 1), down[0].labels, values)
+            cells = heat_map(axes, np.arange(-1.0, len(across) + 1), [literal(x, 20) for x in down[0].labels], values)
             figure.colorbar(cells, add_axes(figure, left + 4.2, below, 0.1, 2.2), label=label)
         else:
             x, few = np.arange(len(table)), len(table) <= 100
             ends = {key: table[key].replace([np.inf, -np.inf], np.nan) for key in ("q025", "median", "q975")}
-            axes.vlines(x, ends["q025"], ends["q975"], LIGHT, linewidth=2.5 if few else 0.6)
-            axes.plot(x, ends["median"], "o" if few else "-", color=PALETTE[0], markersize=3, linewidth=0.8)
+            axes.vlines(x, ends["q025"], ends["q975"], light(), linewidth=2.5 if few else 0.6)
+            axes.plot(x, ends["median"], "o" if few else "-", color=colour(0), markersize=3, linewidth=0.8)
         ticks = _ticks(len(labels))
-        axes.set_xticks(ticks, [shortened(labels[i], 20) for i in ticks], rotation=90 * upright)
+        axes.set_xticks(ticks, [literal(labels[i], 20) for i in ticks], rotation=90 * upright)
         axis = across.name if gridded else ", ".join(each.name for each in array.dimensions)
         axes.set(xlim=(-0.5, len(labels) - 0.5), xlabel=axis, ylabel=down[0].name if gridded else label)
 

@@ -44,7 +44,13 @@ def gather(findings: Findings, arrays: Mapping[str, Array]) -> Findings:
         else:
             doubted = [plot for plot in group if any(plot.of in warning for warning in findings.warnings[:100])]
             items += group if len(group) <= FEW else doubted[:1]
-    return replace(findings, items=items, text=sentences(findings.text), warnings=sentences(findings.warnings))
+    return replace(
+        findings,
+        items=items,
+        text=sentences(findings.text),
+        main=sentences(findings.main),
+        warnings=sentences(findings.warnings),
+    )
 
 
 def _figure(plots: Sequence[Plot], array: Array | None) -> Plot:
@@ -65,7 +71,7 @@ def _joined(tables: Sequence[Table]) -> Table:
     rows = [(table.of, *row) for table in tables for row in table.rows[: count if len(table.rows) > 4 else None]]
     title = first.title.partition(first.of)[0] + stem(first.of) + ", by group"
     title += ": the first rows of each" * any(len(table.rows) > 4 for table in tables)
-    return Table(title, ("", *first.header), rows, [j + 1 for j in first.numeric], first.headline)
+    return Table(title, ("group", *first.header), rows, [j + 1 for j in first.numeric], first.headline)
 
 
 def _shortened(table: Table) -> Table:
@@ -89,5 +95,9 @@ def sentences(texts: Iterable[str]) -> list[str]:
     return [
         text
         for group in kinds.values()
-        for text in (group if len(group) <= FEW else [f"{group[0]} The like holds in {len(group) - 1:,} other groups."])
+        for text in (
+            group
+            if len(group) <= FEW
+            else [f"{group[0]} The same applies to {len(group) - 1:,} other groups, apart from the numbers."]
+        )
     ]

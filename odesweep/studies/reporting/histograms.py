@@ -7,7 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.reporting.figures import LIGHT, panels, shortened, tick_label
+from odesweep.studies.reporting.drawing.axes import panels
+from odesweep.studies.reporting.drawing.style import (
+    ink,
+    light,
+)
+from odesweep.studies.reporting.drawing.text import (
+    as_input,
+    tick_label,
+)
 from odesweep.studies.reporting.findings import Plot
 
 MOST_PANELS, BINS = 24, 40
@@ -42,7 +50,7 @@ def histograms(
     """Each parameter's values, and its distribution before. The labels are for those two."""
 
     def draw(figure: Figure) -> None:
-        grid = panels(figure, min(len(columns), MOST_PANELS), 4, 1.3, 1, above=0.1, least_width=3)
+        grid = panels(figure, min(len(columns), MOST_PANELS), 4, 1.3, 1, above=0.2, least_width=3, gap=0.35)
         handles = dict[str, Any]()
         for axes, (key, (values, before)) in zip(grid, columns.items(), strict=False):
             log = on_log_scale(values, bool(before and before.geometric))
@@ -52,11 +60,11 @@ def histograms(
             limits = (before.low, before.high) if before else (-np.inf, np.inf)
             ends = into(np.clip(back([low - margin, high + margin]), *limits))
             counts, edges = np.histogram(into(values), BINS, (ends[0], ends[1]))
-            handles[labels[0]] = axes.stairs(counts / len(values), edges, fill=True, color=LIGHT)
+            handles[labels[0]] = axes.stairs(counts / len(values), edges, fill=True, color=light())
             if before:
                 middles, shares = (edges[1:] + edges[:-1]) / 2, np.diff(before.share_below(back(edges)))
-                (handles[labels[1]],) = axes.plot(middles, shares, color="black", linewidth=0.9)
-            axes.set(xlim=ends, yticks=[], xlabel=shortened(key, 18) + " (log scale)" * log)
+                (handles[labels[1]],) = axes.plot(middles, shares, color=ink(), linewidth=0.9)
+            axes.set(xlim=ends, yticks=[], xlabel=as_input(key, 22) + " (log scale)" * log)
             axes.set_xticks(*two_ticks(ends, log))
         for axes in grid[::4]:
             axes.set_ylabel("Density")

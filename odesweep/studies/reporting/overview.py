@@ -14,12 +14,11 @@ from odesweep.engine.compute.solver_settings import describe
 from odesweep.engine.model.inputs import series_text
 from odesweep.engine.reading.dimensions import condensed
 from odesweep.engine.storage.reader import Ensemble
-from odesweep.errors import counted, listing
+from odesweep.errors import counted, listing, shortened
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.codegen.methods import Method
 from odesweep.kernels.status import EXPLANATIONS, Status
 from odesweep.kernels.symbolic import graph
-from odesweep.studies.reporting.figures import shortened
 from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.group_figures import by_group
 from odesweep.studies.reporting.spreads import MOST_FIGURES, shown, spread
@@ -108,9 +107,11 @@ def draws(subject: Subject) -> Findings:
             f"{subject.study.time.start_text().capitalize()}{', and so do its scenarios' * bool(ensemble.scenarios)}."
         )
         if tallies := [name for name in ensemble.model.states if graph.state(name) not in start.states]:
-            findings.text[-1] += f" No equation reads {listing(condensed(tallies))}, so that keeps its initial value."
+            findings.text[-1] += (
+                f" States that no equation depends on ({listing(condensed(tallies))}) start from their initial values."
+            )
         if subject.study.time.burn_in and ensemble.model.system.events:
-            findings.text[-1] += " An event with times is in the burn-in only from its first time on."
+            findings.text[-1] += " During the burn-in, a timed event fires only from its first scheduled time on."
     if ensemble.draws == 1 and not failed:
         return findings
     findings.text.append(f"{ensemble.draws - failed:,} of {ensemble.draws:,} draws succeeded.")
@@ -138,7 +139,7 @@ def draws(subject: Subject) -> Findings:
             ):
                 sides.append(f"{'high' if high > len(values) / 2 else 'low'} {name}")
     findings.csv["failed"] = pd.concat(columns, axis=1)
-    cluster = f"Failures are commoner at {listing(sides)}. " if sides else ""
+    cluster = f"Failures are more common at {listing(sides)}. " if sides else ""
     findings.warnings.append(f"{cluster}failed.csv lists the parameters of {counted(len(listed), 'failed draw')}.")
     if counts[Status.UNDEFINED_OUTPUT]:
         undefined = ensemble.status == Status.UNDEFINED_OUTPUT
@@ -167,8 +168,11 @@ def outputs(subject: Subject) -> Findings:
     if not (ensemble.outputs and subject.ok.any()):
         return findings
     if subject.study.design.method == "morris":
-        findings.text.append("These are over Morris's levels, which stress the ends of each range.")
-    records, rows = [], []
+        findings.text.append(
+            "These summaries are over the levels of the Morris design, which give extra weight to the ends of each "
+            "range."
+        )
+    records, rows = list[dict[str, Any]](), []
     titles = {"mean": "mean", "median": "median", "q025": "2.5 %", "q975": "97.5 %"}
     titles = titles if ensemble.draws > 1 else {"mean": "value"}
     for name, dataset in ensemble.outputs.items():
@@ -176,16 +180,23 @@ def outputs(subject: Subject) -> Findings:
         if values.size == np.inf:
             never = values.sum(_infinite)
             findings.warnings.append(
-                f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. "
-                "They rank as equal, beyond all others."
+                f"{name} is infinite in {never:,} of {len(values):,} draws, where the condition never held. In "
+                "ranks, these draws are tied, beyond all finite values."
             )
         findings.warnings += unresolved(name, np.array(values.size), subject.stepping) if subject.solved(name) else []
         records.append({"output": name, "draws": len(values), **spread(values)})
+        middle, low, high = (shown(records[-1][key], 4) for key in ("median", "q025", "q975"))
+        unit = f" {unit}" if (unit := dataset.attrs.get("units", "")) not in ("", "1") else ""
+        findings.main.append(
+            f"{name} is {middle}{unit}."
+            if low == high
+            else f"{name} has a median of {middle}{unit} (95 % of draws: {low} to {high})."
+        )
         numbers, entry = (f"{records[-1][key]:.6g}" for key in titles), subject.plan.outputs.get(name)
         labels = dataset.attrs.get("units", ""), entry.about if entry else ""
         rows.append((name, dataset.attrs["formula"], *numbers, *labels))
     findings.csv["outputs"] = pd.DataFrame(records)
-    header = ("output", "formula", *titles.values(), "unit", "")
+    header = ("output", "formula", *titles.values(), "unit", "meaning")
     findings.items.append(Table("", header, rows, numeric=range(2, 2 + len(titles))))
     by_name = findings.csv["outputs"].set_index("output")
     for array in list(subject.plan.draw_solver.outputs.names.arrays.values())[:MOST_FIGURES]:

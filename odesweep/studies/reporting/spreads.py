@@ -13,7 +13,15 @@ from odesweep.engine.columns.sorting import ordered
 from odesweep.engine.compute.diagnostics import unresolved
 from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled
+from odesweep.studies.reporting.drawing.axes import add_axes, time_axis
+from odesweep.studies.reporting.drawing.style import (
+    colour,
+    light,
+    pale,
+)
+from odesweep.studies.reporting.drawing.text import (
+    labelled,
+)
 from odesweep.studies.reporting.findings import Findings, Lines, Plot, Table
 from odesweep.studies.reporting.subject import Subject
 
@@ -56,12 +64,12 @@ def summary(title: str, table: pd.DataFrame, names: str, of: str = "") -> Table:
     titles = {"baseline": "baseline", "median": "median of draws", "q025": "2.5 %", "q975": "97.5 %"}
     keys = [key for key in titles if key in table]
     rows = [(row[names], *(shown(row[key]) for key in keys)) for _, row in table.iterrows()]
-    return Table(title, ("", *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), True, of)
+    return Table(title, (names, *map(titles.__getitem__, keys)), rows, range(1, 1 + len(keys)), True, of)
 
 
 def shown(value: float, digits: int = 6) -> str:
     if not np.isfinite(value):
-        return "" if np.isnan(value) else "without end"
+        return "" if np.isnan(value) else "infinite" if value > 0 else "minus infinity"
     text = f"{value:z.{digits}g}"
     return f"{float(text):,.0f}" if "e+" in text and abs(value) < 1e12 else text
 
@@ -79,32 +87,32 @@ def trajectories(subject: Subject, pool: Executor) -> Findings:
     if tables:
         findings.csv["trajectories"] = pd.concat(tables)
     if len(tables) > len(wanted):
-        findings.text.append(f"The first {MOST_FIGURES} of {len(set(map(stem, ensemble.trajectories)))} are drawn.")
+        findings.text.append(
+            f"The first {MOST_FIGURES} of {len(set(map(stem, ensemble.trajectories)))} trajectories are plotted."
+        )
     return findings
 
 
 def _fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
-    several = subject.ensemble.draws > 1
+    several, unit = subject.ensemble.draws > 1, subject.ensemble.trajectories[name].attrs.get("units", "")
 
     def draw(figure: Figure) -> None:
         figure.set_size_inches(5.2, 2.9)
         axes, time = add_axes(figure, 0.8, 0.45, 4.25, 2.15), table["time"]
-        outer = axes.fill_between(time, table["q025"], table["q975"], color=PALE, linewidth=0)
-        inner = axes.fill_between(time, table["q25"], table["q75"], color=LIGHT, linewidth=0)
-        (median,) = axes.plot(time, table["median"], color=PALETTE[0], linewidth=1.3)
-        (mean,) = axes.plot(time, table["mean"], "--", color=PALETTE[1], linewidth=1, visible=several)
-        axes.set_xlim(time.iloc[0], time.iloc[-1])
-        axes.set_xlabel(labelled("Time", subject.ensemble.model.system.file.time_unit))
-        axes.set_ylabel(labelled(name, subject.ensemble.trajectories[name].attrs.get("units", "")))
+        outer = axes.fill_between(time, table["q025"], table["q975"], color=pale(), linewidth=0)
+        inner = axes.fill_between(time, table["q25"], table["q75"], color=light(), linewidth=0)
+        (median,) = axes.plot(time, table["median"], color=colour(0), linewidth=1.3)
+        (mean,) = axes.plot(time, table["mean"], "--", color=colour(1), linewidth=1, visible=several)
+        time_axis(axes, time)
+        axes.set_ylabel(labelled(name, unit))
         labels = "median", "mean", "middle 50 %", "middle 95 %"
         if several:
             axes.legend([median, mean, inner, outer], labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
 
     caption = "over the draws, at each time. No single draw need follow a line." if several else "over time."
-    label = labelled(stem(name), subject.ensemble.trajectories[name].attrs.get("units", ""), 26)
     lines, band = (
         {"median" * several: table["median"]},
         ("middle 95 %", table["q025"], table["q975"]) if several else None,
     )
-    summary = Lines(f"NAME {caption}", subject.ensemble.time, subject.time_label, label, lines, band)
+    summary = Lines(f"NAME {caption}", subject.ensemble.time, stem(name), unit, lines, band)
     return Plot(f"trajectories-{name}", f"{name} {caption}", draw, name, summary)

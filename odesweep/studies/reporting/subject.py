@@ -15,6 +15,7 @@ from pydantic import Field
 
 from odesweep.engine.columns import column as columns
 from odesweep.engine.columns.column import Column, Mapper, Stored, rows_of
+from odesweep.engine.reading.dimensions import Array
 from odesweep.engine.reading.schema import Section, Whole
 from odesweep.engine.running.resumable_run import Progress
 from odesweep.engine.storage.file_layout import SLAB_BYTES
@@ -44,11 +45,11 @@ def require_design(plan: Plan, section: str, *methods: str) -> None:
     if not plan.varied:
         raise (plan.place / section).error("this needs parameters that vary", "Add a [vary] section.")
     if plan.posterior and "table" not in methods:
-        fault = f"[{section}] needs independent parameters, and a posterior's are not"
+        fault = f"[{section}] needs independent parameters, and those of a posterior are not"
         raise (plan.place / section).error(fault, "Use [prcc], [pawn] or [sensitivity] with a posterior.")
     if (method := plan.file.design.method) not in methods:
         choices = " or ".join(f'"{each}"' for each in methods)
-        fault = f'[{section}] does not fit the draws of method = "{method}"'
+        fault = f'[{section}] cannot use the draws of method = "{method}"'
         raise (plan.place / section).error(fault, f"Give method = {choices} in [design], in a study of its own.")
     if not (plan.output_names or plan.kept):
         raise plan.place.error("the study asks for nothing to rank", 'Add [outputs], such as R0 = "R0", or [keep].')
@@ -83,9 +84,9 @@ class Subject:
         return self.plan.stepping
 
     @property
-    def time_label(self) -> str:
-        unit = self.plan.model.system.file.time_unit
-        return f"Time ({unit})" if unit else "Time"
+    def arrays(self) -> dict[str, Array]:
+        """Those of the model and of the outputs."""
+        return self.plan.model.system.names.arrays | self.plan.draw_solver.outputs.names.arrays
 
     @cached_property
     def ok(self) -> NDArray[np.bool_]:

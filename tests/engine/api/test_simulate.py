@@ -60,7 +60,7 @@ def test_states_below_the_absolute_tolerance_warn():
         ({"times": pd.date_range("2020-01-01", periods=3)}, "dates or durations"),
         ({"parameters": {"k": pd.Series([1, 2]), "x0": pd.Series([1, 2], [1, 0])}}, "different orders"),
         ({"start": np.inf}, "not finite"), ({"model": "sir"}, "load_model"),
-        ({"parameters": {"k": np.ones(10**6)}, "times": np.arange(10**6)}, "more than the memory"),
+        ({"parameters": {"k": np.ones(10**6)}, "times": np.arange(10**6)}, "more than this machine's memory"),
     ],
 )  # fmt: skip
 def test_bad_arguments(arguments, message, no_compiling):

@@ -96,7 +96,7 @@ def test_labels_that_are_numbers_and_tables_the_other_way_round(tmp_path):
 @pytest.mark.parametrize(
     ("written", "message"),
     [
-        ([1, 2, 3], "one value stands in the row"),
+        ([1, 2, 3], "a single value in the row"),
         ([[1, 2, 3], [1, 2], [1, 2, 3]], r"2 values in the row \[5-19\], and age has 3 labels"),
         (C[:2], r"shape \(2, 3\).*\n.*3 by 3 values"),
         (FRAME.rename({"20+": "20"}), "Did you mean '20\\+'"),
@@ -130,7 +130,7 @@ def test_numbers_that_are_the_wrong_labels_are_not_taken_for_a_count(tmp_path, t
 def test_the_names_of_axes_count():
     frame = pd.DataFrame([[1, 3], [2, 4]]).rename_axis(index="sex", columns="age")
     assert values(frame, "N[age, sex]", 2) == [1, 2, 3, 4]
-    with pytest.raises(InputError, match="the axis 'sex' stands where age is needed"):
+    with pytest.raises(InputError, match="the axis 'sex' is in the position where age is needed"):
         values(xarray.DataArray([1, 2], dims="sex"), "N[age]", 2)
 
 
@@ -168,7 +168,7 @@ def test_sparse_movement_matches_the_matrix_exponential(tmp_path):
     np.testing.assert_allclose(run["x"][:, 0], exact, rtol=1e-8)
     np.testing.assert_allclose(run["flow"][0, 0], moves * exact[0][:, None], rtol=1e-8)
     for given in {"M": moves + 1}, {"M[p0,p0]": 1}:
-        with pytest.raises(InputError, match="0 for good"):
+        with pytest.raises(InputError, match="fixed at 0"):
             simulate(model, given, [1])
 
 

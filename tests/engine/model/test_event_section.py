@@ -35,7 +35,7 @@ x = "-flow"
         ("at = [1, 1]", 13, "twice"),
         ("at = [[1]]", 13, "a formula is needed"),
         ("at = 2024-03-01", 13, "origin = "),
-        ('when = "t > 2024-03-01"', 13, "a date stands alone"),
+        ('when = "t > 2024-03-01"', 13, "a date can only be used on its own"),
         ("at = true", 13, "a number is needed"),
         ("at = nan", 13, "not finite"),
         ('at = "dya"', 13, "day"),

@@ -85,7 +85,7 @@ def test_a_workbook(tmp_path):
     with pytest.raises(InputError, match=r"sheet 'Climate'.*cell C6.*missing"):
         read(path)
     path.write_bytes(path.read_bytes()[:900])
-    with pytest.raises(InputError, match="not a sound xlsx"):
+    with pytest.raises(InputError, match="not a valid xlsx"):
         read(path)
 
 

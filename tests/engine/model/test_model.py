@@ -3,7 +3,7 @@ import copy
 import pytest
 
 from odesweep import InputError, Model, ResultWarning, load_model
-from odesweep.engine.model.model import value_of
+from odesweep.engine.model.system import value_of
 
 TEXT = """\
 about = "Müller's model"
@@ -76,8 +76,8 @@ def test_a_stray_byte_leaves_greek_names_alone(tmp_path):
         ("gamma * I", "gama * I", ["line 14", "equations.I", "Did you mean 'gamma'?"]),
         ("[parameters]", "[paramters]", ["line 2", "Did you mean 'parameters'?"]),
         ("unit =", "units =", ["line 4", "Did you mean 'unit'?"]),
-        ("1000 + shift", "new", ["a cycle", "needs N", "needs new"]),
-        ("I = 1\n", 'I = "S"\n', ["states.", "a cycle"]),
+        ("1000 + shift", "new", ["circular", "needs N", "needs new"]),
+        ("I = 1\n", 'I = "S"\n', ["states.", "circular"]),
         ('S = "-new"\n', "", ["line 7", "S has no equation"]),
         ('S = "-new"', 's = "-new"', ["line 13", "s is not a state", "Did you mean 'S'?"]),
         ("0.3", "nan", ["line 3", "nan is not finite"]),

@@ -163,7 +163,7 @@ DOUBLING = "".join(f'<functionDefinition id="f{i}">{mathml(x)}</functionDefiniti
         # A harmless fault must not hide this one.
         ({"Rules": ruled("rateRule", "A", "1"), "Parameters": parameter("k", '1" units="none')}, "rule 20610"),
         ({"Species": species("A", 'initialAmount="1" conversionFactor="no"') + species("B")}, "rule 20617"),
-        ({"Rules": ruled("assignmentRule", "k", "flow")}, "a cycle"),
+        ({"Rules": ruled("assignmentRule", "k", "flow")}, "circular"),
         ({"Parameters": "".join(parameter(x, 1) for x in ("k", "t", "t_"))}, "same name"),
         ({"Parameters": "<parameter"}, "line 5: not valid XML"),
         ({"Rules": "<a>" * 300 + "</a>" * 300}, "nested too deeply"),

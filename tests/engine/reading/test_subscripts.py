@@ -103,7 +103,7 @@ def test_a_key_for_some_elements_overrides_the_one_for_all():
         ("y", "sum(k * N[k] for k in age)", "both an index and a name"),
         ("y[age, age]", "N[age]", "two indices over age"),
         ("y[age]", "1 / N[age - 1]", r"division by zero, for y\[child\]"),
-        ("y[age]", "y[4 - age]", r"a cycle: y\[child\] needs y\[65\+\]"),
+        ("y[age]", "y[4 - age]", r"a circular definition: y\[child\] needs y\[65\+\]"),
         ("y[ages]", "1", "'ages' is not a dimension"),
         ("y[adult]", "1", "Declare all of y too"),
         ("age", "1", "also a dimension"),

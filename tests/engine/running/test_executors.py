@@ -128,7 +128,7 @@ def test_without_mpi4py_the_remedy_is_given(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     result = invoke("run", "sir-prcc", "--out", tmp_path, "--executor", "mpi")
     assert result.exit_code == 2
-    assert "odesweep[mpi]" in result.stderr
+    assert "pip install mpi4py" in result.stderr
 
 
 def test_a_rank_writes_its_own_draws_or_else_sends_them(tmp_path):

@@ -25,7 +25,7 @@ def flip(path, offset):
 def test_a_flipped_bit_names_its_draws_and_stops_every_use(tmp_path, monkeypatch, no_figures):
     monkeypatch.setattr(checksums, "BAND", 50)
     path = write(tmp_path, sir_study())
-    assert "every checksum holds" in invoke("status", tmp_path, "--verify").stdout
+    assert "all checksums match" in invoke("status", tmp_path, "--verify").stdout
     with h5py.File(path) as file:
         offset = file["outputs/top"].id.get_offset() + 8 * 120
     flip(path, offset)
@@ -60,7 +60,7 @@ def test_a_file_of_format_1_is_said_to_have_none(tmp_path):
 
 def test_a_stored_file_of_format_2_keeps_its_checksums_and_its_posterior(tmp_path, no_figures):
     shutil.copy(FIXTURES / "ensemble-v2-posterior.h5", tmp_path / "ensemble.h5")
-    assert "every checksum holds" in invoke("status", tmp_path, "--verify").stdout
+    assert "all checksums match" in invoke("status", tmp_path, "--verify").stdout
     assert invoke("analyze", tmp_path).exit_code == 0
     parameters, outputs, *_ = contents(tmp_path)
     assert parameters["beta"] / parameters["gamma"] == pytest.approx(np.full(64, 3))

@@ -130,7 +130,7 @@ def test_files_that_cannot_be_opened(stored, tmp_path):
     refused("damaged", lambda file: file.pop("status"))
     refused("wrong shape", lambda file: file["outputs"].create_dataset("short", data=[1.0]))
     (tmp_path / "cut.h5").write_bytes(stored.read_bytes()[:-100])
-    with pytest.raises(InputError, match="not a whole HDF5 file"):
+    with pytest.raises(InputError, match="not a complete HDF5 file"):
         open_ensemble(tmp_path / "cut.h5")
 
 

@@ -27,7 +27,7 @@ from odesweep.studies.commands.loading import load_study
         ({"design": {"method": "halton"}}, "Choose 'lhs'"), ({"outputs": {"y": "I"}}, r"inside final\("),
         ({"outputs": {"y": "peak(I) * t"}}, "changes with time"), ({"outputs": {"y": "peak(I / peak(I))"}}, "inside"),
         ({"outputs": {"y": "at(I, 500)"}}, "outside the span"), ({"outputs": {"y": "at(I, t)"}}, "changes with time"),
-        ({"outputs": {"y": "z", "z": "y"}}, "a cycle"), ({"outputs": {"../y": "1"}}, "cannot be a name"),
+        ({"outputs": {"y": "z", "z": "y"}}, "circular"), ({"outputs": {"../y": "1"}}, "cannot be a name"),
         ({"keep": {"trajectories": ["i"]}}, "Did you mean 'I'"), ({"keep": {"trajectories": "I"}}, "a list"),
         ({"outputs": {"beta": "2 * gamma", "y": "beta"}}, "both in the model and in this section"),
         ({"outputs": {"y": "first_time(I)"}}, "needs a condition"),

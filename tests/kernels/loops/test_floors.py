@@ -107,7 +107,7 @@ def test_the_logarithm_of_what_underflowed_is_marked():
 def test_an_atol_that_hides_a_trough_warns(call):
     with pytest.warns(ResultWarning) as caught:
         call()
-    assert any("falls under atol = 1e-09 and matters later" in str(each.message) for each in caught)
+    assert any("falls below atol = 1e-09 and affects later" in str(each.message) for each in caught)
 
 
 def test_a_harmless_atol_does_not_warn():

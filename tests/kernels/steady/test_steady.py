@@ -184,7 +184,7 @@ def test_corners_at_no_infection_are_taken_from_above():
 
 def test_new_infections_that_differ_from_the_equation_are_noticed():
     model = epidemic({"S": "1 - S", "I": "b * S * I - g * I"}, {"S": 1, "I": 0.1}, {"I": "b * S * I / 2"}, b=1, g=1)
-    with pytest.warns(ResultWarning, match="still has infection"):
+    with pytest.warns(ResultWarning, match="still has an infection term"):
         r0(model)
 
 
@@ -291,7 +291,7 @@ def test_reinfection_is_not_taken_for_a_misplaced_term():
     values = {"b": 5, "p": 0.4, "k": 0.01, "mu": 0.02, "g": 1}
     parts = {"S": 1, "E": 0.1, "I": 0.1}, {"E": "f * S"}, ["E", "I"], {"f": "b * I / (S + E + I)"}
     np.testing.assert_allclose(r0(epidemic(equations, *parts, **values)), 5 / 3)
-    with pytest.warns(ResultWarning, match="still has infection"):
+    with pytest.warns(ResultWarning, match="still has an infection term"):
         r0(_half_declared())
 
 

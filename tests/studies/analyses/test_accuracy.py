@@ -23,7 +23,7 @@ def test_it_catches_troughs_under_an_atol(tmp_path):
         table = run_study(SEASONS | {"solver": {"atol": 1e-9}}, tmp_path)["accuracy"]
     assert table["largest_error"].item() > 0.05 and table["draws_off"].item() > 3
     for text in " ".join(str(each.message) for each in caught), (tmp_path / "report.html").read_text("utf-8"):
-        assert "error could change the results for burden" in text and "Leave out atol = 1e-09" in text
+        assert "error could change the results for burden" in text and "Remove atol = 1e-09" in text
 
 
 def test_the_same_study_is_right_at_the_defaults(tmp_path):

@@ -92,13 +92,13 @@ def test_efast_says_what_lies_beyond_its_harmonics(tmp_path, no_figures):
         table = run_study(study | {"fast": {}}, tmp_path)["fast"]
     assert table["S1_low"][0] < 0.534 < table["S1_high"][0]
     text = " ".join(str(each.message) for each in caught)
-    assert "underrates S1 of a for y" in text and "model runs would" not in text
+    assert "underestimates S1 of a for y" in text and "model runs would" not in text
 
 
 def test_sobol_says_when_rare_runs_decide(tmp_path, no_figures):
     vary, design = {key: {"uniform": [0, 1]} for key in "ab"}, {"method": "sobol", "samples": 1024}
     study = {"model": PLAIN, "vary": vary, "design": design, "outputs": {"y": "max(a + b - 1.85, 0)"}, "sobol": {}}
-    with pytest.warns(ResultWarning, match="A few extreme draws make up the variance of y"):
+    with pytest.warns(ResultWarning, match="A few extreme draws dominate the variance of y"):
         run_study(study, tmp_path)
 
 

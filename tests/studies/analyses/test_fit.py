@@ -11,12 +11,12 @@ from scipy import optimize, stats
 
 import odesweep.studies.analyses.fit
 from odesweep import InputError, Model, ResultWarning, run_study, simulate
+from odesweep.engine.model.files import entries
 from odesweep.engine.reading.document import read_document
 from odesweep.studies.analyses.fit.ekf import ExtendedFilter
 from odesweep.studies.analyses.fit.fitting import Fitting
 from odesweep.studies.analyses.fit.least_squares import LeastSquares
 from odesweep.studies.analyses.fit.results import Origins
-from odesweep.studies.catalog import entries
 from odesweep.studies.commands.loading import load_study
 
 LINE = one_state("b", 0, b=0.5)
@@ -98,7 +98,7 @@ def test_counts_of_incidence_have_scipys_maximum_likelihood(likelihood, tmp_path
     assert tables["fit-errors"].loc[0, ["method", "label"]].tolist() == ["least_squares", "maximum_likelihood"]
     assert ">beta</th>" in page.partition("Fitted")[2].partition("Fixed parameters")[0]
     assert ">beta</th>" not in page.partition("Fixed parameters")[2]
-    assert ("more than the 3.84" in page) == (likelihood != "poisson") != ("risen by 3.84" in page)
+    assert ("threshold of 3.84" in page) == (likelihood != "poisson") != ("risen by 3.84" in page)
     if likelihood == "negative_binomial":
         row, cutoff = tables["fit"].iloc[2], 24 * np.log1p(stats.t(22).ppf(0.975) ** 2 / 22)
         assert row["parameter"] == "dispersion of y" and row["estimate"] == pytest.approx(np.exp(theirs.x[2]), 1e-2)
@@ -207,7 +207,7 @@ def test_morocco_and_what_runs_without_the_extra(tmp_path, monkeypatch):
     monkeypatch.delattr(odesweep.studies.analyses.fit, "lstm", raising=False)
     with pytest.warns(ResultWarning) as caught:
         tables = run_study("morocco-fit", tmp_path)
-    assert any("odesweep[lstm]" in str(each.message) for each in caught)
+    assert any("pip install equinox optax" in str(each.message) for each in caught)
     errors = tables["fit-errors"].set_index(["method", "kind", "steps"]).sort_index()[["mse", "mae", "r2"]]
     np.testing.assert_allclose(errors.loc["trend", "in_sample", 0], [1802.911934, 25.361958, 0.957298], atol=5e-7)
     assert [round(errors["mse"][name, "one_step", 1]) for name in ("trend", "last_value")] == [11252, 14409]
@@ -261,7 +261,7 @@ def test_two_mirrored_optima_are_not_one_interval(tmp_path, no_figures):
     times = np.arange(1.0, 21)
     data = {"t": times, "y": np.exp(-0.1 * times) + np.exp(-times) + np.random.default_rng(0).normal(0, 0.003, 20)}
     model = Model(parameters={"a": 1, "b": 2}, states={"x": 1, "z": 1}, equations={"x": "-a * x", "z": "-b * z"})
-    with pytest.warns(ResultWarning, match="Separate fits"):
+    with pytest.warns(ResultWarning, match="Separate local minima"):
         table = run_study(study(model, data, {"y": "x + z"}, {"a": [0.01, 5], "b": [0.01, 5]}), tmp_path)["fit"]
     assert list(table["verdict"]) == ["several optima"] * 2
 
@@ -269,7 +269,7 @@ def test_two_mirrored_optima_are_not_one_interval(tmp_path, no_figures):
 def test_a_doubtful_clock_is_named_before_fitting(tmp_path):
     model, path = Model(time_unit="hour", states={"x": 1}, equations={"x": "-x"}), tmp_path / "c.csv"
     path.write_text("sample,hours,y\n1,2,1\n2,4,1\n3,8,1\n")
-    with pytest.warns(ResultWarning, match="'sample' is taken for the time, and not 'hours'"):
+    with pytest.warns(ResultWarning, match="'sample' is used as the time, and not 'hours'"):
         load_study(study(model, path, {"y": "x"}, {"x": [0, 2]}))
     path.write_text("Time (min),y\n2,1\n4,1\n8,1\n")
     assert "is read as hours" in load_study(study(model, path, {"y": "x"}, {"x": [0, 2]})).warnings[0]

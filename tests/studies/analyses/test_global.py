@@ -164,9 +164,9 @@ def test_shards_make_the_same_design(method, tmp_path, no_figures):
 @pytest.mark.parametrize(
     ("study", "message"),
     [
-        (ishigami("sobol", method="lhs"), r'\[sobol\] does not fit the draws of method = "lhs"'),
-        (ishigami("prcc", method="sobol"), "does not fit"),
-        (ishigami("bands", method="morris"), "does not fit"),
+        (ishigami("sobol", method="lhs"), r'\[sobol\] cannot use the draws of method = "lhs"'),
+        (ishigami("prcc", method="sobol"), "cannot use the draws"),
+        (ishigami("bands", method="morris"), "cannot use the draws"),
         (ishigami("sobol", {"second_order": True}, second_order=False), "second_order = false"),
         (ishigami("sobol", samples=1000), "512 or 1024"),
         (ishigami("sobol", samples=64, draws=64), "make 320 draws"),

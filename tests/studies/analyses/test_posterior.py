@@ -342,7 +342,7 @@ def test_surveys_in_long_form_inform_a_tuned_endemic_setting(tmp_path):
             "depend on 0 of",
         ),
         (line(vary={}), "needs priors"),
-        (line(design={"method": "grid"}), "draws are the posterior's"),
+        (line(design={"method": "grid"}), "draws come from the posterior"),
         (line(design={"draws": 5}), "32 to 400,000 draws"),
         (line(dgsm={}, outputs={"y": "k"}), "needs independent parameters"),
     ],

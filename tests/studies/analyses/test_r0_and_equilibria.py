@@ -7,7 +7,7 @@ from helpers import contents, epidemic, invoke, one_state, saturated_treatment, 
 
 import odesweep
 from odesweep import InputError, ResultWarning, run_study
-from odesweep.studies.catalog import entries
+from odesweep.engine.model.files import entries
 from odesweep.studies.commands.loading import load_study, wanted_analyses
 
 STILL = {"time": None, "keep": None, "prcc": None, "outputs": None}

@@ -112,7 +112,7 @@ def test_a_draw_fails_with_its_scenario(tmp_path, no_figures):
     ("changes", "message"),
     [
         ({"scenarios": {"s": {"kk": 1}}}, "Did you mean 'k'"),
-        ({"scenarios": {"s": {"k": "t"}}}, "holds from the start"),
+        ({"scenarios": {"s": {"k": "t"}}}, "applies from the start"),
         ({"scenarios": {"s": {"k": 1, "against": "z"}}}, "no other scenario"),
         ({"scenarios": {"baseline": {"k": 1}}}, "cannot name"),
         ({"sweep": {"k": {"from": 1}}}, "no other key"),

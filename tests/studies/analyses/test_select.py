@@ -25,7 +25,7 @@ def test_a_selection_can_be_added_to_a_finished_ensemble_and_every_analysis_uses
     parameters, outputs, trajectories, *_ = contents(tmp_path)
     kept = (abs(outputs["ratio"] - 4) < 0.5) & (parameters["beta"] > 0.32)
     assert 100 < kept.sum() < 400 and f"keeps {kept.sum()} of 600" in (tmp_path / "report.html").read_text()
-    assert "has correlated beta and gamma" in messages and "PAWN assumes independent" in messages
+    assert "rank correlation of beta and gamma" in messages and "PAWN assumes independent" in messages
     assert tables["outputs"]["mean"][0] == pytest.approx(outputs["top"][kept].mean())
     assert tables["trajectories"]["mean"].to_numpy() == pytest.approx(trajectories["I"][kept].mean(0))
     assert set(tables["scenarios"]["draws"]) == {kept.sum()}

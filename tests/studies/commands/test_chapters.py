@@ -7,9 +7,9 @@ import pytest
 from helpers import contents, invoke, sir_study, study_file, write
 
 from odesweep import InputError, ResultWarning, run_study
+from odesweep.engine.model.files import entries
 from odesweep.engine.reading.document import read_document
 from odesweep.engine.running.chunk_solver import ChunkSolver
-from odesweep.studies.catalog import entries
 
 
 def test_chapters_are_whole_studies_and_are_stored(tmp_path, no_figures):
@@ -81,7 +81,7 @@ def test_toufqa_and_others_without_the_fit(tmp_path, no_figures):
 
 def test_what_does_not_reach_a_chapter_is_said(tmp_path):
     (path := tmp_path / "a.toml").write_text('model = "sir"\nset.beta = 1\nchapters.one = "sir-prcc"\n')
-    assert all(words in invoke("check", path).output for words in ("one (2,000 draws)", "do not reach"))
+    assert all(words in invoke("check", path).output for words in ("one (2,000 draws)", "do not apply"))
     assert "no draws of its own" in invoke("run", path, "--out", tmp_path / "out", "--draws", 9).output
 
 

@@ -42,7 +42,7 @@ def test_a_hypercube_grows_by_another_and_keeps_its_rows(tmp_path, solved, compr
     assert list(table["draws"].unique()) == [25, 50, 101, 203, 500, 640]
     true = prcc(first(after, 500)[0], after[1]["top"][:500])["prcc"].to_numpy()
     assert table.query("draws == 500")["prcc"].to_numpy() == pytest.approx(true)
-    assert "every checksum holds" in invoke("status", out, "--verify").stdout
+    assert "all checksums match" in invoke("status", out, "--verify").stdout
     # The file repeats it, and the first study file still goes with it.
     invoke("run", out / "ensemble.h5", "--out", tmp_path / "again")
     np.testing.assert_equal(contents(tmp_path / "again"), after)

@@ -117,7 +117,7 @@ def test_only_the_missing_draws_are_solved_in_the_same_file(tmp_path, no_figures
     inode, before = part.data.stat().st_ino, {draw for entry in part.entries for draw in entry.draws}
     with pytest.raises(InputError, match="unfinished"):
         open_ensemble(tmp_path)
-    with pytest.raises(InputError, match="not a whole HDF5"):
+    with pytest.raises(InputError, match="not a complete HDF5"):
         open_ensemble(part.data)
     assert f"203 draws: {saved} done, 0 of them failed, {203 - saved} missing" in invoke("status", tmp_path).stdout
     solved.clear()

@@ -9,7 +9,8 @@ from helpers import python, sir_study
 from matplotlib.image import imread
 
 from odesweep import InputError, Model, ResultWarning, load_model, open_ensemble, prcc, run_study
-from odesweep.studies.catalog import entries
+from odesweep.engine.machine.chunks import Workers
+from odesweep.engine.model.files import entries
 from odesweep.studies.commands.analyze import analyse
 from odesweep.studies.commands.loading import load_study
 from odesweep.studies.reporting import subject
@@ -69,7 +70,7 @@ def test_failed_draws_are_counted_listed_and_left_out(tmp_path, no_figures):
     assert tables["outputs"]["draws"].item() == 203 - blows_up.sum()
     for text in " ".join(str(each.message) for each in caught), (tmp_path / "report.html").read_text("utf-8"):
         assert f"{blows_up.sum()} of 203 draws" in text
-        assert "commoner at high a." in text
+        assert "more common at high a." in text
 
 
 @pytest.mark.parametrize(
@@ -149,13 +150,13 @@ def test_nothing_is_overwritten_unasked(tmp_path, no_figures):
 
 def test_a_new_analysis_replaces_only_its_own_files(tmp_path, no_figures):
     run_study(sir_study(), tmp_path)
-    analyse(tmp_path, 1, False, lambda *_: None)
+    analyse(tmp_path, Workers(1), False, lambda *_: None)
     (tmp_path / "prcc-mine.csv").write_text("mine")
     with pytest.raises(InputError, match=r"prcc-mine\.csv: a result is already there"):
-        analyse(tmp_path, 1, False, lambda *_: None)
+        analyse(tmp_path, Workers(1), False, lambda *_: None)
     (tmp_path / "other.h5").write_bytes((tmp_path / "ensemble.h5").read_bytes())
     with pytest.raises(InputError, match="Move it elsewhere"):
-        analyse(tmp_path / "other.h5", 1, True, lambda *_: None)
+        analyse(tmp_path / "other.h5", Workers(1), True, lambda *_: None)
 
 
 def test_directories_that_are_refused_before_any_computing(tmp_path, no_compiling):
@@ -194,7 +195,8 @@ def test_loading_a_study_imports_no_slow_library():
 
 DRAWING = """
 import os
-from odesweep.studies.reporting import forked_rendering as drawing
+from odesweep.studies.reporting.drawing import forked_rendering as drawing
+from odesweep.studies.reporting.drawing.style import Look
 from odesweep.studies.reporting.findings import Plot
 
 parent, here = os.getpid(), []
@@ -208,9 +210,9 @@ def plot(k):
     return Plot("", "", draw)
 
 plots = list(map(plot, range(5)))
-shared = list(drawing.rendered(plots, 2))
+shared = list(drawing.rendered(plots, Look(), 2))
 assert here == [2], here
-assert shared == list(drawing.rendered(plots, 1)) and len(set(shared)) == 5
+assert shared == list(drawing.rendered(plots, Look(), 1)) and len({each["png"] for each in shared}) == 5
 """
 
 

@@ -26,7 +26,7 @@ def test_the_scripts_hold_the_options_and_a_copy_of_the_study(tmp_path, monkeypa
     assert "77 draws" in invoke("check", folder / "study.toml").stdout
     assert invoke("slurm", "study.toml").exit_code == 0
     (folder / "submit.sh").write_text("mine")
-    assert "a file of yours" in invoke("slurm", "study.toml").stderr
+    assert "a file that you wrote" in invoke("slurm", "study.toml").stderr
 
 
 def test_memory_follows_the_cores_the_model_and_the_method(tmp_path):

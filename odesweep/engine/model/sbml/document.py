@@ -62,7 +62,7 @@ class Document:
                 # The message states the rule, then its reference, and last what breaks it.
                 detail = " ".join(re.split(r"Reference:.*\n", found.getMessage().strip() + "\n")[-1].split())
                 fault = f"not valid SBML: {found.getShortMessage()} (rule {found.getErrorId()})"
-                raise self.error(found, fault, f"{detail[:400]} Mend it, or export the model again.".strip())
+                raise self.error(found, fault, f"{detail[:400]} Correct it, or export the model again.".strip())
 
     def _refuse(self) -> None:
         model = self.model

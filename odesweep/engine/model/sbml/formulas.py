@@ -105,7 +105,7 @@ class Formulas:
         if kind == "name":
             if found := local.get(node.getName()) or self.names.get(node.getName()):
                 return found
-            raise Misuse(f"{node.getName()} is not declared", "Declare it, or mend the name.")
+            raise Misuse(f"{node.getName()} is not declared", "Declare it, or correct the name.")
         # libSBML nests a long sum to the left, deeper than Python can follow.
         children: list[Any] = []
         while kind in ("plus", "times") and node.getNumChildren() and node.getChild(0).getType() == node.getType():
@@ -165,9 +165,7 @@ class Formulas:
             case "rate_of", [x]:
                 return Term(self.rate_of(x.text))
             case "delay", _:
-                raise Misuse(
-                    "the model has a delay, which odesweep does not run", "Use a chain of stages in its place."
-                )
+                raise Misuse("the model has a delay, which odesweep does not run", "Use a chain of stages instead.")
             case _, [x] if kind in _CALLS:
                 return _call(_CALLS[kind], x)
             case _, [x] if kind in _RECIPROCALS:

@@ -43,7 +43,7 @@ class Screened:
         except expat.ExpatError as error:
             fault = f"not valid XML: {expat.ErrorString(error.code)}"
             raise error_at(
-                path, error.lineno, fault, "Is the file whole? Export it again, or mend this line."
+                path, error.lineno, fault, "Is the file complete? Export it again, or correct this line."
             ) from None
         self.text = "".join(self._parts)
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from odesweep.engine.model.model import T_RENAMED
 from odesweep.engine.model.sbml.document import Document
 from odesweep.engine.model.sbml.formulas import ONE, ZERO, Formulas, Term, joined, literal, negated, truth
+from odesweep.engine.model.system import T_RENAMED
 from odesweep.engine.reading.functions import Misuse
 from odesweep.engine.reading.schema import LONGEST_NAME
 
@@ -102,7 +102,7 @@ class Symbols:
 
     def _of(self, id: str, user: Any) -> Symbol:
         if id not in self.names:
-            raise self.document.error(user, f"{id} is not declared", "Declare it, or mend the name.")
+            raise self.document.error(user, f"{id} is not declared", "Declare it, or correct the name.")
         return self.table[self.names[id].text]
 
     def _declared(self, element: Any) -> Symbol:

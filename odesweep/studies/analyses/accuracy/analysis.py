@@ -48,17 +48,21 @@ def analyse(subject: Subject, settings: Settings) -> Findings:
     rows, stepping = _sample(subject, count), reference(plan.stepping, plan.draw_solver.first_method)
     measured: list[Measured] = []
     for scenario, (outputs, kept, status) in _solved_again(subject, stepping, rows).items():
-        findings.warnings += [f"The check of accuracy has gaps: solved again, {text}" for text in failures(status)]
+        findings.warnings += [
+            f"The accuracy check is incomplete. When solved again, {text}" for text in failures(status)
+        ]
         if (good := status == 0).any():
             measured += _compared(subject, scenario, rows[good], outputs[:, good], kept[..., good])
     findings.text.append(
-        f"{len(rows):,} draws, with the extremes of each output, were solved again with rtol = {stepping.rtol:g} and "
-        "no atol, and by another method unless they are stiff. The error of an output is relative to its value, and "
-        "that of a trajectory to its largest value."
+        f"{len(rows):,} draws, including those with the extreme values of each output, were solved again with rtol = "
+        f"{stepping.rtol:g} and no atol, and by another method unless they are stiff. The error of an output is "
+        "relative to its value. The error of a trajectory is relative to its largest value."
     )
     if measured:
         findings.csv["accuracy"] = pd.DataFrame(measured)
         findings.items.append(_table(measured))
+        largest = max(each.largest_error for each in measured)
+        findings.main.append(f"The solver's largest relative error in the checked draws is {largest:.1g}.")
         findings.warnings += _warnings(measured, plan.stepping)
     return findings
 
@@ -119,7 +123,7 @@ def _label(each: Measured) -> str:
 
 def _table(measured: list[Measured]) -> Table:
     rows = [(_label(x), f"{x.median_error:.1e}", f"{x.largest_error:.1e}", str(x.worst_draw)) for x in measured]
-    return Table("The solver's relative error", ("", "median", "largest", "in draw"), rows, (1, 2, 3))
+    return Table("The solver's relative error", ("result", "median", "largest", "worst draw"), rows, (1, 2, 3))
 
 
 def _warnings(measured: list[Measured], stepping: Stepping) -> list[str]:
@@ -127,14 +131,14 @@ def _warnings(measured: list[Measured], stepping: Stepping) -> list[str]:
         return []
     worst = off[0]
     if stepping.atol:
-        remedy = f"Leave out atol = {stepping.atol:g}, under which small states are not resolved, or else lower rtol."
+        remedy = f"Remove atol = {stepping.atol:g}, since states below it are not resolved, or lower rtol."
     elif stepping.rtol > TIGHTEST:
         remedy = (
-            f"Set rtol = {max(stepping.rtol / 100, TIGHTEST):.0e} in [solver]. If the error stays, the result is not "
-            "well defined, as the time of a peak on a plateau is not."
+            f"Set rtol = {max(stepping.rtol / 100, TIGHTEST):.0e} in [solver]. If the error remains, the result is "
+            "not well defined, like the time of a peak on a plateau."
         )
     else:
-        remedy = "No tolerance is tighter, so the result is too sensitive to compute."
+        remedy = "The tolerance is already the tightest allowed, so the result is too sensitive to compute."
     return [
         f"The solver's error could change the results for {listing(map(_label, off))}. {_label(worst)} is off "
         f"{by(worst.largest_error)}, and by over {100 * NOTICEABLE:g} % in {worst.draws_off} of the {worst.draws} "

@@ -25,11 +25,14 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if not rows.any():
         return findings
     findings.text.append(
-        f"These use {rows.sum():,} draws. The {100 * settings.confidence:g} % intervals are Monte Carlo errors, "
-        "as for independent draws. Those of a Latin hypercube are smaller, and those of a Markov chain larger."
+        f"The bands use {rows.sum():,} draws. The {100 * settings.confidence:g} % intervals show the Monte Carlo "
+        "error, assuming independent draws. The true error is smaller for a Latin hypercube, and larger for a Markov "
+        "chain."
     )
     if not ensemble.ok.all():
-        findings.warnings.append("[bands] leaves out the failed draws, so its probabilities hold only for the others.")
+        findings.warnings.append(
+            "[bands] leaves out the failed draws, so its probabilities hold only for the draws that succeeded."
+        )
     limits, tables, lines = thresholds(subject.plan, settings), [], []
 
     def compute(name: str, values: Column) -> tuple[list[Statistic], dict[str, float]]:
@@ -42,10 +45,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         tables.append(pd.DataFrame(found).assign(output=name).set_index("output"))
         for kind, level, *numbers in sorted(found, key=lambda each: each.statistic != "exceedance"):
             what = {"mean": "mean", "quantile": f"{100 * level:g} % quantile", "exceedance": f"P({name} > {level:g})"}
+            findings.main += [f"{what[kind]} is {shown(numbers[0], 3)}."] * (kind == "exceedance")
             lines.append((name, what[kind], shown(numbers[0], 5), " to ".join(shown(x, 5) for x in numbers[1:])))
     if tables:
         findings.csv["bands"] = pd.concat(tables).reset_index()
-        findings.items.append(Table("Bands", ("output", "", "value", "Monte Carlo interval"), lines, (2, 3), True))
+        findings.items.append(
+            Table("Bands", ("output", "statistic", "value", "Monte Carlo interval"), lines, (2, 3), True)
+        )
     courses, wanted = [], drawn(ensemble.trajectories)
     for name in ensemble.trajectories:
         results, spreads = zip(

@@ -9,9 +9,15 @@ from matplotlib.figure import Figure
 
 from odesweep.engine.compute.diagnostics import failures, reason, share
 from odesweep.engine.compute.seasons import STATISTICS
+from odesweep.errors import shortened
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.studies.analyses.campaign.settings import BEGIN, LENGTH, Campaign, Settings, prepare
-from odesweep.studies.reporting.figures import LIGHT, PALE, PALETTE, add_axes, labelled, shortened
+from odesweep.studies.reporting.drawing.axes import add_axes, time_label
+from odesweep.studies.reporting.drawing.style import (
+    colour,
+    light,
+    pale,
+)
 from odesweep.studies.reporting.findings import Findings, Plot
 from odesweep.studies.reporting.spreads import spread, spread_around, summary
 from odesweep.studies.reporting.subject import Subject
@@ -21,6 +27,14 @@ REFINEMENTS = 3
 # Starts whose results differ by fewer tolerances than this are all as good.
 INDIFFERENT = 100
 _NO_BEST = "no start is best: infection dies out, or the timing does not matter."
+
+_WORDS = {
+    "best_start": "best start",
+    "without": "without the campaign",
+    "with": "with it, at the best start",
+    "share_averted": "share averted at the best start",
+    "share_at_worst_start": "share averted at the worst start",
+}
 
 
 class Timing(NamedTuple):
@@ -42,8 +56,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     starts = start + period * np.arange(settings.starts) / settings.starts
     changes = ", ".join(f"{name} = {value:g}" for name, value in settings.set.items())
     findings.text.append(
-        f"The campaign sets {changes} for a time of {settings.length:g} in every period. The aim is the least value of "
-        f"{campaign.name}{' a period, once the population is on its new cycle' * bool(campaign.x)}."
+        f"The campaign sets {changes} for a duration of {settings.length:g} in every period. The aim is to minimise "
+        f"{campaign.name}{' per period, once the population is on its new cycle' * bool(campaign.x)}."
     )
     base = _timing(subject, campaign, settings, starts, subject.baseline, 1)
     findings.warnings += [f"At the baseline, {reason(base.status[0])}"] if base.status[0] else []
@@ -72,9 +86,15 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
                 f"Of the {len(starts)} starts tried, {overall:.4g} is the best on average over the draws."
             )
     findings.csv = {"campaign": table, "campaign-starts": curve, **findings.csv}
-    findings.items.append(summary(f"The campaign and {shortened(campaign.name, 60)}", table, "quantity"))
+    worded = table.assign(quantity=table["quantity"].map(_WORDS))
+    findings.items.append(summary(f"The campaign and {shortened(campaign.name, 60)}", worded, "quantity"))
+    if np.isfinite(base.best_start[0]):
+        findings.main.append(
+            f"At the baseline values the best start is at time {base.best_start[0]:.4g}, which lowers "
+            f"{shortened(campaign.name, 60)} by {100 * base.averted(base.best)[0]:.3g} %."
+        )
     if curve.drop(columns=["start", "value"]).notna().any(axis=None):
-        findings.items.append(_figure(curve, best_starts, base.best_start[0], period, plan.model.system.file.time_unit))
+        findings.items.append(_figure(curve, best_starts, base.best_start[0], period))
     findings.complete = not base.status[0] or "median" in table
     return findings
 
@@ -126,32 +146,33 @@ def _timing(
     return Timing(*(np.where(status, np.nan, each) for each in (curve, without, best_start, best)), status)  # type: ignore[call-arg]
 
 
-def _figure(curve: pd.DataFrame, best_starts: Floats, own: float, period: float, unit: str) -> Plot:
+def _figure(curve: pd.DataFrame, best_starts: Floats, own: float, period: float) -> Plot:
     def draw(figure: Figure) -> None:
-        below = 0.85 * bool(len(best_starts))
+        below = 1.0 * bool(len(best_starts))
         figure.set_size_inches(5.2, 2.9 + below)
         axes = last = add_axes(figure, 0.7, 0.45 + below, 4.35, 2.1)
         closed = pd.concat([curve, curve[:1].assign(start=curve["start"][0] + period)])
         x, ends = closed["start"], (closed["start"].min(), closed["start"].max())
         if "median" in curve:
             axes.fill_between(
-                x, 100 * closed["q025"], 100 * closed["q975"], color=PALE, linewidth=0, label="middle 95 %"
+                x, 100 * closed["q025"], 100 * closed["q975"], color=pale(), linewidth=0, label="middle 95 %"
             )
-            axes.plot(x, 100 * closed["median"], color=PALETTE[0], linewidth=1.2, label="median of draws")
-        axes.plot(x, 100 * closed["baseline"], color=PALETTE[1], linewidth=1.2, label="baseline")
+            axes.plot(x, 100 * closed["median"], color=colour(0), linewidth=1.2, label="median of draws")
+        axes.plot(x, 100 * closed["baseline"], color=colour(1), linewidth=1.2, label="baseline")
         if np.isfinite(own):
-            axes.axvline(own, color=PALETTE[1], linewidth=0.8, linestyle=":", label="its best")
-        axes.set(xlim=ends, ylabel="Averted (%)")
+            axes.axvline(own, color=colour(1), linewidth=0.8, linestyle=":", label="best start")
+        axes.set(xlim=ends, ylabel="Reduction (%)")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, columnspacing=1.2)
         if below:
             last = add_axes(figure, 0.7, 0.45, 4.35, 0.7)
-            last.stairs(*np.histogram(best_starts, 73, ends), fill=True, color=LIGHT)
+            last.stairs(*np.histogram(best_starts, 73, ends), fill=True, color=light())
             last.set(xlim=ends, ylabel="Draws")
             axes.tick_params(labelbottom=False)
-        last.set_xlabel(labelled("Start of the campaign", unit))
+        last.set_xlabel(time_label("Start of the campaign"))
 
     return Plot(
         "campaign-starts",
-        "What each start averts." + " Below, the best start of each draw." * bool(len(best_starts)),
+        "The reduction that the campaign gives, by its starting time."
+        + " (b) The best start of each draw." * bool(len(best_starts)),
         draw,
     )

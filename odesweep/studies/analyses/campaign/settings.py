@@ -6,7 +6,7 @@ from pydantic import Field
 
 from odesweep.engine.compute.seasons import Seasons, seasons_of
 from odesweep.engine.design.by_element import for_each
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.schema import Number, Text, Whole
 from odesweep.engine.study.plan import Plan, StudyFile

@@ -1,6 +1,7 @@
 """The optimal controls of each strategy at the baseline, and how the strategies compare."""
 
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,17 +34,19 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         left = f" Its residual is {residual:.2g}." * bool(code == Status.NOT_CONVERGED)
         findings.warnings += [f"Strategy {name} is NOT at its optimum: {reason(code)}{left}"] if code else []
     findings.complete = not solution.status.any()
+    findings.main += _main(table)
     # With one strategy and no infections, as in dosing, there is nothing to rank.
     ranked = len(table) > 2 or settings.infections or settings.spending or posed.system.new
     findings.items += _tables(table)[: 2 if ranked else 1]
     findings.text = findings.text[: 2 if ranked else 1]
     if plan.file.outputs or plan.kept:
         findings.text.append(
-            "The study's outputs and trajectories are without these controls. A schedule applies them."
+            "The study's outputs and trajectories are computed without these controls. To apply them, give the study "
+            "a schedule."
         )
     _courses(subject, posed, solution, table, findings)
     if len(table) > 2 and table["verdict"].any():
-        findings.items.append(figures.plane(table))
+        findings.items.append(figures.plane(posed, table))
     if plan.varied:
         uncertain.add(subject, posed, solution, pool, findings)
     return findings
@@ -55,13 +58,32 @@ def _posed(posed: ControlProblem, settings: Settings) -> list[str]:
     new = " + ".join(map(str, infection.new.values())) if (infection := posed.system.file.infection) else ""
     return [
         f"The cost is the integral of {settings.running_cost}{terminal}. The controls are constant on each of "
-        f"{settings.intervals:,} intervals, and were found by {method} on the adjoint's gradient. Each cost is that of "
-        "the error-controlled solver. The residual is the share of it that minimising the Hamiltonian at each time "
-        f"could still gain. The strategy {NOTHING} has every control at its minimum.",
-        f"Infections are the integral of {settings.infections or new or 'the running cost without the effort'}, and "
-        f"spending is that of {settings.spending or 'the effort'}. ACER is the spending for each infection averted. "
-        "ICER is the same for the step from the last efficient strategy.",
+        f"{settings.intervals:,} intervals, and were found by {method}, with gradients from the adjoint equations. "
+        "Each cost is computed by the error-controlled solver. The residual is the fraction of the cost that could "
+        f"still be saved by minimising the Hamiltonian at each time. The strategy {NOTHING} has every control at its "
+        "minimum.",
+        "Infections are the integral of "
+        f"{settings.infections or new or 'the running cost minus the control effort'}, and spending is the integral "
+        f"of {settings.spending or 'the control effort'}. The average cost-effectiveness ratio (ACER) is the "
+        "spending per infection averted. The incremental ratio (ICER) is the extra spending per extra infection "
+        "averted, compared with the previous efficient strategy.",
     ]
+
+
+def _main(table: pd.DataFrame) -> list[str]:
+    good: Any = table[1:][table["converged"][1:]]
+    if good.empty:
+        return []
+    best = good.loc[good["cost"].idxmin()]
+    said = [
+        f"Strategy {best['strategy']} has the lowest cost: {shown(best['cost'], 4)}, "
+        f"against {shown(table['cost'][0], 4)} without control."
+    ]
+    if len(rated := good.dropna(subset="acer")) > 1:
+        said.append(
+            f"Strategy {rated.loc[rated['acer'].idxmin(), 'strategy']} spends least for each infection averted."
+        )
+    return said
 
 
 def _compared(posed: ControlProblem, solution: Solution) -> pd.DataFrame:
@@ -101,10 +123,16 @@ def _tables(table: pd.DataFrame) -> list[Table]:
         (row["strategy"], *(shown(row[key]) for key in ("spending", "averted", "acer", "icer")), row["verdict"])
         for _, row in table.dropna(subset="averted").sort_values("averted", kind="stable").iterrows()
     ]
-    header = "strategy", "controls", "cost", *parts, "residual", "iterations", ""
+    header = "strategy", "controls", "cost", *parts, "residual", "iterations", "note"
     tables = [
         Table("Strategies by cost", header, costs, range(2, len(header) - 1), headline=True),
-        Table("Cost-effectiveness", ("strategy", "spending", "averted", "ACER", "ICER", ""), ratios, range(1, 5), True),
+        Table(
+            "Cost-effectiveness",
+            ("strategy", "spending", "averted", "ACER", "ICER", "verdict"),
+            ratios,
+            range(1, 5),
+            True,
+        ),
     ]
     return [each for each in tables if each.rows]
 
@@ -135,4 +163,4 @@ def _courses(
     if drawn:
         best = 1 + int(np.nanargmin(table["cost"][1:]))
         findings.items.append(figures.states(posed, table["strategy"][best], course, best))
-        findings.items.append(figures.iterations(findings.csv["control-iterations"], posed.settings.tolerance))
+        findings.items.append(figures.iterations(posed, findings.csv["control-iterations"]))

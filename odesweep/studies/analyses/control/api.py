@@ -11,8 +11,9 @@ from odesweep.engine.compute.control import NOTHING, ControlProblem, ControlSett
 from odesweep.engine.compute.diagnostics import check_start, failures, reason, small_values
 from odesweep.engine.compute.solver_settings import SolverSettings
 from odesweep.engine.machine.chunks import gathered, interruptibly
-from odesweep.engine.model.model import START, Model
+from odesweep.engine.model.files import ModelLike
 from odesweep.engine.model.schedule import time_column
+from odesweep.engine.model.system import START
 from odesweep.engine.reading.dimensions import ByElement
 from odesweep.engine.reading.schema import validate
 from odesweep.kernels.arrays import Floats, Values
@@ -47,7 +48,7 @@ class Optimum:
 
 
 def optimal_control(
-    model: Model,
+    model: ModelLike,
     running_cost: str,
     end: float | None = None,
     terminal_cost: str | None = None,

@@ -66,11 +66,12 @@ def _each(subject: Subject, posed: ControlProblem, pool: Executor, findings: Fin
         )
         for i, name in enumerate(names)
     ]
-    header = "strategy", "mean cost", "2.5 %", "97.5 %", "least cost", "least ACER", "efficient"
+    header = "strategy", "mean cost", "2.5 %", "97.5 %", "lowest cost", "lowest ACER", "efficient"
     findings.items.append(Table("Each draw with its own optimum", header, rows, range(1, 7), headline=True))
     findings.text.append(
-        f"Each of {draws:,} draws has its own optimum, and the percentages say in how many a strategy wins. More "
-        "controls never cost more, so of strategies with the same cost the one with the fewest wins."
+        f"Each of {draws:,} draws has its own optimum, and each percentage is the share of draws in which a strategy "
+        "wins. Adding a control never raises the optimal cost, so a tie in cost goes to the strategy with the fewest "
+        "controls."
     )
     bands = {}
     for name, controls in list(posed.strategies.items())[1:]:
@@ -111,10 +112,11 @@ def _shared(
     rows = [
         (r["strategy"], *(shown(r[key]) for key in keys), "" if r["converged"] else "NOT converged") for r in records
     ]
-    header = "strategy", "the baseline's schedule", "the shared schedule", "each draw's own", ""
+    header = "strategy", "the baseline's schedule", "the shared schedule", "each draw's optimum", "note"
     findings.items.append(Table(f"Mean cost over {len(taken):,} draws", header, rows, range(1, 4), headline=True))
     findings.text.append(
-        f"The shared schedule has the least mean cost over the first {len(taken):,} draws that succeeded. What each "
-        "draw's own optimum saves beyond it is the value of knowing the parameters."
+        f"The shared schedule has the lowest mean cost over the first {len(taken):,} draws that succeeded. The "
+        "further saving from using each draw's own optimum is the value of knowing the parameters (the expected "
+        "value of perfect information)."
     )
     return schedules

@@ -10,13 +10,21 @@ from matplotlib.figure import Figure
 from odesweep.engine.compute.diagnostics import failures, reason
 from odesweep.engine.compute.seasons import STATISTICS, Seasons
 from odesweep.engine.reading.dimensions import stem
+from odesweep.errors import shortened
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.cycle.api import cycles
 from odesweep.studies.analyses.cycle.settings import Settings, prepare
-from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened
+from odesweep.studies.reporting.drawing.axes import add_axes, time_label
+from odesweep.studies.reporting.drawing.style import (
+    GREY,
+    colour,
+)
+from odesweep.studies.reporting.drawing.text import (
+    labelled,
+)
 from odesweep.studies.reporting.findings import Findings, Lines, Plot, Table
-from odesweep.studies.reporting.spreads import spread, spread_around, summary
+from odesweep.studies.reporting.spreads import shown, spread, spread_around, summary
 from odesweep.studies.reporting.subject import Subject
 
 TIMES = 366
@@ -31,10 +39,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     bases, status = cycles(seasons, nodes, forcing, subject.baseline, 1, 1)
     findings.warnings += [f"At the baseline, {reason(status[0])}"] if status[0] else []
     findings.text.append(
-        "Each draw is solved from its initial values until it is on a stable cycle. The burden is the integral over a "
-        "period, and the peak and the trough are over the whole cycle. A disturbance shrinks by the leading Floquet "
-        "multiplier in each cycle."
-        + f" The lag is the time from the peak of {forcing_name} to the next peak."
+        "Each draw is solved from its initial values until it is on a stable cycle. The burden is the integral over "
+        "a period, and the peak and the trough are over the whole cycle. In each cycle, a small perturbation is "
+        "multiplied by the leading Floquet multiplier."
+        + f" The lag is the time from the peak of {forcing_name} to the quantity's next peak."
         * bool(forcing)
     )
     across: list[pd.DataFrame | None] = [None] * len(nodes)
@@ -61,7 +69,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     lengths = [
         (_length(k), f"{counts.get(k, 0):,}", "the baseline" * int(k == own)) for k in sorted({own, *counts.index})
     ]
-    findings.items.append(Table("Cycles", ("length", "draws", ""), lengths, (1,), headline=True))
+    findings.items.append(Table("Cycles", ("length", "draws", "includes"), lengths, (1,), headline=True))
 
     summaries = []
     for name, base, each in zip(quantities, bases, across, strict=True):
@@ -83,8 +91,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             pd.DataFrame({"of": name, "time": times, "value": y}) for name, y in zip(quantities, courses, strict=False)
         )
         lead = (forcing_name, courses[-1]) if forcing else None
-        unit = plan.model.system.file.time_unit
-        findings.items += [_figure(i, name, times, courses[i], lead, unit) for i, name in enumerate(quantities)]
+        units = {x: getattr(plan.model.system.entries.get(x), "unit", "") for x in (*quantities, forcing_name)}
+        findings.main += [
+            f"On the baseline's cycle of {_length(own)}, {shortened(name)} runs from {shown(base['trough'][0], 4)} to "
+            f"{shown(base['peak'][0], 4)}, and peaks at time {base['peak_day'][0]:.4g}."
+            for name, base in zip(quantities, bases, strict=True)
+        ]
+        findings.items += [_figure(i, name, times, courses[i], lead, units) for i, name in enumerate(quantities)]
     return findings
 
 
@@ -97,20 +110,22 @@ def _courses(seasons: Seasons, values: dict[str, float], start: float, nodes: li
         return seasons.course(values, nodes, start + np.linspace(0, seasons.period, TIMES))
 
 
-def _figure(number: int, name: str, times: Floats, values: Floats, lead: tuple[str, Floats] | None, unit: str) -> Plot:
+def _figure(
+    number: int, name: str, times: Floats, values: Floats, lead: tuple[str, Floats] | None, units: dict[str, str]
+) -> Plot:
     def draw(figure: Figure) -> None:
         figure.set_size_inches(5.5, 2.8)
         axes = add_axes(figure, 0.8, 0.45, 4.0, 2.2)
-        axes.plot(times, values, color=PALETTE[0], linewidth=1.4)
-        axes.set(xlim=(times[0], times[-1]), xlabel=labelled("Time", unit), ylabel=shortened(name))
-        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.plot(times, values, color=colour(0), linewidth=1.4)
+        axes.set(xlim=(times[0], times[-1]), xlabel=time_label(), ylabel=labelled(name, units[name]))
         if lead:
             other = axes.twinx()
             other.plot(times, lead[1], "--", color=GREY, linewidth=1)
-            other.set_ylabel(f"{shortened(lead[0], 28)} (dashed)")
+            other.set_ylabel(f"{labelled(lead[0], units[lead[0]], 28)}, dashed")
+            other.grid(False)
             other.spines["right"].set_visible(True)
 
-    summary = Lines("NAME through the baseline's cycle.", times, labelled("Time", unit), stem(name), {"": values})
+    summary = Lines("NAME through the baseline's cycle.", times, stem(name), units[name], {"": values}, x_name="Time")
     file = name if name.isidentifier() or _element(name) else number + 1
     return Plot(f"cycle-{file}", f"{name} through the baseline's cycle.", draw, _element(name), summary)
 

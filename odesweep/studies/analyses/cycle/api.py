@@ -10,7 +10,7 @@ from odesweep.engine.api.arguments import Call, warn
 from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.seasons import STATISTICS, Seasons
-from odesweep.engine.model.model import Model
+from odesweep.engine.model.files import ModelLike
 from odesweep.kernels.arrays import Floats, Values, chosen
 from odesweep.kernels.solve.launch import Stepping
 from odesweep.kernels.symbolic.graph import Node
@@ -20,7 +20,7 @@ COMPARED = ["mean", "peak", "peak_day"]
 
 
 def cycle(
-    model: Model,
+    model: ModelLike,
     of: str,
     parameters: Any = None,
     *,

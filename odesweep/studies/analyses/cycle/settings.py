@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from odesweep.engine.compute.seasons import Seasons
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Text

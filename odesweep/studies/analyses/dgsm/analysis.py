@@ -39,9 +39,9 @@ def natural_scale(distribution: Distribution, x: Floats) -> Floats:
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, names, findings = subject.plan, list(subject.plan.varied), Findings("Derivative-based measures")
     findings.text.append(
-        "nu is the mean square of an output's derivative by a parameter. The bound is nu scaled by the parameter's "
-        "distribution and the output's variance. The total Sobol index is no larger, so a small bound rules a "
-        "parameter out."
+        "nu is the mean square of an output's derivative with respect to a parameter. The bound is nu scaled by the "
+        "parameter's distribution and the output's variance. The total Sobol index (ST) cannot exceed the bound, so "
+        "a parameter with a small bound has little influence."
     )
     indices.warn_if_correlated(subject, "The bound of [dgsm]", findings)
     values, draws = subject.values(settings)
@@ -55,9 +55,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         return {"bound": (bound, reach), "nu": (plain.mean(1), None)}
 
     def usable(name: str, status: np.ndarray) -> bool:
-        findings.warnings += [f"[dgsm] of {name} leaves out what failed: {text}" for text in failures(status)]
+        findings.warnings += [f"[dgsm] of {name} leaves out the failed draws: {text}" for text in failures(status)]
         if lost := np.mean(status != 0) > MOST_LOST:
-            findings.warnings.append(f"Too many draws have no derivative, so {name} has no measures.")
+            findings.warnings.append(f"Too many draws have no derivative, so {name} has no derivative-based measures.")
             findings.complete = False
         return not lost
 
@@ -67,7 +67,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         derivative = Differentiator.of_output(plan.setup, names, plan.file.outputs, name, plan.place / "outputs")
         found = derivative.solve(values, draws, subject.threads)
         if any(part.op in JUMPS - {"piece", "entry"} for part in walk([node])):
-            findings.warnings.append(f"{name} can jump. Derivatives do not see that, so its bound may be too low.")
+            findings.warnings.append(f"{name} can jump. Derivatives miss jumps, so its bound may be too low.")
         rows = np.vstack([found.value, found.gradient, found.gradient * scales])[:, found.status == 0]
         if usable(name, found.status) and indices.has_indices(subject, name, rows[0], findings):
             indices.add_output(settings, estimator, name, rows, pool, findings)

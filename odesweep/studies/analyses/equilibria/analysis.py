@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 from odesweep.engine.compute.steady_state import usual_kinds
 from odesweep.kernels.steady.small_matrices import growth
 from odesweep.studies.analyses.equilibria.settings import Settings, equilibria
-from odesweep.studies.reporting.figures import PALETTE, add_axes, labelled
+from odesweep.studies.reporting.drawing.axes import add_axes
+from odesweep.studies.reporting.drawing.style import (
+    colour,
+    ink,
+)
+from odesweep.studies.reporting.drawing.text import (
+    with_unit,
+)
 from odesweep.studies.reporting.findings import Findings, Plot, Table
 from odesweep.studies.reporting.spreads import shown, spread, summary
 from odesweep.studies.reporting.subject import Subject
@@ -57,10 +64,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
 
     findings.text.append(
         "An equilibrium is stable if its growth rate, the largest real part of an eigenvalue of the Jacobian, is "
-        "negative. A zero eigenvalue, as a conserved total gives, does not count. "
+        "negative. A zero eigenvalue, such as one from a conserved total, is ignored. "
         + (
-            "Where there are several endemic equilibria, this is the one that is reached from a heavily infected "
-            "population."
+            "Where there are several endemic equilibria, the one shown is reached from a heavily infected population."
             if "endemic" in kinds
             else "This is the steady state that the initial values lead to."
         )
@@ -68,12 +74,15 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if "disease-free" in kinds and "disease-free" not in spectra:
         findings.text.append(
             "At the baseline there is no disease-free equilibrium: infection arrives from outside, or the uninfected "
-            "population does not settle to a size."
+            "population does not settle to a constant size."
         )
     findings.items += [
         _stability(verdicts),
         *(_states(table) for table in values if table.iloc[:, 2:].notna().any(axis=None)),
     ]
+    said = [f"the {x['kind']} equilibrium is {x['baseline']}" for x in verdicts if x["kind"] in spectra]
+    said += [f"no {x['kind']} equilibrium was found" for x in verdicts if x["kind"] not in spectra]
+    findings.main.append(f"At the baseline values {', and '.join(said)}.")
     if spectra:
         findings.items.append(_plane(spectra, plan.model.system.file.time_unit))
     return findings
@@ -92,17 +101,14 @@ def _stability(verdicts: list[dict]) -> Table:
         (each["kind"], each["baseline"], shown(each["growth"]), *(f"{each[key]:,}" for key in counts))
         for each in verdicts
     ]
-    return Table("Stability", ("", "at the baseline", "growth rate", *counts), rows, range(2, 3 + len(counts)), True)
+    return Table(
+        "Stability", ("equilibrium", "at the baseline", "growth rate", *counts), rows, range(2, 3 + len(counts)), True
+    )
 
 
 def _states(table: pd.DataFrame) -> Table:
     kind = table["kind"].iloc[0]
     return summary("The steady state" if kind == "steady-state" else f"The {kind} equilibrium", table, "state")
-
-
-def _short(power_of_ten: float) -> str:
-    plain = f"{power_of_ten:g}"
-    return (plain if len(plain.strip("-")) < 5 else f"{power_of_ten:.0e}".replace("e-0", "e-")).replace("-", "−")
 
 
 def _plane(spectra: dict[str, Complex], unit: str) -> Plot:
@@ -112,15 +118,16 @@ def _plane(spectra: dict[str, Complex], unit: str) -> Plot:
         sizes = abs(every.real[np.isfinite(every) & (every.real != 0)])
         if len(sizes) and sizes.max() > 30 * sizes.min():
             axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(max(sizes.min(), 1e-4 * sizes.max()))))
-            axes.xaxis.set_major_formatter(lambda x, _: _short(x))
-            axes.tick_params(axis="x", labelsize=7)
-        axes.axvline(0, color="black", linewidth=0.6)
+            axes.tick_params(axis="x", labelsize="small")
+        axes.axvline(0, color=ink(), linewidth=0.6)
         for kind, each in spectra.items():
-            style = {"marker": "x", "color": PALETTE[1]} if kind == "endemic" else {"marker": "o", "color": PALETTE[0]}
+            style = {"marker": "x", "color": colour(1)} if kind == "endemic" else {"marker": "o", "color": colour(0)}
             axes.plot(each.real, each.imag, linestyle="", fillstyle="none", markersize=5, label=kind, **style)  # type: ignore[arg-type]
-        axes.set(xlabel=labelled("Real part", unit and f"1/{unit}"), ylabel="Imaginary part")
+        axes.set(xlabel=with_unit("Real part", unit and f"1/{unit}"), ylabel="Imaginary part")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
 
     return Plot(
-        "equilibria-eigenvalues", "Eigenvalues at the baseline. One to the right of the line means unstable.", draw
+        "equilibria-eigenvalues",
+        "Eigenvalues at the baseline. An equilibrium is unstable if any lies to the right of the line.",
+        draw,
     )

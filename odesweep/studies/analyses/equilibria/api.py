@@ -10,11 +10,11 @@ from odesweep.engine.api.arguments import Call, warn
 from odesweep.engine.compute.autonomous import KINDS, MOST_DENSE_STATES, Autonomous, check_size
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.steady_state import equilibria_of, usual_kinds
-from odesweep.engine.model.model import Model
+from odesweep.engine.model.files import ModelLike
 
 
 def equilibrium(
-    model: Model, parameters: Any = None, kind: str | None = None, *, threads: int | None = None
+    model: ModelLike, parameters: Any = None, kind: str | None = None, *, threads: int | None = None
 ) -> pd.DataFrame:
     """The "endemic" or "disease-free" equilibrium, or the "steady-state": a row a draw, and a column a state.
 
@@ -29,7 +29,7 @@ def equilibrium(
 
 
 def eigenvalues(
-    model: Model, parameters: Any = None, kind: str | None = None, *, threads: int | None = None
+    model: ModelLike, parameters: Any = None, kind: str | None = None, *, threads: int | None = None
 ) -> NDArray[np.complex128]:
     """The Jacobian's eigenvalues at `equilibrium`: a row a draw, by falling real part.
 

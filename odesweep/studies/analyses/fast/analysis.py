@@ -20,9 +20,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     samples, harmonics = design.samples, design.harmonics
     assert samples and harmonics
     findings.text.append(
-        "S1 is the share of an output's variance that a parameter causes alone, and ST the share with all its "
-        f"interactions. The design has {design.repeats} repeats of {len(names)} curves with {samples:,} model runs "
-        "each. The intervals allow for how the repeats differ, and for what lies beyond the harmonics."
+        "S1 is the share of an output's variance that a parameter causes alone, and ST is the share including all "
+        f"its interactions. The design has {design.repeats} repeats of {len(names)} curves with {samples:,} model "
+        "runs each. The intervals allow for the variation between repeats, and for the variance at higher harmonics "
+        "than those used."
     )
     if (rows := whole_units(subject, samples * len(names), "repeats", findings)) is None:
         return findings
@@ -38,9 +39,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         if not (which := [each for each, share in zip(names, missed, strict=True) if share > NOTICEABLE]):
             return ""
         return (
-            f"eFAST underrates S1 of {listing(which)} for {name}, by {missed.max():.2g} or more: that much lies beyond "
-            f"{harmonics} harmonics, as with a long tail or a threshold. More repeats will not help. "
-            'Raise harmonics, or use method = "sobol".'
+            f"eFAST underestimates S1 of {listing(which)} for {name}, by {missed.max():.2g} or more: that share of "
+            f"the variance lies beyond {harmonics} harmonics, as happens with a long tail or a threshold. More "
+            'repeats will not help. Raise harmonics, or use method = "sobol".'
         )
 
     labels = {"ST": "ST, total", "S1": "S1, alone"}

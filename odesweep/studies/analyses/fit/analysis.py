@@ -21,7 +21,7 @@ from odesweep.studies.reporting.subject import Subject
 
 # In these tables the best fit's `method` is least_squares for every likelihood, since programs look for that.
 _BY_METHOD = "fit-errors", "fit-rolling", "fit-series", "fit-forecast"
-NO_LSTM = "The LSTM is left out, since it needs an extra. Install it with: pip install 'odesweep[lstm]'"
+NO_LSTM = "The LSTM is left out, since it needs Equinox and Optax. Install them with: pip install equinox optax"
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -36,7 +36,8 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     findings.text.append(
         f"The data are {np.count_nonzero(rows.weights):,} values at times {data.times[0]:g} to "
         f"{data.times[data.rows - 1]:g}: {listing(seen, 12)}. "
-        + "Rows with one time are replicates. The filters, and the errors below, take their mean. " * (rows is not data)
+        + "Rows with the same time are replicates. The filters, and the errors below, take their mean. "
+        * (rows is not data)
         + f"Time 0 is {settings.origin}. " * bool(settings.origin)
         + f"Source: {settings.source}" * bool(settings.source)
     )
@@ -57,10 +58,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     _list(rows, found, settings, titles, findings)
     for table in (table for name, table in findings.csv.items() if name in _BY_METHOD):
         table["label"] = table["method"].map(titles)
-    unit = subject.plan.model.system.file.time_unit
     wanted = drawn(data.names)
     findings.items += [
-        figures.series(rows, i, found, unit, bool(each.indices))
+        figures.series(rows, i, found, settings.origin, bool(each.indices))
         for i, (x, each) in enumerate(settings.observe.items())
         if x in wanted
     ]
@@ -75,7 +75,7 @@ def _by_network(subject: Subject, fitting: Fitting, origins: Origins, findings: 
         return None
     assert fitting.settings.lstm
     if not fitting.data.even:
-        findings.warnings.append("The LSTM counts rows and not time, and these rows are unevenly spaced.")
+        findings.warnings.append("The LSTM treats the rows as evenly spaced in time, but they are not.")
 
     def done(count: int) -> None:
         subject.progress("Training the LSTM", count, 1 + len(origins.known))
@@ -130,12 +130,12 @@ def _compare(
             (titles[str(method)], *map(shown, rows[["mse", "mae", "r2"]].to_numpy().ravel()))
             for method, rows in own.groupby("method", sort=False)
         ]
-        header = "method", "MSE", "MAE", "R2", *("forecast MSE", "MAE", "R2") * bool(origins.known)
+        header = "method", "MSE", "MAE", "R2", *("forecast MSE", "forecast MAE", "forecast R2") * bool(origins.known)
         findings.items.append(Table(f"Errors for {name}", header, lines, range(1, len(header)), headline=True, of=name))
     findings.text.append(
-        "The first three errors are in the sample, where a filter has already seen the value that it is scored on. "
+        "MSE, MAE and R2 are in-sample, so a filter has already seen each value that it is scored on. "
         + (
-            f"The others are of {len(known)} forecasts one row ahead, each made from the earlier rows alone."
+            f"The forecast errors are from {len(known)} forecasts one row ahead, each made from the earlier rows alone."
             if origins.known
             else "There are no rolling forecasts."
         )

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from odesweep.engine.compute.diagnostics import reason
 from odesweep.engine.design.distributions import z_value
 from odesweep.engine.inference.likelihood import Likelihood
-from odesweep.engine.model.model import value_of
+from odesweep.engine.model.system import value_of
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.hybrid.automaton import automaton
 from odesweep.kernels.sensitivities.forward import Forward
@@ -117,7 +117,7 @@ class ExtendedFilter:
             point |= dict(zip(leaves, [*belief.mean[: len(self.states)], *self.values(belief.mean)], strict=True))
             rows = np.reshape(evaluate(point | {graph.TIME: belief.time}), (1 + len(leaves), -1)).astype(float)
             if not np.isfinite(rows).all():
-                raise Diverged(f"at time {belief.time:g} the model or its slope is not finite.")
+                raise Diverged(f"at time {belief.time:g} the model or its derivative is not finite.")
             return rows[0], rows[1:].T * self._stretch(belief.mean)
 
         return at

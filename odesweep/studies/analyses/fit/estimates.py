@@ -58,9 +58,15 @@ def by_least_squares(
         (name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}", f"{shown(least, 3)} to {shown(most, 3)}", verdict)
         for name, value, low, high, least, most, _, verdict in whole.to_numpy()
     ]
-    header = "parameter", "estimate", f"{100 * settings.confidence:g} % interval", "bounds", ""
+    header = "parameter", "estimate", f"{100 * settings.confidence:g} % interval", "bounds", "identifiability"
     findings.items.append(Table("The best fit", header, rows, (1, 2, 3), headline=True))
     _judge(fit, table, findings)
+    known = [f"{x[0]} = {shown(x[1], 3)} ({shown(x[2], 3)} to {shown(x[3], 3)})" for x in table[codes == 0].to_numpy()]
+    findings.main.append(
+        f"The data identify {len(known)} of the {len(names)} fitted parameters"
+        + f": {listing(known, 4)}" * bool(known)
+        + "."
+    )
     if fitting.plan.tuned:
         own = dict(zip(names, table["estimate"], strict=True))
         tuned = {name: row[0] for name, row in fitting.setting.tuned.values(fitting.baseline | own, 1)[0].items()}
@@ -119,11 +125,14 @@ def _method(fit: LeastSquares, same: int) -> str:
     )
     if fit.estimates_noise:
         text += (
-            f"That is more than the {usual:.3g} of a large sample, because the noise is estimated from the same "
-            f"{fit.count:,} values, with {fit.freedom():,} degrees of freedom left. It gives Student's interval in "
-            f"place of the normal one, and {usual:.3g} would cover too seldom. "
+            f"This exceeds the large-sample threshold of {usual:.3g}, because the noise is estimated from the same "
+            f"{fit.count:,} values, with {fit.freedom():,} degrees of freedom left. The result is a Student's t "
+            f"interval instead of a normal one. With {usual:.3g}, the intervals would miss the true value too often. "
         )
-    text += "A parameter is identified if the data end its interval on both sides, and not its own bounds or another's."
+    text += (
+        "A parameter is identified if both ends of its interval are set by the data, not by the bounds of any "
+        "parameter."
+    )
     for noun, own in ("standard deviation", False), ("dispersion", True):
         found = [i for i in np.flatnonzero(fit.noise.estimated) if (i in fit.noise.dispersed) == own]
         sizes = listing(f"{fit.best.spread[i, 0]:.4g} for {fit.data.names[i]}" for i in found)
@@ -137,22 +146,25 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
     findings.text.append(_method(fit, same))
     for i in fit.noise.forced_to_share(data.weights):
         findings.warnings.append(
-            f"{data.names[i]} has too few values for a variance of its own, so all series share one, and the largest "
-            "in size counts most. Give each a weight of 1 / its variance."
+            f"{data.names[i]} has too few values for a variance of its own, so all series share one, and the series "
+            "with the largest values counts most. Give each series a weight of 1 / its variance."
         )
     own = fit.fitting.predict(fit.baseline[None]).mean[0]
     pairs = zip(data.names, np.nanmean((own - data.values) ** 2, axis=1), strict=True)
     findings.text.append(f"Before fitting, the MSE is {listing(f'{shown(x)} for {name}' for name, x in pairs)}.")
     if not best.converged:
-        findings.warnings.append("The best fit did NOT converge. Its slopes may be undefined: look for a root of 0.")
+        findings.warnings.append(
+            "The best fit did NOT converge. Its derivatives may be undefined: look for something like sqrt(x) at x = 0."
+        )
         findings.complete = False
     if same < 2 <= settings.starts:
         findings.warnings.append("At most one start reached the best fit, so there may be a better one. Raise starts.")
     several = table["verdict"] == VERDICTS[SEVERAL]
     if parted := list(table["parameter"][several]):
         findings.warnings.append(
-            f"Separate fits are about as good, with different {listing(parted, 20)}. Each interval spans them all, "
-            "and the values between, which the data reject. See fit-starts.csv, and choose one by narrower bounds."
+            f"Separate local minima fit about equally well, with different {listing(parted, 20)}. Each interval "
+            "spans all of them, including values in between that the data reject. See fit-starts.csv, and narrow the "
+            "bounds to choose one minimum."
         )
     if loose := list(table["parameter"][~table["identified"] & ~several]):
         findings.warnings.append(
@@ -173,8 +185,8 @@ def _judge(fit: LeastSquares, table: pd.DataFrame, findings: Findings) -> None:
             > -ndtri(UNLIKELY) / len(misses) ** 0.5
         ):
             findings.warnings.append(
-                f"The residuals of {name} follow each other (correlation {memory:.2f}). The model misses something, "
-                "and the intervals are too narrow."
+                f"The residuals of {name} are autocorrelated (lag-1 correlation {memory:.2f}). The model misses "
+                "something, and the intervals are too narrow."
             )
 
 
@@ -182,7 +194,7 @@ def _judge_noise(fit: LeastSquares, scaled: Floats, findings: Findings) -> None:
     """Where the noise is taken as known, the residuals must agree with it."""
     remedies = {
         "poisson": 'Use likelihood = "negative_binomial".',
-        "binomial": "Lower the trials by the design effect.",
+        "binomial": "Divide the positives and the trials by the design effect, and round them.",
     }
     families = np.array(list(fit.settings.families.values()))
     known = ~fit.noise.estimated & ~np.isin(range(len(families)), fit.fitting.prediction.formulas)
@@ -190,12 +202,13 @@ def _judge_noise(fit: LeastSquares, scaled: Floats, findings: Findings) -> None:
         own = scaled[known & (families == family)]
         freedom = np.count_nonzero(~np.isnan(own)) * fit.freedom() / fit.count
         if (pearson := np.nansum(own**2)) > 1.3 * chdtri(freedom, UNLIKELY):
-            what = {"poisson": "Poisson's would", "binomial": "binomial ones would"}.get(
+            what = {"poisson": "Poisson counts would", "binomial": "binomial counts would"}.get(
                 family, "the given noise allows"
             )
             findings.warnings.append(
                 f"The {'values' if 'normal' in family else 'counts'} vary {pearson / freedom:.3g} times as much as "
-                f"{what}, so the intervals are too narrow. {remedies.get(family, 'Leave it out to estimate it.')}"
+                f"{what}, so the intervals are too narrow. "
+                f"{remedies.get(family, 'Omit the noise to have it estimated.')}"
             )
 
 
@@ -214,12 +227,13 @@ def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Fi
         )
     if fitting.setting.setup.sources and own.names:
         findings.warnings.append(
-            "The filter begins in the baseline's setting. Its start and any tuned values do not follow its parameters."
+            "The filter uses the baseline's starting state and any tuned values. These are not updated as its "
+            "parameter estimates change."
         )
     step = "Euler's step" if settings.step == "euler" else "the solver"
     findings.text.append(
-        f"The extended Kalman filter moves on by {step}. At {result.clipped} of {own.data.rows} rows its update "
-        "was cut, to keep a compartment from going negative or a parameter within its bounds."
+        f"The extended Kalman filter advances between rows with {step}. At {result.clipped} of {own.data.rows} rows "
+        "its update was clipped, to keep compartments non-negative and parameters within their bounds."
     )
     means, n = np.array([each.mean for each in result.beliefs]), len(fitting.plan.model.states)
     reach = z_value(fitting.settings.confidence) * np.array(
@@ -239,5 +253,5 @@ def by_filter(fitting: Fitting, settings: Filter, origins: Origins, findings: Fi
         rows = [(name, shown(value), f"{shown(low, 4)} to {shown(high, 4)}") for name, value, low, high in last]
         header = "parameter", "estimate", f"{100 * fitting.settings.confidence:g} % interval"
         findings.items.append(Table("The filter's parameters at the last row", header, rows, (1, 2)))
-        findings.items.append(figures.paths(paths, fitting.plan.model.states, fitting.plan.model.system.file.time_unit))
+        findings.items.append(figures.paths(paths, fitting.plan.model.states, fitting.settings.origin))
     return result.predictions

@@ -24,7 +24,7 @@ def loaded(settings: Settings, file: StudyFile, model: Model, folder: Path, plac
     parameters = for_each(settings.parameters, model.system, place / "parameters", "is listed twice")
     if len(parameters) > MOST_PARAMETERS:
         fault = f"this makes {len(parameters):,} parameters, and the limit is {MOST_PARAMETERS}"
-        raise (place / "parameters").error(fault, "Free fewer, or one factor that multiplies a whole array.")
+        raise (place / "parameters").error(fault, "Fit fewer, or fit one factor that multiplies a whole array.")
     ekf = settings.ekf
     if ekf and ekf.parameters:
         ekf = ekf.model_copy(update=grouped({"parameters": ekf.parameters}, list(parameters), model.system))
@@ -46,7 +46,7 @@ def check(plan: Plan, settings: Settings) -> None:
     counts = np.count_nonzero(fitting.data.weights, axis=1)
     if counts.min() < 2 or counts.sum() <= len(fitting.names):
         fault = f"{counts.sum()} values are too few for {len(fitting.names)} parameters, or a series has fewer than 2"
-        raise (place / "data").error(fault, "Give more data, or free fewer parameters.")
+        raise (place / "data").error(fault, "Give more data, or fit fewer parameters.")
     for name, series in settings.observe.items():
         if series.noise and not settings.ekf:
             remedy = "Add [fit.ekf], or write sd in its place."
@@ -63,7 +63,7 @@ def check(plan: Plan, settings: Settings) -> None:
         remedy = f"{suggest(key, settings.parameters)} Give its bounds in [fit.parameters] first."
         raise (place / "ekf" / "parameters").error(f"{key} is not fitted", remedy)
     if settings.ekf and settings.ekf.step == "euler" and plan.model.system.events:
-        raise (place / "ekf" / "step").error("an Euler step would pass over the events", 'Use step = "solver".')
+        raise (place / "ekf" / "step").error("an Euler step would skip the events", 'Use step = "solver".')
     if settings.lstm and fitting.data.by_time.rows <= settings.lstm.window + 1:
         raise (place / "lstm").error("the window leaves no rows to learn from", "Shorten it, or give more data.")
 

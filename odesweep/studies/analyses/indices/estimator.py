@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from odesweep.engine.columns.column import Column
 from odesweep.engine.compute.solver_settings import RESOLVED
+from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.indices import figures
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
@@ -52,7 +53,8 @@ def whole_units(subject: Subject, runs: int, unit: str, findings: Findings) -> N
     """The draws of the units in which none failed, so that no row is shifted. None if too few are left."""
     if _mixed_designs(subject):
         findings.warnings.append(
-            "No indices: other versions of SciPy or SALib gave some shards another design. Run again with --overwrite."
+            "No indices: some shards have a different design, because they ran with other versions of SciPy or "
+            "SALib. Run again with --overwrite."
         )
         findings.complete = False
         return None
@@ -62,11 +64,13 @@ def whole_units(subject: Subject, runs: int, unit: str, findings: Findings) -> N
     which = "a draw that failed or that [select] leaves out, which breaks the design" if broken else "a failed draw"
     lost = f"{np.count_nonzero(~whole):,} of {len(whole):,} {unit} have {which}"
     if 1 - whole.mean() > MOST_LOST or whole.sum() < min(FEWEST_UNITS, len(whole)):
-        findings.warnings.append(f"No indices: {lost}. Narrow the ranges to where the model holds.")
+        findings.warnings.append(f"No indices: {lost}. Narrow the ranges to where the model is valid.")
         findings.complete = False
         return None
     if not whole.all():
-        findings.warnings.append(f"{lost}, and are left out whole. The indices describe the rest, and may be biased.")
+        findings.warnings.append(
+            f"{lost}, and are left out entirely. The indices describe the rest, and may be biased."
+        )
     return subject.ok.copy() if whole.all() else np.repeat(whole, runs) & subject.ok
 
 
@@ -83,8 +87,8 @@ def warn_if_correlated(subject: Subject, what: str, findings: Findings) -> None:
     if subject.plan.sampler.correlated or subject.study.design.method == "table" or chosen:
         findings.warnings.append(
             f"{what} assumes independent parameters, and these "
-            f"{'are' if subject.plan.sampler.correlated else 'may be'} correlated. One can then seem to matter, or "
-            "not to, through another."
+            f"{'are' if subject.plan.sampler.correlated else 'may be'} correlated. A parameter's effect can then be "
+            "inflated or masked by another's."
         )
 
 
@@ -173,6 +177,8 @@ def add_output(
     findings.items.append(
         Table(title, ("parameter", *measures), rows, range(1, 1 + len(measures)), headline=True, of=name)
     )
+    strongest = listing(f"{x} ({shown(value, 2)})" for x, value in ranked[["parameter", main]].to_numpy()[:3])
+    findings.main.append(f"{name} depends most on {strongest}. The measure is: {estimator.drawn[main]}.")
     findings.items.append(figures.bars(key, name, ranked, estimator.drawn))
     if len(sizes) > 1:
         findings.items.append(
@@ -192,7 +198,7 @@ def add_output(
     elif estimator.bias:
         findings.text.append(f"For {name} the repeats agree within ±{widest:.2g}. To check for bias, double samples.")
     else:
-        findings.text.append(f"For {name} the sample is large enough: no interval reaches further than ±{widest:.2g}.")
+        findings.text.append(f"For {name} the sample is large enough: no interval is wider than ±{widest:.2g}.")
 
 
 def _shown(row: pd.Series, key: str, share: bool) -> str:
@@ -216,5 +222,5 @@ def add_course(
     if tables:
         table = pd.concat(tables).set_index("time").reset_index()
         gather(findings, f"{estimator.key}-time", table, trajectory=name)
-        unit, (main, label) = subject.plan.model.system.file.time_unit, next(iter(estimator.drawn.items()))
-        findings.items.append(figures.over_time(estimator.key, name, table, times, main, label, unit))
+        main, label = next(iter(estimator.drawn.items()))
+        findings.items.append(figures.over_time(estimator.key, name, table, times, main, label))

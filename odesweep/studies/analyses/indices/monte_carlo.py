@@ -41,7 +41,7 @@ def ruled_by_few(values: Floats | Column, independent: int | None = None) -> boo
 
 def few_warning(name: str, what: str) -> str:
     return (
-        f"A few extreme draws make up the variance of {name}, so {what} may not hold. "
+        f"A few extreme draws dominate the variance of {name}, so {what} may be unreliable. "
         "Use many more draws, or study its logarithm."
     )
 

@@ -11,16 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from odesweep.engine.compute.presolved_inputs import AVERAGED_R0, R0, Presolved
-from odesweep.errors import InputError
+from odesweep.errors import InputError, shortened
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.symbolic.graph import Node
 from odesweep.studies.analyses.map.settings import Settings, mapped
-from odesweep.studies.reporting.figures import add_axes, labelled, shortened
+from odesweep.studies.reporting.drawing.axes import add_axes
+from odesweep.studies.reporting.drawing.text import (
+    labelled,
+)
 from odesweep.studies.reporting.findings import Findings, Plot, Surface, Table
+from odesweep.studies.reporting.spreads import shown
 from odesweep.studies.reporting.subject import Subject
 
 LEVEL = 0.1
-_LINES = {R0: ("R0 = 1", "-"), AVERAGED_R0: ("averaged R0 = 1", "--")}
+_LINES = {R0: ("$R_0 = 1$", "white"), AVERAGED_R0: ("averaged $R_0 = 1$", "#FF8A65")}
 
 
 def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
@@ -36,13 +40,16 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             findings.items.append(_figure(subject, name, x[:, 0], y[0], values.reshape(shape), contours))
             for word, i in ("least", np.nanargmin(values)), ("greatest", np.nanargmax(values)):
                 rows.append((name, word, *(f"{each[i]:.6g}" for each in (values, *columns.values()))))
+            findings.main.append(
+                f"Over the grid, {name} runs from {shown(np.nanmin(values), 4)} to {shown(np.nanmax(values), 4)}."
+            )
     findings.csv["map"] = pd.concat(parts, axis=1)
     if R0 in contours:
         findings.text.append(
             f"R0 is above 1 at {np.count_nonzero(contours[R0] > 1):,} of the grid's {x.size:,} points."
         )
     findings.items[:0] = [
-        Table("Extremes on the grid", ("output", "", "value", *columns), rows, (2, 3, 4), headline=True)
+        Table("Extremes on the grid", ("output", "extreme", "value", *columns), rows, (2, 3, 4), headline=True)
     ] * bool(rows)
     findings.complete = bool(rows)
     return findings
@@ -75,7 +82,12 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
         colours = colormaps["viridis"].with_extremes(bad="#CCCCCC")
         for letter, (key, dataset) in zip("xy", subject.varied.items(), strict=True):
             scale = "log" if dataset.attrs["distribution"].startswith("log") else "linear"
-            axes.set(**{f"{letter}scale": scale, f"{letter}label": labelled(key, dataset.attrs.get("units", ""))})
+            axes.set(
+                **{
+                    f"{letter}scale": scale,
+                    f"{letter}label": labelled(key, dataset.attrs.get("units", ""), is_input=True),
+                }
+            )
         low, high = np.ma.masked_invalid(values).min(), np.ma.masked_invalid(values).max()
         # Colours must not make a pattern of the solver's error.
         margin = LEVEL * abs(high) * (high - low < 10 * subject.stepping.rtol * abs(high))
@@ -90,9 +102,9 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
         )
         for leaf, r0 in contours.items():
             if (r0 < 1).any() and (r0 > 1).any():
-                line = axes.contour(x, y, r0.T, [1], colors="white", linewidths=1.2, linestyles=_LINES[leaf][1])
-                line.set_path_effects([withStroke(linewidth=2.4, foreground="black")])
-                axes.plot([], [], _LINES[leaf][1], color="black", linewidth=1.2, label=_LINES[leaf][0])
+                (label, shade), edge = _LINES[leaf], [withStroke(linewidth=2.4, foreground="black")]
+                axes.contour(x, y, r0.T, [1], colors=shade, linewidths=1.3).set_path_effects(list(edge))
+                axes.plot([], [], color=shade, linewidth=1.3, path_effects=edge, label=label)
         return cells
 
     def draw(figure: Figure) -> None:
@@ -108,7 +120,7 @@ def _figure(subject: Subject, name: str, x: Floats, y: Floats, values: Floats, c
         f"{shortened(name)} over the grid." + " Grey cells have no finite value." * (not np.isfinite(values).all()),
         draw,
         name,
-        Surface("NAME over the grid. Any white line is where R0 is 1.", surface),
+        Surface("NAME over the grid. A white line is where R0 is 1.", surface),
     )
 
 

@@ -17,9 +17,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     design, names, findings = subject.study.design, subject.study.varied, Findings("Elementary effects")
     factors, runs = design.factors(names), design.runs_a_sample(names)
     findings.text.append(
-        "An elementary effect is the change in an output as one parameter moves, scaled to its whole range of "
-        "probability. mu_star is their mean size and mu their mean. A large sigma shows curvature or interactions. "
-        f"The design has {design.samples:,} trajectories of {runs} model runs each."
+        "An elementary effect is the change in an output when one parameter takes a step, divided by the size of "
+        "that step in cumulative probability (0 to 1). mu_star is the mean absolute effect, mu the mean effect and "
+        "sigma the standard deviation. A large sigma shows nonlinearity or interactions. The design has "
+        f"{design.samples:,} trajectories of {runs} model runs each."
     )
     if (rows := whole_units(subject, runs, "trajectories", findings)) is None:
         return findings

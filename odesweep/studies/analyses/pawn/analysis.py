@@ -28,10 +28,11 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if len(names) < len(columns):
         findings.warnings.append(f"{listing(columns.keys() - names)} is constant, and has no PAWN index.")
     findings.text.append(
-        "The index is how far the distribution of an output shifts when a parameter is held within a tenth of its "
-        "draws: the Kolmogorov-Smirnov distance, as the median and the largest over the tenths. Chance alone gives a "
-        f"median of about {CHANCE * np.sqrt((SLICES - 1) / max(1, rows.sum())):.3f}. "
-        "The interval is for the error of a single distance."
+        "The index is how far the distribution of an output shifts when a parameter is restricted to one of ten "
+        "slices, each with a tenth of its draws. The shift is the Kolmogorov-Smirnov distance, and the table gives "
+        "its median and maximum over the slices. Chance alone gives a median of about "
+        f"{CHANCE * np.sqrt((SLICES - 1) / max(1, rows.sum())):.3f}. The interval shows the sampling error of one "
+        "slice's distance."
     )
     if not names or not rows.any():
         return findings

@@ -40,10 +40,12 @@ def analyse(subject: Subject, settings: PosteriorSettings, pool: Executor) -> Fi
     share = 1 if isinstance(rows, slice) else rows.mean()  # a selection keeps its share of the effective draws
     table = findings.csv["posterior"] = judged.assign(ess=share * judged["ess"])
     lines = [(x[0], *(shown(y, 4) for y in x[1:6]), shown(np.round(x[6])), f"{x[7]:.3f}") for x in table.to_numpy()]
-    header = "parameter", "mean", "sd", "2.5 %", "median", "97.5 %", "effective size", "R-hat"
+    header = "parameter", "mean", "sd", "2.5 %", "median", "97.5 %", "effective sample size", "R-hat"
     findings.items.append(Table("The posterior", header, lines, range(1, 8), headline=True))
     _describe(subject, settings, findings)
     _judge(judged[judged["parameter"].isin(posterior.names)], subject.ensemble.draws, facts, findings)
+    medians = (f"{x[0]} {shown(x[4], 3)} ({shown(x[3], 3)} to {shown(x[5], 3)})" for x in table.to_numpy())
+    findings.main.append(f"Posterior medians, with 95 % intervals: {listing(medians, 4)}.")
     findings.csv["posterior-runs"] = pd.DataFrame(
         {"run": range(RUNS), **{key: facts[key] for key in ("particles", "stages", "log_evidence")}}
     )
@@ -82,19 +84,24 @@ def _describe(subject: Subject, settings: PosteriorSettings, findings: Findings)
         f"The draws are from {RUNS} independent runs of tempered sequential Monte Carlo, each with "
         f"{facts['particles']:,} particles and up to {max(facts['stages'])} stages. The log evidence is "
         f"{logsumexp(logs) - np.log(RUNS):.2f}, with a standard error of {logs.std(ddof=1) / RUNS**0.5:.2f}. "
-        f"In other analyses the baseline is draw {facts['best_draw']}, which suits the data and the priors best.",
+        f"In other analyses the baseline is draw {facts['best_draw']}, which agrees best with the data and the priors.",
     ]
     if idle := [name for name in subject.plan.varied if name not in posterior.names]:
-        findings.text.append(f"The data do not depend on {listing(idle)}, so the draws of that are its prior's.")
+        findings.text.append(f"The data do not depend on {listing(idle)}, so those values are drawn from the prior.")
     solves, failed = _counts(facts["statuses_all"])
     findings.text.append(
         f"The sampler solved the model {solves:,} times, with {counted(sum(failed.values()), 'failure')}."
-        + " A failed solve counts as impossible." * bool(failed)
+        + " A failed solve is given zero likelihood." * bool(failed)
     )
     rows = [(str(code), f"{count:,}", reason(code).partition(". ")[0]) for code, count in failed.items()]
     findings.items += [Table("Failed solves of the sampler", ("status", "solves", "meaning"), rows, (1,))] * bool(rows)
     for key, limit, what, effect in (
-        ("statuses_prior", OF_PRIOR, "draws from the priors", "The posterior and the evidence leave out that part."),
+        (
+            "statuses_prior",
+            OF_PRIOR,
+            "draws from the priors",
+            "The posterior and the evidence leave out that part of the prior.",
+        ),
         ("statuses_last_stage", OF_LAST_STAGE, "moves within the posterior", "The posterior may be cut off there."),
     ):
         solves, failed = _counts(facts[key])
@@ -112,11 +119,11 @@ def _counts(statuses: Mapping[str, int]) -> tuple[int, dict[int, int]]:
 def _judge(table: pd.DataFrame, draws: int, facts: Mapping[str, Any], findings: Findings) -> None:
     faults, limit, least = [], max(R_HAT, 1 + 16 / draws), min(LEAST_SIZE, draws / 5)
     if min(facts["powers"]) < 1:
-        faults.append(f"a run ended at the power {min(facts['powers']):.2g} of the likelihood, short of 1")
+        faults.append(f"a run ended with its tempering exponent at {min(facts['powers']):.2g}, short of 1")
     if len(names := table["parameter"][~(table["r_hat"] <= limit)]):
         faults.append(f"R-hat is above {limit:.3g} for {listing(names)}")
     if len(names := table["parameter"][~(table["ess"] >= least)]):
-        faults.append(f"the effective size is below {least:.0f} for {listing(names)}")
+        faults.append(f"the effective sample size is below {least:.0f} for {listing(names)}")
     if np.std(facts["log_evidence"], ddof=1) > EVIDENCE_SPREAD:
         faults.append(f"the runs' log evidence differs by {np.ptp(facts['log_evidence']):.3g}")
     if faults:

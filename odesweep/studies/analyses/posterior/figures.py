@@ -5,20 +5,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
 from matplotlib.figure import Figure
 
 from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.inference.schema import PosteriorSettings
 from odesweep.engine.reading.dimensions import stem
 from odesweep.kernels.arrays import Floats
-from odesweep.studies.reporting.figures import (
-    LIGHT,
-    PALE,
-    PALETTE,
-    add_axes,
+from odesweep.studies.reporting.drawing.axes import add_axes, time_axis
+from odesweep.studies.reporting.drawing.style import (
+    colour,
+    ink,
+    light,
     line_style,
-    shortened,
+    pale,
+)
+from odesweep.studies.reporting.drawing.text import (
+    as_input,
+    in_legend,
+    labelled,
+    named,
     text_width,
 )
 from odesweep.studies.reporting.findings import Lines, Plot
@@ -36,7 +41,7 @@ def pairs(columns: Mapping[str, Floats], geometric: Container[str]) -> Plot:
     def draw(figure: Figure) -> None:
         count, logs = len(names), [on_log_scale(columns[name], name in geometric) for name in names]
         values = [np.log(columns[name]) if log else columns[name] for name, log in zip(names, logs, strict=True)]
-        side = min(1.3, 7.5 / count)
+        side = min(1.3, 6.3 / count)
         figure.set_size_inches(0.9 + count * side, 0.8 + count * side)
         ends = [np.quantile(each, [0.002, 0.998]) for each in values]
         ends = [x + np.array([-1, 1]) * (0.06 * np.ptp(x) or 1e-9 * abs(x[0]) or 1) for x in ends]
@@ -44,25 +49,23 @@ def pairs(columns: Mapping[str, Floats], geometric: Container[str]) -> Plot:
             for j in range(i + 1):
                 axes = add_axes(figure, 0.8 + j * side, 0.7 + (count - 1 - i) * side, side - 0.08, side - 0.08)
                 if i == j:
-                    axes.stairs(*np.histogram(values[i], 30, tuple(ends[i])), fill=True, color=LIGHT)
+                    axes.stairs(*np.histogram(values[i], 30, tuple(ends[i])), fill=True, color=light())
                     axes.spines["left"].set_visible(False)
                 else:
                     x, y = (
                         values[j][:: 1 + len(values[j]) // MOST_POINTS],
                         values[i][:: 1 + len(values[i]) // MOST_POINTS],
                     )
-                    axes.plot(
-                        x, y, ".", color=PALETTE[0], markersize=1.6, markeredgewidth=0, alpha=0.4, rasterized=True
-                    )
+                    axes.plot(x, y, ".", color=colour(0), markersize=1.6, markeredgewidth=0, alpha=0.4, rasterized=True)
                     axes.set_ylim(*ends[i])
                 axes.set(xlim=ends[j], xticks=[], yticks=[])
                 if i == count - 1:
-                    axes.set_xticks(*two_ticks(ends[j], logs[j]), rotation=45 * (side < 1), fontsize=7)
-                    axes.set_xlabel(shortened(names[j], 14))
+                    axes.set_xticks(*two_ticks(ends[j], logs[j]), rotation=45 * (side < 1), fontsize="small")
+                    axes.set_xlabel(as_input(names[j], 14))
                     axes.xaxis.set_label_coords(0.5, -(0.5 if side < 1 else 0.25) / (side - 0.08))
                 if j == 0 and i:
-                    axes.set_yticks(*two_ticks(ends[i], logs[i]), fontsize=7)
-                    axes.set_ylabel(shortened(names[i], 14))
+                    axes.set_yticks(*two_ticks(ends[i], logs[i]), fontsize="small")
+                    axes.set_ylabel(as_input(names[i], 14))
                     axes.yaxis.set_label_coords(-0.58 / (side - 0.08), 0.5)
 
     caption = "The posterior's draws, for each pair of parameters. One that spans decades has a logarithmic axis."
@@ -70,61 +73,65 @@ def pairs(columns: Mapping[str, Floats], geometric: Container[str]) -> Plot:
         "posterior-pairs",
         caption + f" These are the {MOST_PAIRED} most correlated." * (len(names) < len(columns)),
         draw,
+        lettered=False,
     )
 
 
-def bands(name: str, table: pd.DataFrame, settings: PosteriorSettings, time_label: str) -> Plot:
+def bands(name: str, table: pd.DataFrame, settings: PosteriorSettings) -> Plot:
     """`table` has this series in each scenario."""
-    clock, level = "date" if "date" in table else "time", f"{100 * settings.confidence:g} %"
+    clock, level = "time", f"{100 * settings.confidence:g} %"
     parts: dict[str, Any] = {
         str(key): own.drop_duplicates("time") for key, own in table.groupby("scenario", sort=False)
     }
     base: Any = parts.pop(BASELINE, table[:0])
     data = table[table["scenario"] == BASELINE].dropna(subset="observed")
-    label = shortened(name, 26) + " (share positive)" * (settings.families[name] == "binomial")
+    unit = "share positive" * (settings.families[name] == "binomial")
 
     def draw(figure: Figure) -> None:
         others = list(parts.items())[:MOST_SCENARIOS]
-        width = max(map(text_width, [f"{level} of observations", *(shortened(key, 28) for key, _ in others)]))
+        width = max(map(text_width, [f"{level} of observations", *(named(key, 28) for key, _ in others)]))
         figure.set_size_inches(5.5 + width, 3)
         axes = add_axes(figure, 0.8, 0.5, 4, 2.35)
         if len(base) > 1:
             axes.fill_between(
-                clock, "low", "high", data=base, color=PALE, linewidth=0, label=f"{level} of observations"
+                clock, "low", "high", data=base, color=pale(), linewidth=0, label=f"{level} of observations"
             )
             axes.fill_between(
-                clock, "model_low", "model_high", data=base, color=LIGHT, linewidth=0, label=f"{level} of the model"
+                clock, "model_low", "model_high", data=base, color=light(), linewidth=0, label=f"{level} of the model"
             )
         else:
-            axes.vlines(base[clock], base["low"], base["high"], PALE, linewidth=12, label=f"{level} of observations")
+            axes.vlines(base[clock], base["low"], base["high"], pale(), linewidth=12, label=f"{level} of observations")
         dots: Any = {"marker": "_" if len(base) == 1 else ""}
         axes.plot(
-            base[clock], base["median"], color=PALETTE[0], linewidth=1.2, label=BASELINE if others else "median", **dots
+            base[clock], base["median"], color=colour(0), linewidth=1.2, label=BASELINE if others else "median", **dots
         )
         for k, (key, own) in enumerate(others, 1):
             style = line_style(k)
-            # A leading underscore would hide the label.
-            axes.plot(own[clock], own["median"], label=" " * key.startswith("_") + shortened(key, 28), **style, **dots)
+            axes.plot(own[clock], own["median"], label=in_legend(named(key, 28)), **style, **dots)
             axes.fill_between(own[clock], own["low"], own["high"], color=style["color"], alpha=0.15, linewidth=0)
         axes.plot(
-            data[clock], data["observed"], "o", color="black", markersize=2.5 if len(data) < 150 else 1.2, label="data"
+            data[clock], data["observed"], "o", color=ink(), markersize=2.5 if len(data) < 150 else 1.2, label="data"
         )
-        if clock == "date":
-            axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         if not (data["observed"] < 0).any() and not (base["model_low"] < 0).any():
             axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))  # normal noise would take the band below zero
         axes.margins(x=0.01)
-        axes.set(xlabel="Date" if clock == "date" else time_label, ylabel=label)
+        axes.set_ylabel(labelled(name, unit))
+        time_axis(axes, origin=settings.origin)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
-    caption = f"{name}, and what the posterior predicts. The band of observations has the noise too."
+    caption = f"{name}, and what the posterior predicts. The band of observations includes the observation noise."
     caption += " Each scenario has its median and that band." * bool(parts)
     caption += f" Only the first {MOST_SCENARIOS} are drawn." * (len(parts) > MOST_SCENARIOS)
     observed = data.groupby("time")["observed"].mean().reindex(base["time"]).to_numpy()
     lines = {BASELINE: base["median"], **{key: own["median"] for key, own in parts.items()}, "data": observed}
     band = f"{level} of observations", base["low"], base["high"]
     summary = Lines(
-        "NAME, and what the posterior predicts.", base["time"].to_numpy(), time_label, stem(name), lines, band
+        "NAME, and what the posterior predicts.",
+        base["time"].to_numpy(),
+        stem(name),
+        unit,
+        lines,
+        band,
+        origin=settings.origin,
     )
     return Plot(f"posterior-predictive-{name}", caption, draw, name * bool(settings.observe[name].indices), summary)

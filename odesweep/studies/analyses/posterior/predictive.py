@@ -1,6 +1,5 @@
 """What the posterior predicts for each row of the data and beyond them, in each scenario."""
 
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from odesweep.engine.inference.posterior import RUNS, VALUES_AT_ONCE
 from odesweep.engine.inference.prediction import Predicted, Prediction
 from odesweep.engine.inference.schema import PosteriorSettings
 from odesweep.engine.machine.chunks import gathered
-from odesweep.engine.model.inputs import days_in
+from odesweep.engine.model.inputs import dates_of
 from odesweep.kernels.arrays import Floats, Values
 from odesweep.studies.analyses.posterior import figures
 from odesweep.studies.analyses.posterior.settings import MOST_PREDICTIONS, with_forecast
@@ -35,6 +34,7 @@ def add(subject: Subject, settings: PosteriorSettings, findings: Findings) -> tu
     values = subject.started(subject.inputs(np.arange(draws)), draws)
     kept = subject.ok[:draws] if subject.selected is not None else np.ones(draws, bool)
     levels, simulated = [0.5, 0.5 - settings.confidence / 2, 0.5 + settings.confidence / 2], {}
+    dates = dates_of(data.times, settings.origin, plan.model.system.file.time_unit) if settings.origin else None
     for name in plan.solver.solvers:
         subject.progress("Predicting the data", 0, 0)
         setup = plan.solver.solvers[name].setup
@@ -51,13 +51,13 @@ def add(subject: Subject, settings: PosteriorSettings, findings: Findings) -> tu
             simulated = {"values": noisy, "logs": -(costs + likelihood.each("constant", data.values, data.weights)) / 2}
         if (good := good & kept).any():
             ends = np.quantile(mean[good], levels, 0), np.quantile(noisy[good], levels[1:], 0)
-            tables.append(_table(data, name, _dates(subject, settings, data.times), *ends))
+            tables.append(_table(data, name, dates, *ends))
     if tables:
         table = findings.csv["posterior-predictive"] = pd.concat(tables)
         _check(table[table["scenario"] == BASELINE].dropna(subset="observed"), settings.confidence, findings)
         wanted = drawn(data.names)
         findings.items += [
-            figures.bands(str(name), own, settings, subject.time_label)
+            figures.bands(str(name), own, settings)
             for name, own in table.groupby("series", sort=False)
             if name in wanted
         ]
@@ -75,14 +75,6 @@ def _predicted(prediction: Prediction, values: Values, draws: int, subject: Subj
     size = max(8, VALUES_AT_ONCE // prediction.size)
     arrays = gathered(chunk, values, draws, size, subject.threads, subject.plan.solver.cancel)
     return Predicted(*(np.moveaxis(each, -1, 0) for each in arrays))
-
-
-def _dates(subject: Subject, settings: PosteriorSettings, times: Floats) -> Any:
-    system = subject.plan.model.system
-    if not settings.origin:
-        return None
-    origin, unit = datetime.fromisoformat(settings.origin), timedelta(days_in(system.file.time_unit, system.place))
-    return np.datetime64(origin, "s") + np.round(times * unit.total_seconds()).astype("timedelta64[s]")
 
 
 def _table(data: Observations, scenario: str, dates: Any, model: Floats, observation: Floats) -> pd.DataFrame:

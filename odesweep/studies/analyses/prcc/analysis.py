@@ -54,7 +54,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         f"others are accounted for, and not by how much. It uses {draws:,} draws, with {regression.freedom:,} "
         f"degrees of freedom and {100 * settings.confidence:g} % confidence intervals."
         + (f" The parameter {dummy} enters no equation: it shows what chance alone gives." if dummy else "")
-        + f" It leaves out what is tuned, since {listing(condensed(subject.plan.tuned))} follows from the others."
+        + f" Tuned parameters ({listing(condensed(subject.plan.tuned))}) are left out, since the others determine them."
         * bool(subject.plan.tuned)
     )
     tables = {}
@@ -122,7 +122,7 @@ def _present(
     elif estimate.explained < POORLY_EXPLAINED and not estimate.not_monotonic:
         findings.warnings.append(
             f"Monotonic effects explain only {100 * estimate.explained:.0f} % of the variance in the ranks of "
-            f"{name}. PRCC does not see the rest: interactions, turns and ties."
+            f"{name}. PRCC misses the rest: interactions, non-monotonic effects and ties."
         )
     ranked = table.dropna().sort_values("prcc", key=abs, ascending=False, kind="stable")
     if ranked.empty:
@@ -137,7 +137,12 @@ def _present(
         )
         for _, row in ranked.iterrows()
     ]
-    header = ("parameter", "PRCC", f"{100 * settings.confidence:g} % interval", "p-value", "")
+    clear = ranked[((ranked["low"] > 0) | (ranked["high"] < 0)) & ranked["parameter"].isin(subject.varied)].head(3)
+    strongest = listing(f"{x} ({value:+.2f})" for x, value in zip(clear["parameter"], clear["prcc"], strict=True))
+    findings.main.append(
+        f"By PRCC, {name} depends most on {strongest}." if strongest else f"No PRCC of {name} differs clearly from 0."
+    )
+    header = ("parameter", "PRCC", f"{100 * settings.confidence:g} % interval", "p-value", "note")
     findings.items.append(Table(f"PRCC of {name}", header, rows, numeric=(1, 2, 3), headline=True, of=name))
     findings.items.append(figures.tornado(name, ranked, estimate.not_monotonic, settings.confidence))
     stored = [parameter for parameter in ranked["parameter"] if parameter in subject.plan.varied]
@@ -157,7 +162,7 @@ def _unresolved(subject: Subject, values: Column, spacing: float = 0.0) -> str:
     if faint > MANY_DRAWS:
         return f"is too near 0 in {100 * faint:.0f} % of draws, where its PRCC ranks the solver's error. Lower atol."
     if size < np.inf and width < SOLVER_NOISE * (stepping.atol + stepping.rtol * size):
-        return "varies so little that its PRCC may only rank the solver's error. Lower the tolerance to see."
+        return "varies so little that its PRCC may only rank the solver's error. Lower the tolerance to check."
     if spacing and width < SOLVER_NOISE * spacing * size:
         return 'varies too little for float32 to rank it. Use precision = "float64".'
     return ""
@@ -184,7 +189,7 @@ def _over_time(
     noisy = np.flatnonzero([bool(doubt) for doubt in doubts[1:]]) + 1
     if len(noisy):
         findings.warnings.append(
-            f"At {len(noisy)} of {len(times)} times {name} is not resolved, and the figure leaves them out. "
+            f"At {len(noisy)} of {len(times)} times {name} is not resolved, and the figure leaves those times out. "
             f"At time {times[noisy[-1]]:g} it {doubts[noisy[-1]]}"
         )
     resolved = [estimate for estimate, doubt in zip(estimates, doubts, strict=True) if not doubt]

@@ -45,7 +45,7 @@ def prcc(
     outputs, several = _columns(y, _CALL / "y", "y")
     lengths = sorted({len(column) for column in (*parameters.values(), *outputs.values())})
     if len(lengths) > 1:
-        raise _CALL.error(f"the columns have different lengths: {listing(lengths)}", "Give one row a draw in each.")
+        raise _CALL.error(f"the columns have different lengths: {listing(lengths)}", "Give one row per draw in each.")
     if settings.dummy:
         parameters[dummy_name(parameters)] = dummy_column(0, lengths[0])
     ok = np.logical_and.reduce([*map(np.isfinite, parameters.values()), *(~np.isnan(y) for y in outputs.values())])
@@ -87,7 +87,7 @@ def _columns(table: Any, place: Place, prefix: str) -> tuple[dict[Any, Floats], 
     for name, column in items or [(prefix, np.empty(0))]:
         if column.ndim != 1 or not len(column):
             raise (place / str(name)).error(
-                "one value a draw is needed", "Give a row for each draw, or leave this out."
+                "one value per draw is needed", "Give a row for each draw, or leave this out."
             )
     if len({str(name) for name, _ in items}) < len(items):
         raise place.error("two columns have the same name", "Rename one.")

@@ -169,7 +169,7 @@ class Regression:
 
 def output_warnings(name: str, estimate: Estimate, parameters: int) -> list[str]:
     if estimate.constant:
-        return [f"{name} is constant, or constant but for rounding, so its PRCC is undefined."]
+        return [f"{name} is constant, or constant apart from rounding, so its PRCC is undefined."]
     if estimate.determined_by:
         rest = " For the other parameters PRCC is undefined." if len(estimate.determined_by) < parameters else ""
         return [f"{name} is perfectly correlated in rank with {listing(estimate.determined_by)}.{rest}"]

@@ -11,7 +11,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from odesweep.kernels.arrays import Floats, rows_where
-from odesweep.studies.reporting.figures import GREY, PALETTE, add_axes, labelled, shortened, text_width, tick_label
+from odesweep.studies.reporting.drawing.axes import add_axes, time_axis
+from odesweep.studies.reporting.drawing.style import (
+    GREY,
+    colour,
+    ink,
+    line_style,
+    tint,
+)
+from odesweep.studies.reporting.drawing.text import (
+    as_input,
+    heading,
+    in_legend,
+    labelled,
+    power_of_ten,
+    text_width,
+    tick_label,
+)
 from odesweep.studies.reporting.findings import Bars, Lines, Plot
 from odesweep.studies.reporting.subject import Subject
 
@@ -22,8 +38,6 @@ CELLS, MEDIAN_BINS = 80, 20
 # The share of draws at each end that an axis may leave out, so that a few do not squash the rest.
 OUTLYING = 0.001
 
-_DENSITY = LinearSegmentedColormap.from_list("density", ["#E3EEF7", "#56A0D3", "#08306B"])
-
 
 def _signed(value: float) -> str:
     return f"{value:+.2f}".replace("-", "−") if abs(value) >= 0.005 else "0.00"
@@ -32,23 +46,23 @@ def _signed(value: float) -> str:
 def tornado(name: str, ranked: pd.DataFrame, turning: Sequence[str], confidence: float) -> Plot:
     shown = ranked.head(MOST_BARS)
     prcc, low, high = (shown[column].to_numpy() for column in ("prcc", "low", "high"))
-    labels = [shortened(parameter) + (" †" if parameter in turning else "") for parameter in shown["parameter"]]
 
     def draw(figure: Figure) -> None:
+        labels = [as_input(parameter) + (" †" if parameter in turning else "") for parameter in shown["parameter"]]
         left = max(map(text_width, labels)) + 0.25
         height = 0.19 * len(shown) + 0.1
         rows = np.arange(len(shown))
         figure.set_size_inches(left + 3.6, height + 0.8)
         axes = add_axes(figure, left, 0.45, 3.45, height)
-        colours = np.where(low > 0, PALETTE[1], np.where(high < 0, PALETTE[0], GREY))
+        colours = np.where(low > 0, colour(1), np.where(high < 0, colour(0), GREY))
         axes.barh(rows, prcc, 0.7, color=colours)
-        axes.hlines(rows, low, high, "black", linewidth=0.7)
-        axes.axvline(0, color="black", linewidth=0.6)
+        axes.hlines(rows, low, high, ink(), linewidth=0.7)
+        axes.axvline(0, color=ink(), linewidth=0.6)
         for row in rows:
             x, side = (high[row] + 0.03, "left") if prcc[row] >= 0 else (low[row] - 0.03, "right")
-            axes.text(x, float(row), _signed(prcc[row]), ha=side, va="center_baseline", size=7)
+            axes.text(x, float(row), _signed(prcc[row]), ha=side, va="center_baseline", size="small")
         axes.set(xlim=(-1.27, 1.27), ylim=(len(shown) - 0.4, -0.6), xticks=np.linspace(-1, 1, 5))
-        axes.set(xlabel="Partial rank correlation coefficient", title=shortened(name))
+        axes.set(xlabel="Partial rank correlation coefficient", title=heading(name))
         axes.set_yticks(rows, labels)
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
@@ -96,12 +110,11 @@ class _Scale:
             )
             locator = FixedLocator([tick for tick in rounded.ravel() if low - 0.01 <= tick <= high + 0.01])
         axis.set_major_locator(locator)
-        raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
         digits = 4 + max(0, int(np.log10(np.abs(self.limits).max() / np.ptp(self.limits))))
 
         def label(value: float, _: object) -> str:
             if decades:
-                return "10" + f"{round(value)}".translate(raised)
+                return power_of_ten(round(value))
             value = 10**value if self.log else value
             return tick_label(float(f"{value:.{digits}g}"), max(digits, 6))
 
@@ -117,8 +130,7 @@ def scatter(
     prcc = dict(zip(ranked["parameter"], ranked["prcc"], strict=True))
     ensemble, crowded = subject.ensemble, len(values) > MOST_DOTS
     two_valued = bool(np.isfinite(values).all() and ((values == values.min()) | (values == values.max())).all())
-    unit, room = ensemble.outputs[name].attrs.get("units", ""), 26 if len(shown) <= PANELS_A_ROW else 54
-    label = shortened(name, room) + (f"\n({shortened(unit, room - 2)})" if unit and unit != "1" else "")
+    unit = ensemble.outputs[name].attrs.get("units", "")
 
     # Of a large ensemble these are samples. They are read here, since a forked helper must not use its workers.
     early = {x: subject.column(ensemble.parameters[x]).sample(len(values)) for x in shown if subject.large}
@@ -147,13 +159,11 @@ def scatter(
                 _dots(axes, x, y)
             x.mark(axes.xaxis, 3)
             y.mark(axes.yaxis, 4)
-            axes.tick_params(labelsize=7, labelleft=column == 0)
-            axes.set_xlabel(labelled(parameter, dataset.attrs.get("units", ""), 24))
+            axes.tick_params(labelsize="small", labelleft=column == 0)
+            axes.set_xlabel(labelled(parameter, dataset.attrs.get("units", ""), 24, is_input=True))
             axes.xaxis.set_label_coords(0.5, -0.19)
-            axes.set_title(f"PRCC {_signed(prcc[parameter])}" + (" †" if parameter in turning else ""), size=8)
-        figure.text(
-            0.2 / figure.get_figwidth(), 0.535, label, multialignment="center", rotation=90, ha="center", va="center"
-        )
+            axes.set_title(f"PRCC {_signed(prcc[parameter])}" + (" †" if parameter in turning else ""))
+            axes.set_ylabel("" if column else labelled(name, unit, 24))
 
     which = "each parameter" if len(shown) == len(parameters) else f"{len(shown)} of the {len(parameters)} parameters"
     caption = f"{name} against {which}, for {len(values):,} draws. "
@@ -168,14 +178,14 @@ def scatter(
 
 
 def _dots(axes: Axes, x: _Scale, y: _Scale) -> None:
-    axes.plot(x.values, y.values, "o", color=PALETTE[0], alpha=0.45, markersize=1.8, markeredgewidth=0)
+    axes.plot(x.values, y.values, "o", color=colour(0), alpha=0.45, markersize=1.8, markeredgewidth=0)
     groups = np.array_split(np.argsort(x.values), int(np.clip(len(x.values) // 80, 2, MEDIAN_BINS)))
-    axes.plot(*([np.median(scale.values[group]) for group in groups] for scale in (x, y)), color=PALETTE[1], lw=1.2)
+    axes.plot(*([np.median(scale.values[group]) for group in groups] for scale in (x, y)), color=colour(1), lw=1.2)
 
 
 def _means(axes: Axes, x: _Scale, y: _Scale) -> None:
     groups = np.array_split(np.argsort(x.values), int(np.clip(len(x.values) // 80, 2, MEDIAN_BINS)))
-    axes.plot(*([scale.values[group].mean() for group in groups] for scale in (x, y)), ".-", color=PALETTE[1], lw=1.2)
+    axes.plot(*([scale.values[group].mean() for group in groups] for scale in (x, y)), ".-", color=colour(1), lw=1.2)
     axes.set(xlim=x.limits, ylim=y.limits)
 
 
@@ -183,8 +193,8 @@ def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:
     side = CELLS + 2
     counts = np.bincount(x.cells() * np.int16(side) + y_cells, minlength=side**2).reshape(side, side)[1:-1]
     shade = np.sqrt(counts[:, 1:-1].T / max(counts[:, 1:-1].max(), 1))
-    image = _DENSITY(shade, bytes=True)
-    image[shade == 0] = 255
+    image = LinearSegmentedColormap.from_list("density", [tint(0.12), tint(0.65), colour(0)])(shade, bytes=True)
+    image[shade == 0, 3] = 0
     axes.imshow(image, extent=(*x.limits, *y.limits), origin="lower", aspect="auto", interpolation="none")
     below = counts.reshape(MEDIAN_BINS, -1, side).sum(axis=1).cumsum(axis=1)[:, :-1]
     totals = counts.reshape(MEDIAN_BINS, -1).sum(axis=1)
@@ -193,35 +203,28 @@ def _density(axes: Axes, x: _Scale, y: _Scale, y_cells: np.ndarray) -> None:
         np.interp(total / 2, row, edges, np.nan, np.nan) if total >= 20 else np.nan
         for row, total in zip(below, totals, strict=True)
     ]
-    axes.plot(np.linspace(*x.limits, 2 * MEDIAN_BINS + 1)[1::2], medians, color=PALETTE[1], lw=1.2)
+    axes.plot(np.linspace(*x.limits, 2 * MEDIAN_BINS + 1)[1::2], medians, color=colour(1), lw=1.2)
 
 
 def over_time(subject: Subject, name: str, parameters: list[str], prcc: Floats, chance: float) -> Plot:
     """`prcc` is by time and parameter. Within `chance` of zero, a confidence interval holds zero."""
     ensemble = subject.ensemble
     strongest = np.argsort(-np.nan_to_num(np.abs(prcc)).max(axis=0), kind="stable")
-    named, others = strongest[:MOST_LINES], strongest[MOST_LINES:]
+    listed, others = strongest[:MOST_LINES], strongest[MOST_LINES:]
 
     def draw(figure: Figure) -> None:
-        labels = [shortened(parameters[j]) for j in named] + [f"{len(others)} more"] * bool(len(others))
+        labels = [as_input(parameters[j]) for j in listed] + [f"{len(others)} more"] * bool(len(others))
         figure.set_size_inches(5.5 + max(map(text_width, labels)), 3.1)
         axes = add_axes(figure, 0.65, 0.45, 4.2, 2.35)
-        axes.axhspan(-chance, chance, color="#E8E8E8", linewidth=0)
-        axes.axhline(0, color="black", linewidth=0.5)
+        axes.axhspan(-chance, chance, color=tint(0.25, GREY), linewidth=0)
+        axes.axhline(0, color=ink(), linewidth=0.5)
         rest = axes.plot(ensemble.time, prcc[:, others], color=GREY, linewidth=0.6) if len(others) else []
-        lines = [
-            axes.plot(
-                ensemble.time, prcc[:, j], ("-", "--")[i // len(PALETTE)], color=PALETTE[i % len(PALETTE)], lw=1.3
-            )[0]
-            for i, j in enumerate(named)
-        ]
-        axes.set(xlim=ensemble.time[[0, -1]], ylim=(-1.03, 1.03), yticks=np.linspace(-1, 1, 5), title=shortened(name))
-        axes.set(xlabel=labelled("Time", ensemble.model.system.file.time_unit), ylabel="PRCC")
-        legend = axes.legend(lines + rest[:1], ["-"] * len(labels), loc="center left", bbox_to_anchor=(1.01, 0.5))
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set_text(label)  # given directly, a name that starts with _ would be dropped
+        lines = [axes.plot(ensemble.time, prcc[:, j], **line_style(i))[0] for i, j in enumerate(listed)]
+        time_axis(axes, ensemble.time)
+        axes.set(ylabel="PRCC", ylim=(-1.03, 1.03), yticks=np.linspace(-1, 1, 5), title=heading(name))
+        axes.legend(lines + rest[:1], map(in_legend, labels), loc="center left", bbox_to_anchor=(1.01, 0.5))
 
     caption = f"PRCC of {name} over time. Within the grey band a coefficient cannot be told from 0."
     about, lines = "PRCC of NAME over time, for the strongest parameters.", dict(zip(parameters, prcc.T, strict=True))
-    summary = Lines(about, ensemble.time, subject.time_label, "PRCC", lines, signed=True)
+    summary = Lines(about, ensemble.time, "PRCC", "", lines, signed=True)
     return Plot(f"prcc-time-{name}", caption, draw, name, summary)

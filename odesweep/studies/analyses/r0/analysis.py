@@ -10,7 +10,16 @@ from odesweep.engine.compute.diagnostics import failures, reason
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.r0 import periodic
 from odesweep.studies.analyses.r0.settings import Settings
-from odesweep.studies.reporting.figures import LIGHT, PALETTE, add_axes, log_scale, shortened, text_width
+from odesweep.studies.reporting.drawing.axes import add_axes
+from odesweep.studies.reporting.drawing.style import (
+    colour,
+    ink,
+    light,
+)
+from odesweep.studies.reporting.drawing.text import (
+    text_width,
+    typeset,
+)
 from odesweep.studies.reporting.findings import Findings, Plot, Table
 from odesweep.studies.reporting.spreads import spread
 from odesweep.studies.reporting.subject import Subject
@@ -57,6 +66,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             rows.append(("middle 95 %", f"{record['q025']:.4g} to {record['q975']:.4g}"))
             rows.append(("above 1", f"{np.count_nonzero(r0 > 1):,} draws ({100 * record['above_1']:.4g} %)"))
             plots += [_histogram(r0, base.r0[0])] if np.ptp(r0) > 1e-9 * r0.max() else []
+    said = [f"{base.r0[0]:.4g} at the baseline values"] * (not base.status[0])
+    if "median" in record:
+        said.append(
+            f"above 1 in {100 * record['above_1']:.3g} % of the draws "
+            f"(95 % of them: {record['q025']:.3g} to {record['q975']:.3g})"
+        )
+    findings.main += [f"R0 is {', and '.join(said)}."] * bool(said)
     findings.csv = {"r0": pd.DataFrame([record]), **findings.csv}
     findings.items += [Table("R0", (), rows, headline=True), *plots] if rows else []
     findings.complete = bool(rows)
@@ -66,18 +82,19 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
 def _matrix(names: list[str], matrix: Floats, r0: float) -> Plot:
     def draw(figure: Figure) -> None:
         ticks = range(0, len(names), -(-len(names) // MOST_NAMED))
-        labels = [shortened(names[i], 20) for i in ticks]
-        side, margin = min(0.7 * len(names) + 0.4, 3.2), max(map(text_width, labels)) + 0.45
+        labels = [typeset(names[i], 20) for i in ticks]
+        side, margin = min(0.5 * len(names) + 1.1, 3.2), max(map(text_width, labels)) + 0.45
         upright = len(names) > MOST_NUMBERED or margin > 0.9
-        figure.set_size_inches(margin + side + 0.8, side + 0.35 + (bottom := margin if upright else 0.5))
+        figure.set_size_inches(margin + side + 0.95, side + 0.35 + (bottom := margin if upright else 0.5))
         axes = add_axes(figure, margin, bottom, side, side)
         image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=matrix.max() or 1)
+        axes.grid(False)
         axes.set_xticks(ticks, labels, rotation=90 * upright)
         axes.set_yticks(ticks, labels)
-        axes.set(xlabel="By one who entered", ylabel="New infections in", title=f"R0 = {r0:.4g}")
+        axes.set(xlabel="Infecting compartment", ylabel="Newly infected compartment", title=f"$R_0$ = {r0:.4g}")
         for (i, j), value in np.ndenumerate(matrix) if len(names) <= MOST_NUMBERED else ():
             axes.text(j, i, f"{value:.3g}", ha="center", va="center", color="w" if value > matrix.max() / 2 else "k")
-        figure.colorbar(image, add_axes(figure, margin + side + 0.1, bottom, 0.1, side))
+        figure.colorbar(image, add_axes(figure, margin + side + 0.1, bottom, 0.1, side), label="Infections caused")
 
     return Plot(
         "r0-matrix", "The next-generation matrix at the baseline, for the compartments of new infections.", draw
@@ -90,14 +107,14 @@ def _histogram(r0: Floats, baseline: float) -> Plot:
         axes, (low, high) = add_axes(figure, 0.75, 0.45, 3.7, 1.85), (r0.min(), r0.max())
         log, bins = low > 0 and high > 30 * low, int(np.clip(np.sqrt(len(r0)), 5, 60))
         counts, edges = np.histogram(r0, (np.geomspace if log else np.linspace)(low, high, bins + 1))
-        axes.stairs(counts, edges, fill=True, color=LIGHT)
+        axes.stairs(counts, edges, fill=True, color=light())
         if np.isfinite(baseline):
-            axes.axvline(baseline, color=PALETTE[1], linewidth=1.1, label="baseline")
+            axes.axvline(baseline, color=colour(1), linewidth=1.1, label="baseline")
         if low / 3 < 1 < 3 * high:
-            axes.axvline(1, color="black", linestyle="--", linewidth=0.8, label="R0 = 1")
-        axes.set(xlabel="R0", ylabel="Draws")
+            axes.axvline(1, color=ink(), linestyle="--", linewidth=0.8, label="$R_0 = 1$")
+        axes.set(xlabel="$R_0$", ylabel="Draws")
         if log:
-            log_scale(axes, "x")
+            axes.set_xscale("log")
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
 

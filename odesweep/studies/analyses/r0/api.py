@@ -6,13 +6,13 @@ from odesweep.engine.api.arguments import Call, warn
 from odesweep.engine.compute.accuracy import Rows, atol_doubts
 from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.infection import infection_of
-from odesweep.engine.model.model import Model
+from odesweep.engine.model.files import ModelLike
 from odesweep.kernels.arrays import Floats, chosen
 from odesweep.kernels.solve.launch import Stepping
 
 
 def r0(
-    model: Model,
+    model: ModelLike,
     parameters: Any = None,
     period: float | None = None,
     *,

@@ -9,12 +9,12 @@ import pandas as pd
 from odesweep.engine.compute.diagnostics import share
 from odesweep.engine.design.design import STRUCTURED
 from odesweep.engine.design.scenarios import BASELINE
+from odesweep.errors import listing, shortened
 from odesweep.kernels.arrays import Floats
 from odesweep.kernels.status import Status
 from odesweep.studies.analyses.bands.estimate import mean
 from odesweep.studies.analyses.indices.monte_carlo import few_warning, ruled_by_few
 from odesweep.studies.analyses.scenarios import figures
-from odesweep.studies.reporting.figures import shortened
 from odesweep.studies.reporting.findings import Findings, Table
 from odesweep.studies.reporting.spreads import drawn, shown, spread
 from odesweep.studies.reporting.subject import Subject
@@ -28,23 +28,25 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
     stored: dict[str, Any] = {BASELINE: ensemble, **ensemble.scenarios}
     for name, each in ensemble.scenarios.items():
         if count := int(np.count_nonzero(~np.isin(each.status[:], (Status.OK, Status.NOT_TUNED)))):
-            findings.warnings.append(f"Scenario {name} failed in {share(count, ensemble.draws)}, which all leave out.")
+            findings.warnings.append(
+                f"Scenario {name} failed in {share(count, ensemble.draws)}. Those draws are left out of every scenario."
+            )
     if not subject.ok.any():
         return findings
     findings.text.append(
-        "Each scenario is run on the same draws as the one that it is set against. What it averts is that one's value "
-        "less its own, in each draw."
+        "Each scenario is run on the same draws as its comparator. In each draw, the amount averted is the "
+        "comparator's value minus the scenario's value."
     )
     if time and time.cycle:
         findings.text.append(
             "With cycle = true each scenario is on its own cycle, as if its changes had always held. For the years "
-            'after a change, start all from the baseline\'s cycle with initial = "cycle".'
+            'after a change, start every scenario from the baseline\'s cycle with initial = "cycle".'
         )
     changes = [
         (name, ", ".join(f"{key} = {shortened(str(x), 200)}" for key, x in each.texts.items()), each.against)
         for name, each in scenarios.items()
     ]
-    findings.items.append(Table("", ("scenario", "changes", "against"), changes))
+    findings.items.append(Table("", ("scenario", "changes", "comparator"), changes))
     independent, records, courses = subject.study.design.method not in (*STRUCTURED, "grid"), [], []
     wanted = drawn(subject.plan.outputs), drawn(ensemble.trajectories)
     comparing = subject.plan.draw_solver.outputs.comparing
@@ -57,6 +59,7 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
             if independent and ruled_by_few(_averted(value, other)):
                 findings.warnings.append(few_warning(f"the {output} that {name} averts", "the interval of its mean"))
         records += own
+        findings.main += _main(output, own)
         findings.items.append(_table(output, own))
         if ensemble.draws > 1 and output in wanted[0]:
             findings.items.append(
@@ -99,6 +102,19 @@ def _at_one_time(value: Floats, other: Floats) -> dict[str, float]:
     return spread(value) | {f"averted_{key}": x for key, x in spread(_averted(value, other)).items()}
 
 
+def _main(output: str, records: list[dict[str, Any]]) -> list[str]:
+    changes = [
+        f"{'lowers' if x['averted_mean'] >= 0 else 'raises'} it by {shown(abs(x['averted_mean']), 3)}"
+        + f" ({shown(100 * abs(x['share_averted']), 3)} %)" * bool(np.isfinite(x["share_averted"]))
+        + f" against {x['against']}" * (x["against"] != BASELINE)
+        for x in records
+    ]
+    said = [
+        f"{x['scenario']} {text}" for x, text in zip(records, changes, strict=True) if np.isfinite(x["averted_mean"])
+    ]
+    return [f"{'Mean ' * (records[0]['draws'] > 1)}{output}: {listing(said, 4)}."] * bool(said)
+
+
 def _table(output: str, records: list[dict[str, Any]]) -> Table:
     several, rows = records[0]["draws"] > 1, []
     for row in records:
@@ -115,7 +131,7 @@ def _table(output: str, records: list[dict[str, Any]]) -> Table:
         "scenario",
         "mean" if several else "value",
         "averted",
-        "share",
-        *("middle 95 % of draws", "lower in") * several,
+        "share averted",
+        *("middle 95 % of draws", "draws with a reduction") * several,
     )
     return Table(f"Scenarios: {output}", header, rows, range(1, len(header)), headline=True, of=output)

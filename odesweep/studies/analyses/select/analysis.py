@@ -34,8 +34,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         (text, f"{count:,}", f"{100 * count / draws:.3g} %") for text, count in zip(settings.where, counts, strict=True)
     ]
     rows += [("all of them", f"{kept:,}", f"{100 * kept / draws:.3g} %")] * (len(rows) > 1)
-    findings.items.append(Table("Selected draws", ("where", "draws", "share"), rows, (1, 2), headline=True))
-    findings.text.append(f"[select] keeps {share(kept, draws)} that succeeded. Every analysis uses these alone.")
+    findings.items.append(Table("Selected draws", ("condition", "draws", "share"), rows, (1, 2), headline=True))
+    findings.text.append(f"[select] keeps {share(kept, draws)} that succeeded. Every analysis uses only these draws.")
+    findings.main.append(f"The selection keeps {share(kept, draws)}.")
     if not kept:
         findings.warnings.append("[select] keeps no draw, so nothing is analysed. Loosen it, or widen the ranges.")
         return findings
@@ -44,7 +45,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     if kept < draws and (method := subject.study.design.method) in STRUCTURED:
         findings.warnings.append(
             f'[select] breaks the design of method = "{method}", whose indices need every draw of each sample. Narrow '
-            "the ranges in its place, or use [prcc] or [pawn] on a Latin hypercube."
+            "the ranges instead, or use [prcc] or [pawn] on a Latin hypercube."
         )
     before, after, records = dict[str, Floats](), dict[str, Floats](), list[Any]()
     for name, dataset in subject.ensemble.parameters.items():
@@ -58,7 +59,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             for x in records
         ]
         header = "parameter", "median of all", "median of the selected", "2.5 %", "97.5 %"
-        findings.items.append(Table("", header, lines, range(1, 5)))
+        findings.items.append(Table("Parameters in the selected draws", header, lines, range(1, 5)))
         geometric = [name for name, each in subject.plan.varied.items() if each.family == "loguniform"]
         columns = {
             x: (after[x], Before(partial(_below, np.sort(y)), y.min(), y.max(), x in geometric))
@@ -92,6 +93,6 @@ def _correlations(before: dict[str, Floats], after: dict[str, Floats]) -> list[s
     pairs = np.argwhere(np.triu(abs(new - old) > max(CORRELATED, chance), 1))
     texts = [f"{names[i]} and {names[j]} ({new[i, j]:+.2f})" for i, j in sorted(pairs, key=lambda x: -abs(new[*x]))]
     return [
-        f"[select] has correlated {listing(texts, 6)}, by rank. A parameter can then seem to matter, or not to, "
-        "through another."
+        f"[select] has changed the rank correlation of {listing(texts, 6)}. A parameter's effect can then be "
+        "inflated or masked by another's."
     ] * bool(texts)

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from odesweep.engine.columns.column import BLOCK, bounded_memory
 from odesweep.engine.compute.sources import inputs_of
-from odesweep.engine.model.model import START
+from odesweep.engine.model.system import START
 from odesweep.engine.reading.dimensions import Names, stem
 from odesweep.engine.reading.formulas import parse, words
 from odesweep.engine.reading.schema import Section, Text

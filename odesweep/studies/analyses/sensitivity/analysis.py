@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from odesweep.engine.compute.gradient import Differentiator
+from odesweep.errors import listing
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.analyses.sensitivity import figures
 from odesweep.studies.analyses.sensitivity.settings import Settings, subjects
@@ -24,9 +25,14 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         "The index (p / y) dy/dp is the change in y, in per cent, for a small change of one per cent in p. It is 0 "
         "where p is 0, and undefined where y is 0. The baseline has the model's values, and those in [set]."
     )
-    findings.text[-1] += " What is tuned follows each change, so that its target still holds." * bool(plan.tuned)
+    findings.text[-1] += " Tuned parameters are adjusted with each change, so that their targets still hold." * bool(
+        plan.tuned
+    )
     if plan.varied and outputs:
-        findings.text[-1] += " Sign and rank give the share of the draws that agree with it; ranks are by size."
+        findings.text[-1] += (
+            " The last two columns give the share of draws in which the index has the same sign, and the same rank "
+            "by absolute size, as at the baseline."
+        )
     tables: dict[str, list[pd.DataFrame]] = {"sensitivity": [], "sensitivity-draws": [], "sensitivity-time": []}
     for name in outputs:
         subject.progress("Compiling derivatives", 0, 0)
@@ -45,7 +51,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         tables["sensitivity-time"].append(pd.DataFrame({"trajectory": name, **columns, **numbers}))
         drawn = np.where(abs(result.value[0]) >= result.resolved, indices, np.nan)
         if np.isfinite(drawn).any():
-            findings.items.append(figures.over_time(name, inputs, grid, drawn, plan.model.system.file.time_unit))
+            findings.items.append(figures.over_time(name, inputs, grid, drawn))
     findings.csv = {name: pd.concat(parts) for name, parts in tables.items() if parts}
     findings.complete = bool(findings.items)
     return findings
@@ -89,7 +95,7 @@ def _output(
     ranked = table.iloc[
         np.argsort(-abs(table["median"] if np.isnan(index).all() else table["index"]).round(9), kind="stable")
     ]
-    header = ("parameter", "baseline", "index", *(("middle 95 % of draws", "sign", "rank") if across else ()))
+    header = ("parameter", "baseline", "index", *(("middle 95 % of draws", "same sign", "same rank") if across else ()))
     rows = [
         (row["parameter"], f"{row['value']:.6g}", figures.signed(row["index"], 4), *(_across(row) if across else ()))
         for _, row in ranked.iterrows()
@@ -98,6 +104,10 @@ def _output(
         f", which is {base.value[0]:.6g} at the baseline" * bool(np.isfinite(base.value[0]))
     )
     findings.items.append(Table(title, header, rows, numeric=range(1, len(header)), headline=True, of=name))
+    if strongest := listing(
+        f"{x} ({figures.signed(y, 2)})" for x, y in ranked[["parameter", "index"]].to_numpy()[:3] if abs(y) > ZERO
+    ):
+        findings.main.append(f"At the baseline values, {name} has its largest indices for {strongest}.")
     findings.items += [figures.bars(name, ranked)] * bool(np.isfinite(index).any())
     findings.items += [figures.boxes(name, ranked)] if across else []
 

@@ -12,7 +12,8 @@ from odesweep.engine.compute.diagnostics import failures
 from odesweep.engine.compute.draw_solver import Setup
 from odesweep.engine.compute.gradient import Derivatives, Differentiator
 from odesweep.engine.compute.solver_settings import SolverSettings
-from odesweep.engine.model.model import END, START, Model
+from odesweep.engine.model.files import ModelLike
+from odesweep.engine.model.system import END, START
 from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Quantity, validate
 from odesweep.kernels.arrays import Floats, chosen
@@ -21,7 +22,7 @@ from odesweep.kernels.solve.launch import Stepping
 
 
 def gradient(
-    model: Model,
+    model: ModelLike,
     output: str,
     parameters: Any = None,
     *,
@@ -53,7 +54,7 @@ def gradient(
 
 
 def sensitivity(
-    model: Model,
+    model: ModelLike,
     output: str,
     parameters: Any = None,
     *,

@@ -48,7 +48,9 @@ def check(plan: Plan, settings: Settings) -> None:
     if not (outputs or trajectories):
         raise place.error("there is nothing to differentiate", 'Add [outputs], such as R0 = "R0", or trajectories.')
     if not inputs:
-        raise place.error("there is no parameter to differentiate by", 'List some: parameters = ["beta", "I"].')
+        raise place.error(
+            "there is no parameter to differentiate with respect to", 'List some: parameters = ["beta", "I"].'
+        )
     if trajectories and plan.file.time is None:
         raise (place / "trajectories").error("trajectories need a time span", "Add a [time] section with an end.")
 

@@ -20,9 +20,9 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     design, findings = subject.study.design, Findings("Sobol indices")
     factors, runs = list(design.factors(subject.study.varied)), design.runs_a_sample(subject.study.varied)
     findings.text.append(
-        "S1 is the share of an output's variance that a parameter causes alone, and ST the share with all its "
-        f"interactions. The design has {design.samples:,} samples of {runs} model runs each. The intervals treat the "
-        "samples as random, so they are wider than a Sobol sequence needs."
+        "S1 is the share of an output's variance that a parameter causes alone, and ST is the share including all "
+        f"its interactions. The design has {design.samples:,} samples of {runs} model runs each. The intervals treat "
+        "the samples as random, so they overstate the error of a Sobol sequence."
     )
     if (rows := whole_units(subject, runs, "samples", findings)) is None:
         return findings

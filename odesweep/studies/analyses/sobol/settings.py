@@ -15,7 +15,7 @@ class Settings(IndexSettings):
 def check(plan: Plan, settings: Settings) -> None:
     require_design(plan, "sobol", "sobol")
     if settings.second_order not in (None, own := plan.file.design.second_order):
-        fault = f"the design has second_order = {str(own).lower()}, and its rows fit no other analysis"
+        fault = f"the design has second_order = {str(own).lower()}, and the analysis must use the same setting"
         raise (plan.place / "sobol" / "second_order").error(fault, "Give it in [design] alone.")
 
 

@@ -27,7 +27,7 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     plan, findings = subject.plan, Findings("Sweeps")
     findings.text.append("One input moves at a time. All others have the model's values, or those in [set].")
     outputs, courses, lines = [], [], dict[str, list[tuple[str, str, Floats, Floats]]]()
-    findings.text[-1] += " Each point is tuned afresh." * bool(plan.tuned)
+    findings.text[-1] += " Tuning is repeated at each point." * bool(plan.tuned)
     for name, swept, scenario, solved in _solved(subject, settings):
         labels = {"parameter": name, "scenario": scenario}
         messages = troubles(solved.status, solved.retries, solved.negative, plan.model.system, plan.stepping)
@@ -50,7 +50,10 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             )
             for labels, part in table.groupby(["output", "parameter", "scenario"], sort=False)
         ]
-        findings.items.append(Table("Sweeps", ("output", "input", "scenario", "swept", "result"), ends, (3, 4), True))
+        findings.items.append(
+            Table("Sweeps", ("output", "input", "scenario", "input range", "output at each end"), ends, (3, 4), True)
+        )
+        findings.main += [f"As {x[1]} goes from {x[3]}, {x[0]} goes from {x[4]}." for x in ends if x[2] == ends[0][2]]
         wanted = drawn(plan.outputs)
         findings.items += [
             figures.output(subject, str(x), part) for x, part in table.groupby("output", sort=False) if x in wanted

@@ -20,9 +20,9 @@ from odesweep.studies.reporting.subject import Subject
 
 GRID = 201
 _MEANINGS = {
-    "forward": "Endemic equilibria leave it on the side where R0 > 1.",
-    "backward": "Endemic equilibria leave it on the side where R0 < 1, so bringing R0 below 1 need not end infection.",
-    "degenerate": "a is 0 or undefined, so it does not say on which side any endemic equilibria lie.",
+    "forward": "Endemic equilibria branch off where R0 > 1.",
+    "backward": "Endemic equilibria branch off where R0 < 1, so bringing R0 below 1 may not end infection.",
+    "degenerate": "The coefficient a is 0 or undefined, so it does not show on which side any endemic equilibria lie.",
 }
 
 
@@ -39,9 +39,13 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
     else:
         rows += [("R0 is 1 at", f"{base['value']:.8g}"), ("bifurcation", base["bifurcation"])]
         rows += [(f"coefficient {key}", f"{base[key]:.6g}") for key in "ab" if not np.isnan(base[key])]
+        findings.main.append(
+            f"R0 is 1 at {name} = {base['value']:.4g}, where the bifurcation is {base['bifurcation']}."
+        )
         findings.text.append(
             f"With the other values at the baseline, the bifurcation is {base['bifurcation']}. "
-            f"{_MEANINGS[base['bifurcation']]} a and b are Castillo-Chavez and Song's centre manifold coefficients."
+            f"{_MEANINGS[base['bifurcation']]} The coefficients a and b are from Castillo-Chavez and Song's centre "
+            "manifold theorem."
         )
 
     point, leaf, model = infection.point(subject.baseline), graph.parameter(name), infection.equilibria
@@ -69,12 +73,19 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
             record |= {"draws": len(table), **spread(table["value"].to_numpy()), **counts}
             rows.append((f"middle 95 % of {len(table):,} draws", f"{record['q025']:.4g} to {record['q975']:.4g}"))
             rows.append(
-                ("their bifurcations", ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count))
+                (
+                    "bifurcations in those draws",
+                    ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count),
+                )
             )
     findings.csv = {"threshold": pd.DataFrame([record]), **findings.csv}
     findings.items.append(Table(f"Threshold of {name}", (), rows, headline=True))
     if len(points):
-        unit, label = plan.model.system.entries[name].unit, settings.show or "All infected"
+        entries = plan.model.system.entries
+        unit, label = (
+            entries[name].unit,
+            (settings.show or "All infected", getattr(entries.get(settings.show or ""), "unit", "")),
+        )
         findings.items.append(diagram(points, name, unit, label, ends, base["value"], own))
     return findings
 

@@ -8,7 +8,7 @@ import pandas as pd
 from odesweep.engine.api.arguments import Call, warn
 from odesweep.engine.compute.diagnostics import share
 from odesweep.engine.compute.infection import Infection, infection_of
-from odesweep.engine.model.model import Model
+from odesweep.engine.model.files import ModelLike
 from odesweep.kernels.arrays import Values
 from odesweep.kernels.steady import threshold as kernel
 from odesweep.kernels.symbolic import graph
@@ -16,7 +16,7 @@ from odesweep.studies.analyses.threshold.settings import search_bounds
 
 
 def threshold(
-    model: Model, parameter: str, parameters: Any = None, *, range: Any = None, threads: int | None = None
+    model: ModelLike, parameter: str, parameters: Any = None, *, range: Any = None, threads: int | None = None
 ) -> pd.DataFrame:
     """For each draw, the `value` of the parameter at which R0 is 1, and `a`, `b` and the `bifurcation` there.
 

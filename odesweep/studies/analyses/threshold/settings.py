@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from odesweep.engine.compute.autonomous import MOST_DENSE_STATES, check_size
 from odesweep.engine.compute.infection import Infection, infection_of
-from odesweep.engine.model.model import System
+from odesweep.engine.model.system import System
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.formulas import parse
 from odesweep.engine.reading.schema import Invalid, Number, Text, validate

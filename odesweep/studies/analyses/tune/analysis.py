@@ -43,6 +43,8 @@ def analyse(subject: Subject, settings: Any, pool: Executor) -> Findings:
         drawn = {name: (values.sample(), None) for name, values in columns.items()}
         findings.items.append(histograms("tune-values", "The tuned values, over the draws.", drawn, ("", "")))
     findings.csv["tune"] = table
+    values = listing((f"{name} = {baseline[name]:.4g}" for name in plan.tuned), 4)
+    findings.main.append(f"At the baseline values, tuning gives {values}.")
     findings.items.insert(
         0, summary("Tuned values" + ", before the fit" * bool(getattr(subject.study, "fit", None)), table, "parameter")
     )
@@ -57,7 +59,7 @@ def _reach(subject: Subject) -> list[str]:
     return [
         f"At the model's values, {each.target.so_that} "
         + (
-            f"runs from {np.nanmin(row):.4g} to {np.nanmax(row):.4g} over the range of {name}, and its target is "
+            f"ranges from {np.nanmin(row):.4g} to {np.nanmax(row):.4g} over the range of {name}, and its target is "
             f"{np.nanmean(target):.4g}."
             if not np.isnan(row).all()
             else f"has no value anywhere in the range of {name}."

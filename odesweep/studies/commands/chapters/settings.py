@@ -8,13 +8,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from odesweep.engine.model.files import locate, read_file
 from odesweep.engine.model.model import Model
 from odesweep.engine.reading.document import Place
 from odesweep.engine.reading.schema import Name
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import counted, listing
-from odesweep.studies.catalog import locate, read_file
 from odesweep.studies.commands.loading import analysis_memory, check_memory, only_chapters, plan_study, stored_study
 
 Settings = Annotated[dict[Name, Any], Field(min_length=1, max_length=50)]
@@ -24,13 +24,15 @@ def loaded(settings: Settings, file: StudyFile, model: Model, folder: Path, plac
     """Each written out with its model and data, so that the ensemble file is enough to run it again."""
     if len({name.casefold() for name in settings}) < len(settings):
         raise place.error("two names differ only in case, and may share a directory", "Rename one.")
+    look = getattr(file, "figures", None)
     recipes = {
-        name: StudyText.of(planned(name, entry, model, folder, place / name)) for name, entry in settings.items()
+        name: StudyText.of(planned(name, entry, model, folder, place / name, look)) for name, entry in settings.items()
     }
     return {name: tomllib.loads(each.study) | {"model": tomllib.loads(each.model)} for name, each in recipes.items()}
 
 
-def planned(name: str, entry: Any, model: Model, folder: Path, place: Place) -> Plan:
+def planned(name: str, entry: Any, model: Model, folder: Path, place: Place, look: Any = None) -> Plan:
+    """A chapter with no [figures] of its own has the study's, which is `look`."""
     if isinstance(entry, str | os.PathLike):
         path = locate(entry, ("studies",), folder, place)
         (entry, place), folder = read_file(path), path.parent
@@ -40,7 +42,8 @@ def planned(name: str, entry: Any, model: Model, folder: Path, place: Place) -> 
         raise place.error("a study is needed", "Give a catalog name or a path, or write its sections under this key.")
     if "chapters" in entry:
         raise (place / "chapters").error("a chapter cannot have chapters", "List them all in the one study.")
-    plan = plan_study({"name": name, **entry}, place, folder)
+    inherited = {"figures": look.model_dump(exclude_defaults=True)} if look else {}
+    plan = plan_study({"name": name, **inherited, **entry}, place, folder)
     check_memory(plan.file, place)
     return plan
 
@@ -58,7 +61,7 @@ def check(plan: Plan, settings: Settings) -> None:
     for name, own in chapters_of(plan).items():
         plan.warnings += [f"In {name}: {message}" for message in own.warnings]
     if plan.file.set or (plan.file.vary and only_chapters(plan.file)):
-        plan.warnings.append("[set] and [vary] do not reach the chapters. Give each its own.")
+        plan.warnings.append("[set] and [vary] do not apply to the chapters. Give each chapter its own.")
 
 
 def describe(settings: Settings) -> str:

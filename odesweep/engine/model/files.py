@@ -1,6 +1,7 @@
-"""The shipped models and studies, and finding a file by catalog name or path."""
+"""Finds a model or a study by its catalog name or its path, and reads it."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ from odesweep.engine.model.model import Model, model_from
 from odesweep.engine.reading.document import Place, read_document
 from odesweep.errors import InputError, suggest
 
-_FOLDER = Path(__file__).parent
+CATALOG = Path(__file__).parents[2] / "studies" / "catalog"
+
+ModelLike = Model | str | os.PathLike[str]
 
 
 def entries(kind: str) -> dict[str, Path]:
     """The shipped "models" or "studies", by name."""
-    return {path.stem: path for path in sorted((_FOLDER / kind).glob("*.toml"), key=lambda path: path.stem)}
+    return {path.stem: path for path in sorted((CATALOG / kind).glob("*.toml"), key=lambda path: path.stem)}
 
 
 def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Path, place: Place) -> Path:
@@ -44,7 +47,7 @@ def read_file(path: Path) -> tuple[dict[str, Any], Place]:
     try:
         from odesweep.engine.model.sbml.sections import read_sections
     except ImportError:
-        raise InputError(f"{path}: SBML needs an extra.\nInstall it with: pip install 'odesweep[sbml]'") from None
+        raise InputError(f"{path}: reading SBML needs libSBML.\nInstall it with: pip install python-libsbml") from None
     return read_sections(path), Place(str(path))
 
 
@@ -58,6 +61,19 @@ def model_in(path: Path, sections: dict[str, Any], place: Place) -> Model:
     return model_from({"name": path.stem} | sections, place, path.parent)
 
 
-def load_model(model: str | os.PathLike[str]) -> Model:
+def as_model(reference: Any, place: Place, folder: Path = Path()) -> Model:
+    """What may stand wherever a model is needed."""
+    if isinstance(reference, Model):
+        return reference
+    if isinstance(reference, Mapping):
+        return model_from(reference, place, folder)
+    if callable(reference):
+        raise place.error("a function is not yet a model", "Make one with Model.from_function(f, states, parameters).")
+    if not isinstance(reference, str | os.PathLike):
+        raise place.error("a model, a catalog name or a path is needed", 'Give one, such as "sir" or "my-model.toml".')
+    return read_model(locate(reference, ("models",), folder, place))
+
+
+def load_model(model: ModelLike) -> Model:
     """The model with this catalog name, or in this file: TOML, or SBML if it ends in .xml or .sbml."""
-    return read_model(locate(model, ("models",), Path(), Place("load_model()")))
+    return as_model(model, Place("load_model()"))
