@@ -19,7 +19,7 @@ import published_models
 from matplotlib.figure import Figure
 from workloads import AGES, CHITNIS, CHITNIS_LONG, LORENZ, ROBERTSON, SEASONAL, SEIRS, VERTICAL, Workload, of_published
 
-from odesweep.studies.reporting.figures import PALETTE
+from odesweep.studies.reporting.drawing.style import PALETTE
 
 SOLVERS = {
     "odesweep": contenders.ours,

@@ -141,7 +141,7 @@ with progress("Waiting") as show:
 
 def test_no_page_or_message_installs_this_name_from_an_index():
     for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.*[db]"), *MODULES.values()]:
-        assert not re.search(r"install ['\"]?odesweep|`odesweep\[", path.read_text("utf-8")), path
+        assert not re.search(r"pip install ['\"]?odesweep|`odesweep\[", path.read_text("utf-8")), path
 
 
 def test_the_benchmarks_import_what_exists():

@@ -32,4 +32,5 @@ def _load() -> None:
     with suppress(Exception):  # it fails again, and is seen, where the module is needed
         for name in MODULES:
             import_module(name)
+        import_module("matplotlib.mathtext").MathTextParser("path").parse("$x$")  # which builds its grammar
     sys.setswitchinterval(usual)

@@ -77,7 +77,9 @@ def test_named_formats_have_editable_text(results):
     assert b"/FontFile2" in (pdf := (results / "prcc-tornado-top.pdf").read_bytes()) and b"/Type3" not in pdf
 
 
-@pytest.mark.parametrize("style", [None, "dark_background", "seaborn-v0_8-poster", {"font.family": "serif"}])
+@pytest.mark.parametrize(
+    "style", [None, "dark_background", "seaborn-v0_8-poster", ["ggplot", {"font.family": "serif"}]]
+)
 def test_no_text_is_cut_off_or_lies_on_another_in_any_style(results, style):
     figures = odesweep.figures(results, style=style, labels={"gamma": "A long label for the rate of recovery"})
     for name in "prcc-tornado-top", "scenarios-time-I", "r0-matrix":
@@ -88,7 +90,7 @@ def test_no_text_is_cut_off_or_lies_on_another_in_any_style(results, style):
             ticks = [x.get_window_extent() for x in axes.get_xticklabels() if x.get_text()]
             assert not any(a.overlaps(b) for a, b in combinations(ticks, 2))
     assert (figure.get_facecolor()[0] == 0) == (style == "dark_background")
-    assert figure.axes[0].xaxis.label.get_fontname() == f"DejaVu {'Serif' if isinstance(style, dict) else 'Sans'}"
+    assert figure.axes[0].xaxis.label.get_fontname() == f"DejaVu {'Serif' if isinstance(style, list) else 'Sans'}"
 
 
 def test_panels_have_letters_and_lines_that_coincide_can_be_told_apart(results):
@@ -125,6 +127,14 @@ def test_a_new_label_or_style_solves_nothing_again(tmp_path):
     assert "Contact rate" in svg and "#ff0000" in svg and (tmp_path / "out/ensemble.h5").stat().st_mtime_ns == stamp
     assert "Contact rate" in texts(odesweep.figures(tmp_path / "out")["prcc-tornado-top"])
     assert "stays as it was stored" not in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_label_for_no_name_is_reported(results):
+    assert load_study(sir_study(figures={"labels": {"betta": "b", "top": "t"}})).warnings == [
+        "[figures] has a label for betta, which is no name in this study."
+    ]
+    with pytest.raises(InputError, match="betta"):
+        odesweep.figures(results, labels={"betta": "b"})
 
 
 def test_chapters_take_the_style(tmp_path):

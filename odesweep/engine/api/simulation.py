@@ -84,9 +84,7 @@ class Simulation:
         return labelled.flattened(names) or [name for name, home in self._system.homes.items() if home == "states"]
 
     def _varied(self) -> dict[str, Floats]:
-        """A state's name is that of its trajectory, so its initial value has another."""
-        varied = ((name, values) for name, values in self._values.items() if isinstance(values, np.ndarray))
-        return {labelled.initial(name) if name in self._system.states else name: values for name, values in varied}
+        return {name: values for name, values in self._values.items() if isinstance(values, np.ndarray)}
 
     def to_xarray(self, *names: str) -> xarray.Dataset:
         """These names of the model, or else its states, with their labels and units. What varies is a coordinate."""
@@ -100,10 +98,11 @@ class Simulation:
             axes = scale_names(dimensions, ["draw", "time", "status", "date"])
             coordinates |= {axis: each.coordinates for axis, each in zip(axes, dimensions, strict=True)}
             variables[labelled.apart(name, coordinates)] = ("draw", "time", *axes), self[name], labelled.facts(entry)
-        for name, values in self._varied().items():
-            if name not in variables and name not in coordinates:
-                entry = system.entries.get(name) or system.entries[labelled.state_of(name)]
-                coordinates[name] = "draw", values, labelled.facts(entry)
+        # A state's name is that of its trajectory, and a name of the user's own comes before one that is made up.
+        for name, values in sorted(self._varied().items(), key=lambda pair: pair[0] in system.states):
+            if (own := labelled.initial(name) if name in system.states else name) not in names_:
+                facts = labelled.facts(system.entries[name])
+                coordinates[labelled.apart(own, {*variables, *coordinates})] = "draw", values, facts
         return xarray.Dataset(variables, coordinates, {"model": system.file.name})
 
     def to_pandas(self, *names: str) -> pd.DataFrame:

@@ -123,6 +123,7 @@ class Differentiator:
     ) -> Self:
         """An output of a problem of this setup."""
         if not output.stateful:
+            (output,) = graph.substitute([output], {graph.TIME: END})  # as in final(beta * t)
             return cls(setup, names, Problem({}, {}, [output]), None, place, mode)
         initial = problem.initial | setup.problem(nudged=True).initial
         return cls(setup, names, replace(narrowed(problem, output), initial=initial), None, place, mode)

@@ -8,7 +8,7 @@ from typing import Any
 
 from odesweep.engine.model.model import Model, model_from
 from odesweep.engine.reading.document import Place, read_document
-from odesweep.errors import InputError, suggest
+from odesweep.errors import InputError, listing, suggest
 
 CATALOG = Path(__file__).parents[2] / "studies" / "catalog"
 
@@ -33,6 +33,8 @@ def locate(reference: str | os.PathLike[str], kinds: tuple[str, ...], folder: Pa
             if (folder / path).exists():
                 return folder / path
         nearby = [str(path.with_name(file.name)) for file in (folder / path).parent.glob("*.toml")]
+    if kinds == ("models",) and text in entries("studies"):
+        raise place.error(f"{text} is a study, where a model is needed", f"Choose from: {listing(shipped, 20)}.")
     raise place.error(f"{text[:200]!r} is neither a file nor a name in the catalog", suggest(text, [*nearby, *shipped]))
 
 

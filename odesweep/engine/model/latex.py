@@ -89,7 +89,11 @@ class _Formula:
                 left, level = self._set(node.left)
                 negated = level == SUM and not isinstance(getattr(node.left, "op", None), ast.Add | ast.Sub)
                 right = self._at(node.right, PRODUCT)
-                sign = r" \cdot " if right[0].isdigit() or right.startswith(r"\text") or r"\text" in left else r"\,"
+                sign = (
+                    r" \cdot "
+                    if right[0].isdigit() or right.startswith((r"\text", r"\frac")) or r"\text" in left
+                    else r"\,"
+                )
                 return (left if negated else self._at(node.left, PRODUCT)) + sign + right, SUM if negated else PRODUCT
             case ast.BinOp(op=ast.Div()):
                 return rf"\frac{{{self._at(node.left)}}}{{{self._at(node.right)}}}", POWER
@@ -109,7 +113,7 @@ class _Formula:
     def _call(self, name: str, args: list[ast.expr]) -> tuple[str, int]:
         if isinstance(loop := args[0], ast.GeneratorExp):
             ranges = [x for each in loop.generators for x in self._range(each)]
-            return rf"\{name}_{{{','.join(ranges)}}} {self._at(loop.elt, PRODUCT)}", SUM
+            return rf"\{name}_{{{','.join(ranges)}}} {self._at(loop.elt, PRODUCT)}", COMPARISON
         texts = list(map(self._at, args))
         if name == "where":
             return (
@@ -133,6 +137,8 @@ def model_latex(system: System) -> str:
     def tex(formula: Any) -> str:
         if isinstance(formula, int | float):
             return _number(formula)[0]
+        if isinstance(formula, list) and len(formula) <= 6 and all(isinstance(x, int | float | str) for x in formula):
+            return rf"\left({', '.join(map(tex, formula))}\right)"
         return _Formula(formula, labels).latex() if isinstance(formula, str) else _text("(a table of values)")
 
     def key(text: str) -> str:
@@ -153,7 +159,7 @@ def model_latex(system: System) -> str:
         rows.append(
             rf"{_text(name)} &: {when}" + r"\text{, once}" * event.once + rf"\text{{: }} {changes}" * bool(changes)
         )
-    for suffix, section in ("(0)", system.states), ("", system.parameters):
-        values = [f"{tex(x)}{suffix} = {tex(y)}" for x, y in section.items() if "[" not in x][:MOST_VALUES]
+    for suffix, section in ("(0)", file.states), ("", file.parameters):
+        values = [f"{key(x)}{suffix} = {tex(y.value)}" for x, y in list(section.items())[:MOST_VALUES]]
         rows += ["&" + r",\quad ".join(values[i : i + VALUES_A_ROW]) for i in range(0, len(values), VALUES_A_ROW)]
     return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"

@@ -41,7 +41,7 @@ class Model:
 
         `states` has the initial values in the order of `y`, and `parameters` the values of the other arguments. Either
         may be an array. The other keywords are sections of a model file, such as `events` or `infection`.
-        `f` is called once with symbols, to record its arithmetic, and a few times with numbers, to check the record.
+        `f` is called with symbols, to record its arithmetic, and a few times with numbers, to check the record.
         """
         model = cls.__new__(cls)
         model.system = traced(f, _given({"states": states, "parameters": parameters, **sections}))

@@ -15,8 +15,6 @@ from odesweep.kernels.arrays import Floats
 if TYPE_CHECKING:
     import pandas as pd
 
-_INITIAL = "_initial"
-
 
 def flattened(names: Iterable[Any]) -> list[str]:
     """Names may be given one by one, or as a list."""
@@ -26,12 +24,7 @@ def flattened(names: Iterable[Any]) -> list[str]:
 def initial(state: str) -> str:
     """The name of a state's initial value, where its own is that of its trajectory."""
     name, bracket, labels = state.partition("[")
-    return name + _INITIAL + bracket + labels
-
-
-def state_of(initial_value: str) -> str:
-    name, bracket, labels = initial_value.partition("[")
-    return name.removesuffix(_INITIAL) + bracket + labels
+    return f"{name}_initial{bracket}{labels}"
 
 
 def apart(name: str, taken: Container[str]) -> str:

@@ -86,11 +86,16 @@ class Ensemble:
 
     def to_xarray(self, *names: str, scenario: str | None = None) -> xarray.Dataset:
         """These parameters, outputs and trajectories, or else all. Those of a large file are read only when used."""
-        return Export(self, names, scenario, "to_xarray()").dataset()
+        return self._export(names, scenario, "to_xarray()").dataset()
 
     def to_pandas(self, *names: str, scenario: str | None = None, draws: slice = slice(None)) -> pd.DataFrame:
         """A row for each of the `draws`, with the parameters and outputs. A trajectory adds one for each time."""
-        return Export(self, names, scenario, "to_pandas()").frame(draws)
+        return self._export(names, scenario, "to_pandas()").frame(draws)
+
+    def _export(self, names: tuple[str, ...], scenario: str | None, function: str) -> Export:
+        if not self._file:
+            raise InputError(f"{function}: the ensemble is closed.\nCall it inside the `with` block, or open it again.")
+        return Export(self, names, scenario, function)
 
     def close(self) -> None:
         self._file.close()

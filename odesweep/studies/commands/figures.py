@@ -20,7 +20,7 @@ from odesweep.engine.storage.reader import open_ensemble, verify
 from odesweep.errors import listing, suggest
 from odesweep.studies.commands.analyze import findings_of, planned, section_names, subject_of
 from odesweep.studies.commands.chapters.settings import chapter_directory
-from odesweep.studies.commands.loading import wanted_analyses
+from odesweep.studies.commands.loading import unknown_labels, wanted_analyses
 from odesweep.studies.reporting.directory import SCRATCH, Directory, file_stem
 from odesweep.studies.reporting.drawing.rendering import figure_of
 from odesweep.studies.reporting.drawing.settings import Settings, check_label, read_style
@@ -113,4 +113,7 @@ def figures(
         check_label(label, place / "labels" / name)
     if style is not None:
         changes = changes.model_copy(update={"style": read_style(style, Path(), place / "style")})
+    with open_ensemble(path) as ensemble:
+        for name in unknown_labels(planned(ensemble), changes.labels) if changes.labels else ():
+            raise (place / "labels" / name).error(f"the study has no name {name[:60]!r}", "Check its spelling.")
     return Figures(Path(path), changes, thread_count(threads))

@@ -27,11 +27,11 @@ from odesweep.engine.storage.file_layout import FILE_NAME
 from odesweep.engine.storage.reader import Ensemble, open_ensemble, stored_text
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
-from odesweep.errors import InputError
+from odesweep.errors import InputError, listing
 from odesweep.studies.commands.study_parameters import UNUSED, with_study_parameters
 from odesweep.studies.reporting.directory import Directory
 from odesweep.studies.reporting.drawing.settings import Settings as FigureSettings
-from odesweep.studies.reporting.drawing.settings import check_label, read_style
+from odesweep.studies.reporting.drawing.settings import check_label, read_style, unknown_names
 
 # Each is a package, with its section's schema, `check` and `memory` in `settings`, and `analyse` in `analysis`.
 ABOUT_THE_DRAWS = "posterior", "tune", "select"
@@ -147,7 +147,10 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         remedy = "Remove it. `odesweep extend` writes it."
         raise (place / "design" / "grown_from").error("these cannot be earlier sizes of this ensemble", remedy)
     # A chapter takes the style and the study's own labels, but has the labels of its own model.
-    look = _figures(file, model.system, folder, place)
+    look, own_labels = (
+        _figures(file, model.system, folder, place),
+        getattr(getattr(file, "figures", None), "labels", {}),
+    )
     if look and (written := getattr(file, "figures", None)):
         file = file.model_copy(update={"figures": written.model_copy(update={"style": look.style})})
     read = {
@@ -159,11 +162,20 @@ def plan_study(sections: dict[str, Any], place: Place, folder: Path, draws: int 
         file := file.model_copy(update={"schedule": None, "design": design, "figures": look, **read}), model, place
     )
     plan.warnings += notes
+    if misspelt := unknown_labels(plan, own_labels):
+        plan.warnings.append(f"[figures] has a label for {listing(misspelt)}, which is no name in this study.")
     for name, settings in wanted_analyses(file).items():
         analysis_module(name, "settings").check(plan, settings)
     if not (file.outputs or plan.kept or wanted_analyses(file)):
         raise place.error("the study asks for nothing", 'Add [outputs], such as size = "final(R)", [keep], or [r0].')
     return plan
+
+
+def unknown_labels(plan: Plan, labels: Mapping[str, str]) -> list[str]:
+    if not labels:
+        return []
+    study = plan.file.model_dump(exclude={"model", "figures"}, exclude_none=True)
+    return unknown_names(labels, plan.model.system.sections(), dict(plan.model.dimensions), study)
 
 
 def _figures(file: StudyFile, system: System, folder: Path, place: Place) -> FigureSettings | None:

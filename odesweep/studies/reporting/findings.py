@@ -47,6 +47,7 @@ class Bars(NamedTuple):
     values: Any
     ends: tuple[Any, Any] | None = None
     unit: str = ""
+    ranked: bool = True  # whether the labels are parameters, which are shown by the size of their effects
 
 
 class Surface(NamedTuple):

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.reading.dimensions import MOST_ELEMENTS, Array, size_of
 from odesweep.kernels.arrays import Floats
 from odesweep.studies.reporting.drawing.axes import add_axes, panels, time_axis
@@ -18,6 +19,7 @@ from odesweep.studies.reporting.drawing.style import (
     light,
     line_style,
     pale,
+    scenario_style,
 )
 from odesweep.studies.reporting.drawing.text import (
     as_input,
@@ -63,7 +65,7 @@ def _ticks(count: int) -> range:
 
 
 def _margin(labels: Sequence[str]) -> float:
-    return max(text_width(literal(labels[i], 20)) for i in _ticks(len(labels)))
+    return max(text_width(named(labels[i], 20)) for i in _ticks(len(labels)))
 
 
 def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]) -> None:
@@ -93,7 +95,7 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
             axes, gap = add_axes(figure, x, y, width, height), np.full(len(first.x), np.nan)
             values = [each.lines.get(label, gap) for each in groups.values()]
             reach = max(np.nan_to_num(np.abs(y), posinf=0).max() for y in by_label[shown[0]])
-            cells = heat_map(axes, first.x, [literal(x, 20) for x in groups], values, first.signed, reach)
+            cells = heat_map(axes, first.x, [named(x, 20) for x in groups], values, first.signed, reach)
             axes.set(ylabel=literal(axis), title=typeset(name) + f": {entry(label)}" * bool(label))
             x_axis(axes)
             figure.colorbar(cells, add_axes(figure, x + width + 0.08, y, 0.1, height), label=y_label)
@@ -108,7 +110,9 @@ def draw_lines(figure: Figure, name: str, axis: str, groups: Mapping[str, Lines]
             legend[each.band[0]] = axes.fill_between(each.x, *each.band[1:], color=pale(), linewidth=0)
         for k, label in ((k, label) for k, label in enumerate(shown) if label in each.lines):
             style = (
-                {"marker": "o", "markersize": 2, "linestyle": "", "color": ink()} if label == "data" else line_style(k)
+                {"marker": "o", "markersize": 2, "linestyle": "", "color": ink()}
+                if label == "data"
+                else (scenario_style if shown[0] == BASELINE else line_style)(k)
             )
             (legend[label],) = axes.plot(each.x, each.lines[label], **style)
         if each.signed:
@@ -127,13 +131,13 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
     for each in groups.values():
         for key, value in zip(each.labels, each.values, strict=True):
             by_label.setdefault(key, []).append(value)
-    shown = _strongest(by_label, MOST_BARS)
+    shown = _strongest(by_label, MOST_BARS) if first.ranked else list(by_label)[:MOST_BARS]
 
     def picked(each: Bars, values: Any) -> Floats:
         found = dict(zip(each.labels, values, strict=True))
         return np.array([x if np.isfinite(x := found.get(label, np.nan)) else np.nan for label in shown])
 
-    labels, rows = [as_input(label, 28) for label in shown], np.arange(len(shown))
+    labels, rows = [(as_input if first.ranked else named)(label, 28) for label in shown], np.arange(len(shown))
     label = with_unit(typeset(first.label, 60), first.unit)
     left, height = max(map(text_width, labels)) + 0.25, 0.19 * len(shown) + 0.1
     if len(groups) > MOST_BAR_PANELS:
@@ -146,7 +150,7 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
         axes, ticks = add_axes(figure, left, below, width, height), _ticks(len(groups))
         values = np.transpose([picked(each, each.values) for each in groups.values()])
         cells = heat_map(axes, np.arange(-1.0, len(groups) + 1), labels, np.pad(values, ((0, 0), (1, 1))), signed=True)
-        axes.set_xticks(ticks, [literal(list(groups)[i], 20) for i in ticks], size="small", rotation=90)
+        axes.set_xticks(ticks, [named(list(groups)[i], 20) for i in ticks], size="small", rotation=90)
         axes.set(xlim=(-0.5, len(groups) - 0.5), xlabel=literal(axis), title=heading(name))
         figure.colorbar(cells, add_axes(figure, left + width + 0.1, below, 0.1, height), label=label)
         return
@@ -163,7 +167,7 @@ def draw_bars(figure: Figure, name: str, axis: str, groups: Mapping[str, Bars]) 
         axes.axvline(0, color=ink(), linewidth=0.6)
         axes.set(
             ylim=(len(shown) - 0.4, -0.6),
-            title=f"{typeset(name, int(12 * width))}\n{literal(group, int(12 * width))}",
+            title=f"{typeset(name, int(12 * width))}\n{named(group, int(12 * width))}",
         )
         axes.set_yticks(rows, labels if axes is grid[0] else [""] * len(rows))
         axes.tick_params(axis="y", length=0)
@@ -201,7 +205,7 @@ def by_group(file: str, array: Array, table: pd.DataFrame, unit: str) -> Plot:
             values = np.zeros((len(down[0]), len(across) + 2))
             values[:, 1:-1][tuple(np.transpose(list(array.elements)))] = table["median"]
             values[:, [0, -1]] = np.nan
-            cells = heat_map(axes, np.arange(-1.0, len(across) + 1), [literal(x, 20) for x in down[0].labels], values)
+            cells = heat_map(axes, np.arange(-1.0, len(across) + 1), [named(x, 20) for x in down[0].labels], values)
             figure.colorbar(cells, add_axes(figure, left + 4.2, below, 0.1, 2.2), label=label)
         else:
             x, few = np.arange(len(table)), len(table) <= 100
@@ -209,7 +213,7 @@ def by_group(file: str, array: Array, table: pd.DataFrame, unit: str) -> Plot:
             axes.vlines(x, ends["q025"], ends["q975"], light(), linewidth=2.5 if few else 0.6)
             axes.plot(x, ends["median"], "o" if few else "-", color=colour(0), markersize=3, linewidth=0.8)
         ticks = _ticks(len(labels))
-        axes.set_xticks(ticks, [literal(labels[i], 20) for i in ticks], rotation=90 * upright)
+        axes.set_xticks(ticks, [named(labels[i], 20) for i in ticks], rotation=90 * upright)
         axis = across.name if gridded else ", ".join(each.name for each in array.dimensions)
         axes.set(xlim=(-0.5, len(labels) - 0.5), xlabel=axis, ylabel=down[0].name if gridded else label)
 

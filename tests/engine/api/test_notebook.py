@@ -90,6 +90,9 @@ def test_a_name_or_a_path_stands_for_a_model(tmp_path):
         assert odesweep.threshold(model, "beta")["value"].item() == pytest.approx(0.1)
     assert pickle.loads(pickle.dumps(odesweep.as_function(path, "R0", ["beta"])))([0.5]) == pytest.approx(5)
     assert odesweep.sensitivity("sir", "R0")["gamma"].item() == pytest.approx(-1)
+    assert odesweep.gradient("sir", "final(t * beta)", end=10)["beta"].item() == 10
+    with pytest.raises(InputError, match="is a study"):
+        odesweep.r0("sir-prcc")
     with pytest.raises(InputError, match="Did you mean 'sir'"):
         odesweep.r0("SIR")
     with pytest.raises(InputError, match="from_function"):
@@ -129,6 +132,14 @@ def test_an_ensemble_as_pandas(stored):
         with pytest.raises(InputError, match="Did you mean 'still'"):
             ensemble.to_xarray(scenario="stil")
     assert "closed" in ensemble._repr_html_()
+    with pytest.raises(InputError, match="is closed"):
+        ensemble.to_pandas()
+
+
+def test_no_varied_name_is_lost_to_another():
+    model = Model(parameters={"status": 1, "x_initial": 1}, states={"x": 1}, equations={"x": 0})
+    data = simulate(model, {"x": [1], "status": [2], "x_initial": [3]}, [0]).to_xarray()
+    assert [data[name].item() for name in ("x_initial-values", "status-values", "x_initial", "status")] == [1, 2, 3, 0]
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -59,7 +59,7 @@ def test_states_below_the_absolute_tolerance_warn():
         ({"method": "rk4", "dt": 1e-12}, "limit"), ({"rtol": 0}, "rtol"), ({"threads": 0}, "threads"),
         ({"times": pd.date_range("2020-01-01", periods=3)}, "dates or durations"),
         ({"parameters": {"k": pd.Series([1, 2]), "x0": pd.Series([1, 2], [1, 0])}}, "different orders"),
-        ({"start": np.inf}, "not finite"), ({"model": "sir"}, "load_model"),
+        ({"start": np.inf}, "not finite"), ({"model": 3}, "a catalog name or a path"),
         ({"parameters": {"k": np.ones(10**6)}, "times": np.arange(10**6)}, "more than this machine's memory"),
     ],
 )  # fmt: skip

@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy import exp, zeros
 from scipy.integrate import solve_ivp
+from scipy.sparse import csr_matrix
 from scipy.special import expit, gammaln
+from scipy.stats import norm
 
 import odesweep
 from odesweep import InputError, Model
@@ -94,6 +96,11 @@ class Population:
 
 
 IDIOMS = [
+    lambda t, y, k: [
+        1 * (t > 1) + (t > 2),
+        sum(y > 1) * ~((t > 1) & (t < 2)),
+        np.interp(t, [1.5, 0.2], [k, 3], period=2),
+    ],
     lambda t, y, k: CONTACTS[0, 0] * y + (np.exp(1) + k) * (np.int64(2) < y[0]) + np.sum([np.sqrt(2), y[1]]),
     filled,
     in_place,
@@ -165,7 +172,9 @@ def test_long_and_deep_functions_stay_within_the_readers_limits():
 
 def test_other_orders_of_arguments():
     y = [900, 80, 20]
-    for f, values in (sir, {"gamma": 0.1, "beta": 0.3}), (lambda y, t, b, g: sir(t, y, b, g), PARAMETERS):
+    others = lambda u, t, b, g: sir(t, u, b, g), lambda y, x, b, g: sir(x, y, b, g), lambda x, y, p: sir(x, y, *p)
+    others += (lambda t, y, p: sir(t, y, p["beta"], p.gamma),)
+    for f, values in (sir, {"gamma": 0.1, "beta": 0.3}), *((f, PARAMETERS) for f in others):
         assert rates(Model.from_function(f, STATES, values), 0, y) == pytest.approx(sir(0, y, 0.3, 0.1))
 
 
@@ -195,6 +204,13 @@ def writing_outside(t, y):
     return OUTSIDE
 
 
+def catching(t, y):
+    try:
+        return [3 if 33 < t < 38 else 1]
+    except Exception:
+        return [1]
+
+
 def forgetting(t, y):
     return np.empty(1)
 
@@ -211,11 +227,16 @@ def forgetting(t, y):
         (lambda t, y: y[y > 0], "picks elements"),
         (lambda t, y: gammaln(y), "cannot use the function gammaln"),
         (lambda t, y: [y[3]], "IndexError"),
-        (writing_outside, "Make that array in the function"),
+        (writing_outside, "Fill a new array"),
+        (catching, "in catching"),
+        (lambda t, y: [{30: 5}.get(np.floor(t), 1)], "in a dict, a set"),
+        (lambda t, y: [(t > 10) + (t > 20)], "means 'or' in NumPy"),
+        (lambda t, y: [norm.pdf(t)], "SciPy's functions"),
+        (lambda t, y: csr_matrix([[2.0]]) @ y, "toarray"),
         (forgetting, "never set"),
         (lambda t, y: None, "None"),
         (lambda t, y: [1, 2], "2 rates for 1 state"),
-        (lambda t, y: [y[0] * random.random()], "but its trace gives"),
+        (lambda t, y: [((t > 33) & (t < 38)) * random.random()], "different formulas"),
         (lambda t, y: [y[0] * (2 if isinstance(t, float) else 1)], "but its trace gives"),
         (lambda t, y, p: [p], "cannot be called with t, y and 0 parameters"),
         ("sir", "a function is needed"),
@@ -231,6 +252,13 @@ def test_names_in_the_wrong_order_are_refused():
         Model.from_function(sir, {"I": 10, "S": 990, "R": 0}, PARAMETERS)
     with pytest.raises(InputError, match="gamma would be passed as the function's argument beta"):
         Model.from_function(sir, STATES, {"gamma": 0.1, "b": 0.3})
+
+    def unpacking(t, y, p):
+        beta, gamma = p
+        return sir(t, y, beta, gamma)
+
+    with pytest.raises(InputError, match="variable beta holds the parameter gamma"):
+        Model.from_function(unpacking, STATES, {"gamma": 0.1, "beta": 0.3})
     with pytest.raises(InputError, match="f has no argument N"):
         Model.from_function(sir, STATES, PARAMETERS | {"N": 1000})
     assert Model.from_function(sir, STATES | {"S": "N - I"}, PARAMETERS | {"N": 1000}).parameters["N"] == 1000

@@ -195,7 +195,7 @@ def test_what_is_assumed_or_unchecked_is_said(tmp_path):
 
 def test_without_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "odesweep.engine.model.sbml.sections", None)
-    with pytest.raises(InputError, match=r"odesweep\[sbml\]"):
+    with pytest.raises(InputError, match="pip install python-libsbml"):
         load_model(decay(tmp_path))
 
 

@@ -137,7 +137,7 @@ def test_bad_arguments():
         (lambda: odesweep.sensitivity(sir, 3), "formula is needed"),
         (lambda: odesweep.sensitivity(sir, "R0", mode="back"), "Choose"),
         (lambda: odesweep.equilibrium(sir, kind="steady"), "Choose"),
-        (lambda: odesweep.r0("sir"), "load_model"),
+        (lambda: odesweep.r0(3), "a catalog name or a path"),
         (lambda: odesweep.threshold(sir, "beta", range=(1, 1)), "not a range"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -48,7 +48,7 @@ def test_figures_and_a_report_in_which_text_stays_text(tmp_path, draws):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert MARKUP in html.unescape(page)
-    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;"}
+    assert {source[:15] for source in re.findall(r'(?:src|href)="(?!#section-)([^"]*)', page)} == {"data:image/png;"}
     images = list(tmp_path.glob("*.png"))
     assert len({image.name.casefold() for image in images}) == page.count("<img") == 8
     for image in images:

@@ -6,14 +6,14 @@ from collections.abc import Container, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from odesweep.engine.model.tracing.terms import Term
+from odesweep.engine.model.tracing.terms import COMPARISONS, Term
 from odesweep.kernels.symbolic.graph import walk
 
 # A part becomes a definition well before the reader's limits, or if it is long and used more than once.
 DEEPEST, LONGEST, LONGEST_REPEATED = 20, 20_000, 60
 COMPARISON, SUM, PRODUCT, NEGATION, POWER, ATOM = range(6)
 _LEVELS = {"+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT, "^": POWER}
-_LEVELS |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), COMPARISON)
+_LEVELS |= dict.fromkeys(COMPARISONS, COMPARISON)
 
 
 class _Written(NamedTuple):

@@ -26,8 +26,13 @@ from odesweep.kernels.symbolic import graph
 PLACE = Place("Model.from_function()")
 # The check's times. The first is at the initial values, and the others at random states and parameters.
 TIMES = 0.0, 0.37, 3.1, 17.3, 59.9, 211.7, 1013.0, 2011.3
+_IMPURE = (
+    "It must depend on its arguments alone: no random numbers, no values kept from one call to the next, and no "
+    "tests of a value's type."
+)
 TOLERANCE = 1e-7  # of the largest term of a rate
-_TIME_NAMES = "t", "time"
+_TIME_NAMES = "t", "time", "times", "ts", "tt", "t0", "_", "_t"
+_STATE_NAMES = "y", "Y", "y0", "state", "states"
 
 
 def traced(f: Callable[..., Any], sections: dict[str, Any]) -> System:
@@ -43,14 +48,18 @@ def traced(f: Callable[..., Any], sections: dict[str, Any]) -> System:
     places = {x: (array, at) for array in own.arrays.values() for at, x in array.elements.items()}
     leaves = {x: Term(_reference(*places[x]) if x in places else x) for x in own.entries}
     result, variables = record(f, *call.arguments(Term("t"), leaves, terms))
-    _check_unpacking(variables, leaves, list(own.states))
+    _check_unpacking(variables, leaves, list(own.states), "state")
+    _check_unpacking(variables, leaves, list(own.parameters) * call.bundled, "parameter")
     taken = {*own.homes, *own.dimensions, *BUILT_IN_NAMES, "last", "sum", "size", *map(stem, own.file.events)}
     named = {
         name: value
         for name, value in variables.items()
         if isinstance(value, Term) and name not in taken and NAME.fullmatch(name) and len(name) <= LONGEST_NAME
     }
-    formulas, definitions = written(_rates(result, len(own.states)), named, taken)
+    formulas, definitions = written(rates := _rates(result, len(own.states)), named, taken)
+    again = record(f, *call.arguments(Term("t"), leaves, terms))[0]
+    if written(_rates(again, len(own.states)), {}, taken) != written(rates, {}, taken):
+        raise (PLACE / "f").error("two calls with the same arguments give different formulas", _IMPURE)
     equations = dict(zip((_key(*places[x]) if x in places else x for x in own.states), formulas, strict=True))
     inlined = own.file.model_dump(exclude_defaults=True)
     inlined |= {"equations": equations, "definitions": definitions | inlined.get("definitions", {})}
@@ -114,22 +123,48 @@ def _with_dimensions(sections: dict[str, Any]) -> dict[str, Any]:
     return sections | changed | {"dimensions": dimensions}
 
 
+class _Bundle(tuple[Any, ...]):
+    """All the parameters in one argument, to be read as p[0], p["beta"] or p.beta, or unpacked."""
+
+    def __new__(cls, values: Mapping[str, Any]) -> "_Bundle":
+        vars(bundle := super().__new__(cls, values.values())).update(values)
+        return bundle
+
+    def __getitem__(self, key: Any) -> Any:
+        return vars(self)[key] if isinstance(key, str) else super().__getitem__(key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in vars(self)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return vars(self).get(key, default)
+
+    def values(self) -> Any:
+        return vars(self).values()
+
+
 class _Caller:
     """Lays values out as the function's arguments: the parameters, and then any controls and inputs."""
 
     def __init__(self, f: Callable[..., Any], own: Declarations) -> None:
         self.f, self._states, self._arrays = f, list(own.states), own.arrays
         self._names = [name for name, home in own.homes.items() if home in ("parameters", "controls", "inputs")]
-        self._offered, self._swapped, self._by_name = self._names, False, False
+        self._offered, self._swapped, self._by_name, self.bundled = self._names, False, False, False
         try:
             signature = inspect.signature(plain_function(f))
         except (TypeError, ValueError):
             return
         words = [x.name for x in signature.parameters.values() if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-        self._swapped = len(words) > 1 and words[1] in _TIME_NAMES and words[0] not in _TIME_NAMES  # as for odeint
+        if len(words) > 1:  # odeint has the time second
+            states = {*_STATE_NAMES, *map(stem, own.states)}
+            timed, stately = ([x in kind for x in words[:2]] for kind in (_TIME_NAMES, states))
+            self._swapped = timed == [False, True] or (stately == [True, False] and not timed[0])
         only_by_position = any(x.kind == x.POSITIONAL_ONLY for x in list(signature.parameters.values())[2:])
         # Parameters that only an event or an initial value uses need not be arguments, if the others are named.
         closed = all(x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD) for x in signature.parameters.values())
+        if closed and len(words) == 3 and len(self._names) > 1 and words[2] not in self._names:
+            self.bundled = True
+            return
         if closed and set(words[2:]) <= set(self._names):
             self._names = words[2:]
         self._by_name = set(self._names) <= set(words[2:]) and not only_by_position
@@ -143,8 +178,6 @@ class _Caller:
             signature.bind(0, 0, *self._names * (not self._by_name), **dict.fromkeys(self._names * self._by_name))
         except TypeError:
             remedy = "Give one entry in parameters for each argument after t and y."
-            if len(words) == 3:
-                remedy += " If the last argument holds them all, pass lambda t, y, *p: f(t, y, p)."
             given = counted(len(self._names), "parameter")
             fault = f"f({', '.join(signature.parameters)}) cannot be called with t, y and {given}"
             raise (PLACE / "f").error(fault, remedy) from None
@@ -172,18 +205,20 @@ class _Caller:
 
         first, rest = [time, array([values[name] for name in self._states])], {x: whole(x) for x in self._names}
         first = first[:: -1 if self._swapped else 1]
+        if self.bundled:
+            return [*first, _Bundle(rest)], {}
         return (first, rest) if self._by_name else ([*first, *rest.values()], {})
 
 
-def _check_unpacking(variables: Mapping[str, Any], leaves: Mapping[str, Term], states: Sequence[str]) -> None:
+def _check_unpacking(variables: Mapping[str, Any], leaves: Mapping[str, Term], names: Sequence[str], kind: str) -> None:
     """S, I, R = y must not be given the states in another order, since no later check could tell."""
-    owners, stems = {id(leaves[name]): stem(name) for name in states}, set(map(stem, states))
+    owners, stems = {id(leaves[name]): stem(name) for name in names}, set(map(stem, names))
     for name in (name for name in variables if name in stems):
         held = {owners.get(id(x)) for x in np.asarray(variables[name], dtype=object).flat}
         if len(held) == 1 and (other := held.pop()) not in (name, None):
-            fault = f"the function's variable {name} holds the state {other}"
-            raise (PLACE / "states").error(
-                fault, "List the states in the order in which the function takes them from y."
+            fault = f"the function's variable {name} holds the {kind} {other}"
+            raise (PLACE / f"{kind}s").error(
+                fault, f"List the {kind}s in the order in which the function unpacks them."
             )
 
 
@@ -223,7 +258,9 @@ def _check(system: System, call: _Caller) -> None:
         values = {x: (v or 0.1) * random.uniform(0.8, 1) if time else v for x, v in system.defaults.items()}
         leaves = graph.point(values) | dict(zip(map(graph.state, system.rates), y, strict=True)) | {graph.TIME: time}
         found = dict(zip(nodes, map(np.float64, evaluate(leaves)), strict=True))
-        args, keywords = call.arguments(time, {x: found[system.names[x]] for x in given}, lambda x: np.array(x, float))
+        args, keywords = call.arguments(
+            np.float64(time), {x: found[system.names[x]] for x in given}, lambda x: np.array(x, float)
+        )
         try:
             with np.errstate(all="ignore"):
                 expected = [float(x) for x in _flat(plain_function(call.f)(*args, **keywords))]
@@ -235,11 +272,7 @@ def _check(system: System, call: _Caller) -> None:
             compared |= math.isfinite(true)
             if math.isfinite(true) and not abs(found[rate] - true) <= TOLERANCE * size:
                 fault = f"at t = {time:g} it gives {true:.9g} for d{name}/dt, but its trace gives {found[rate]:.9g}"
-                remedy = (
-                    "It must depend on its arguments alone: no random numbers, no values kept from one call to the "
-                    "next, and no tests of a value's type."
-                )
-                raise (PLACE / "f").error(fault, remedy)
+                raise (PLACE / "f").error(fault, _IMPURE)
     if not compared:
         fault = f"it gives no finite rate when it is called with numbers{failure}"
         raise (PLACE / "f").error(fault, "Check that f(0, y, *parameters) works at the initial values.")

@@ -6,11 +6,12 @@ import re
 import sys
 import traceback
 from collections.abc import Sequence
+from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
 from odesweep.engine.model.tracing.rebinding import is_library, rebound
-from odesweep.engine.model.tracing.terms import BRANCH, NUMBER, Untraceable
+from odesweep.engine.model.tracing.terms import BRANCH, NUMBER, Untraceable, refusals
 from odesweep.engine.reading.document import Place
 from odesweep.errors import InputError
 
@@ -28,9 +29,11 @@ _REMEDIES = {
         r"\bmath\.pow\(": "Write a ** b in place of math.pow.",
         r"\bmath\.(\w+)\(": "Write np.{0} in place of math.{0}.",
         r"(?<![\w.])(exp|log|log10|sqrt|sin|cos|tanh?|floor|ceil)\(": "Write np.{0}. The math module's needs a number.",
-        r"^\s*[\w.]+\[[^=]*\]\s*(?:[-+*/]?=|$)(?!=)": "Make that array in the function, with np.zeros.",
+        r"^\s*[\w.]+\[[^=]*\]\s*(?:[-+*/]?=|$)(?!=)": "Fill a new array from np.zeros, with no dtype.",
     },
 }
+_SPARSE = "Pass a dense array, as M.toarray() gives. Its zeros cost nothing."
+_WRITTEN_OUT = "Write its formula with NumPy. For an interpolator, use np.interp or an input series."
 _OTHER = (
     "It is called as f(t, y, *parameters), with symbols in place of numbers. It may use arithmetic, loops and NumPy's "
     'functions on dense arrays. For a table in time use np.interp, or inputs={"name": {"times": ..., "values": ...}}.'
@@ -46,6 +49,7 @@ def record(f: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> tuple[
             frames.append(frame)
             sys.setprofile(None)
 
+    token = refusals.set(raised := list[Untraceable]())
     try:
         if earlier is None:  # a profiler that is running could not be put back
             sys.setprofile(first_call)
@@ -53,8 +57,11 @@ def record(f: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> tuple[
     except Exception as error:
         raise _explained(error, frames[0].f_code.co_filename if frames else "") from None
     finally:
+        refusals.reset(token)
         if earlier is None:
             sys.setprofile(None)
+    if raised:  # and caught by the function itself
+        raise _explained(raised[0], frames[0].f_code.co_filename if frames else "")
     if not frames:
         return result, {}
     looped = _set_in_loops(frames[0].f_code)
@@ -76,7 +83,13 @@ def _explained(error: BaseException, file: str) -> InputError:
     fault, remedy = cause.args if cause else (f"{type(error).__name__}: {str(error).rstrip('.')[:200]}", _OTHER)
     if not frames:
         return (Place("Model.from_function()") / "f").error(fault, remedy)
-    frame = frames[-1]
+    frame, inner = frames[-1], traceback.extract_tb(error.__traceback__)[-1].filename
+    if (
+        "scipy"
+        in (files := {part for x in traceback.extract_tb(error.__traceback__) for part in Path(x.filename).parts})
+        and frame.filename != inner
+    ):
+        fault, remedy = "SciPy's functions cannot be traced", _SPARSE if "sparse" in files else _WRITTEN_OUT
     line = linecache.getline(frame.filename, frame.lineno or 0).rstrip()
     column = len(line.encode()[: frame.colno or 0].decode(errors="ignore"))
     for pattern, text in _REMEDIES.get(fault, {}).items():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,20 @@ import numpy as np
 from odesweep.engine.reading.functions import FUNCTIONS
 
 MOST_KNOTS = 200
+COMPARISONS = "<", "<=", ">", ">=", "==", "!="
 
 
 class Untraceable(TypeError):
     """Something that needs a symbol's value. It carries the fault and the remedy."""
+
+    def __init__(self, fault: str, remedy: str) -> None:
+        super().__init__(fault, remedy)
+        if (raised := refusals.get(None)) is not None:
+            raised.append(self)
+
+
+# Those of the recording that is under way, in case the function catches one and carries on.
+refusals = ContextVar[list[Untraceable]]("refusals")
 
 
 def _needs_value(fault: str, remedy: str) -> Callable[..., Any]:
@@ -33,12 +44,20 @@ NUMBER = "a plain number is needed here, and this value differs between draws or
 class Term:
     """An operation on other terms, a number, or a name of the model, which is its `op` and has no arguments."""
 
-    __slots__ = ("args", "op", "value")
+    __slots__ = ("args", "logical", "op", "value")
 
     def __init__(self, op: str, *args: Term, value: float | None = None) -> None:
         self.op, self.args, self.value = op, args, value
+        self.logical: bool = op in COMPARISONS or (op in ("*", "max", "min") and all(arg.logical for arg in args))
 
-    __hash__ = object.__hash__
+    def __hash__(self) -> int:
+        if refusals.get(None) is not None:  # the lookup would quietly miss
+            remedy = "Write np.where(condition, a, b), or np.interp for a table."
+            raise Untraceable(
+                "this looks up a value that differs between draws or times in a dict, a set or a cache", remedy
+            )
+        return id(self)
+
     __bool__ = _needs_value(BRANCH, "Write np.where(condition, a, b), with & and | to join conditions.")
     __float__ = __complex__ = _needs_value(NUMBER, "Use NumPy's functions, and leave out float().")
     __int__ = __index__ = _needs_value(NUMBER, "For a count, use len() or a constant. For a table, use np.interp.")
@@ -73,10 +92,22 @@ def term(value: Any) -> Term:
     return Term("number", value=float(value))
 
 
+def _as_number(x: Any) -> Any:
+    """A condition as 0 or 1."""
+    if getattr(x, "logical", False):
+        (x := Term(x.op, *x.args)).logical = False
+    return x
+
+
 def operation(op: str, *operands: Any) -> Term:
     """With the zeros and ones taken out that come of np.zeros, sum() and sparse matrices."""
     args = tuple(map(term, operands))
     a, b = args[0], args[-1]
+    if op == "+" and a.logical and b.logical:
+        fault = "a sum of two conditions counts them in Python, but means 'or' in NumPy"
+        raise Untraceable(fault, "To count them, write 1.0 * (a) + (b). For 'or', write (a) | (b).")
+    if op in ("+", "-", "*", "/", "^") and a.logical != b.logical:
+        a, b = args = _as_number(a), _as_number(b)
     if op in ("+", "-") and b.value == 0:
         return a
     if op in ("+", "-") and a.value == 0:
@@ -96,7 +127,7 @@ def operation(op: str, *operands: Any) -> Term:
 
 def _truth(x: Any) -> Term:
     x = term(x)
-    return x if x.op in ("<", "<=", ">", ">=", "==", "!=") else operation("!=", x, 0)
+    return x if x.logical else operation("!=", x, 0)
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
@@ -187,7 +218,7 @@ class Terms(np.ndarray):
 
 def _cast(value: Any, kind: Any) -> Any:
     kind = np.dtype(kind).kind
-    return np.trunc(value) if kind in "iu" else value != 0 if kind == "b" else value
+    return np.trunc(value) if kind in "iu" else value != 0 if kind == "b" else 1.0 * value
 
 
 def terms(values: Any) -> Terms:
@@ -223,6 +254,10 @@ def _ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any
         raise Untraceable("an array of plain numbers cannot hold this", "Write a = a + b in place of a += b.")
     options |= {"out": tuple(map(_plain, options["out"]))} if "out" in options else {}
     operands = [x if i == 1 and method in ("at", "reduceat") else _plain(x) for i, x in enumerate(inputs)]
+    if name == "add" and method != "__call__":  # np.sum counts conditions
+        operands[-1 if method == "at" else 0] = _plain(
+            np.frompyfunc(_as_number, 1, 1)(operands[-1 if method == "at" else 0])
+        )
     if name in _UFUNCS and name not in ("add", "multiply"):  # those two work as they are, and may reduce nothing
         ufunc = np.frompyfunc(_UFUNCS[name], ufunc.nin, 1, **({"identity": None} if ufunc.nin == 2 else {}))
     return _wrapped(getattr(ufunc, method)(*operands, **options))
@@ -251,9 +286,13 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    if len(xp) > MOST_KNOTS or period is not None:
+    if period is not None:
+        order = np.argsort(knots := np.asarray(xp, float) % period)
+        xp, fp = knots[order], [fp[i] for i in order]
+        return _interp(x % period, [xp[-1] - period, *xp, xp[0] + period], [fp[-1], *fp, fp[0]])
+    if len(xp) > MOST_KNOTS:
         remedy = 'Give the table as inputs={"name": {"times": ..., "values": ...}}, which f gets as a last argument.'
-        raise Untraceable(f"np.interp is traced for up to {MOST_KNOTS} points, with no period", remedy)
+        raise Untraceable(f"np.interp is traced for up to {MOST_KNOTS} points", remedy)
     value = fp[0]
     for i in range(len(xp) - 1):
         value = value + (fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]) * (_clip(x, xp[i], xp[i + 1]) - xp[i])
@@ -265,6 +304,7 @@ def _like(fill: Any) -> Callable[..., Terms]:
     return lambda x, dtype=None, shape=None, **_: terms(np.full(np.shape(x) if shape is None else shape, fill, object))
 
 
+_INVERSE = "If the matrix is constant, write np.linalg.inv(M) @ y. Otherwise write out the solution."
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
@@ -275,6 +315,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.empty_like: _like(None),
     np.shape: lambda x: _plain(x).shape,
     np.dot: lambda a, b: _wrapped(np.dot(_plain(a), _plain(b))),
+    **dict.fromkeys((np.round, np.around), _needs_value(NUMBER, "Write np.floor(x + 0.5).")),
+    **dict.fromkeys((np.linalg.solve, np.linalg.inv), _needs_value("a linear system cannot be traced", _INVERSE)),
     np.nan_to_num: _needs_value("a model cannot test for NaN", "Guard the formula: np.where(N > 0, I / N, 0)."),
 }
 

@@ -61,7 +61,7 @@ def fan(subject: Subject, name: str, table: pd.DataFrame) -> Plot:
         time_axis(last, time)
 
     caption = f"Quantiles of {name}, and its mean with the Monte Carlo error."
-    caption += " (b) The probability that it exceeds each threshold." * bool(chances)
+    caption += " (b) The probability that it exceeds each threshold, with that error as shading." * bool(chances)
     ends = sorted(quantiles)[:: max(1, len(quantiles) - 1)]
     band: Any = (
         (f"{100 * ends[0]:g} to {100 * ends[1]:g} %", *(quantiles[p]["value"] for p in ends)) if len(ends) > 1 else None

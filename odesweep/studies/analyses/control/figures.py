@@ -128,17 +128,18 @@ def states(posed: ControlProblem, name: str, course: Course, lane: int) -> Plot:
             lines = adjoint.plot(
                 posed.times, course.adjoints[rows, lane].T, color=colour(1), linewidth=1.1 / len(rows) ** 0.3
             )
-            if 1 < len(rows) <= COLOURS:
+            if 1 < len(rows) < COLOURS:
                 for k, line in enumerate(lines):
-                    line.set_color(colour(k))
-                labels = [" " + literal(list(posed.system.rates)[row].partition("[")[2][:-1], 10) for row in rows]
+                    line.set_color(colour(1 + k))
+                labels = [" " + named(list(posed.system.rates)[row].partition("[")[2][:-1], 10) for row in rows]
                 adjoint.legend(lines, labels, fontsize="x-small", handlelength=0.8, handletextpad=0, labelspacing=0.1)
             own.set_title(with_unit(typeset(state, 16), unit, 12))
             adjoint.set_title(f"Adjoint of {typeset(state.removeprefix('total '), 10)}")
         for axes in grid:
             time_axis(axes, posed.times, label=axes in grid[-4:])
         key = Line2D([], [], color=colour(1), linewidth=1.1)
-        figure.legend([*pair, key], [*_WITH, "adjoint"], loc="upper center", ncols=3)
+        count = 2 + (len(groups) == len(posed.system.rates))  # the adjoints of an array have legends of their own
+        figure.legend([*pair, key][:count], [*_WITH, "adjoint"][:count], loc="upper center", ncols=3)
 
     caption = (
         f"The states under strategy {name} and without control, and their adjoints. An adjoint is what one more unit "

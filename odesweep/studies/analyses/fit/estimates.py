@@ -61,7 +61,11 @@ def by_least_squares(
     header = "parameter", "estimate", f"{100 * settings.confidence:g} % interval", "bounds", "identifiability"
     findings.items.append(Table("The best fit", header, rows, (1, 2, 3), headline=True))
     _judge(fit, table, findings)
-    known = [f"{x[0]} = {shown(x[1], 3)} ({shown(x[2], 3)} to {shown(x[3], 3)})" for x in table[codes == 0].to_numpy()]
+    known = [
+        f"{'initial ' * (x[0] in fitting.plan.model.states)}{x[0]} = {shown(x[1], 3)} "
+        f"({shown(x[2], 3)} to {shown(x[3], 3)})"
+        for x in table[codes == 0].to_numpy()
+    ]
     findings.main.append(
         f"The data identify {len(known)} of the {len(names)} fitted parameters"
         + f": {listing(known, 4)}" * bool(known)

@@ -60,7 +60,8 @@ def series(rows: Observations, i: int, found: Mapping[str, Predictions], origin:
 
     caption = f"(a) The data for {name}, and the fits. (b) Their residuals."
     caption += " The shading is the best fit's prediction interval." * ("least_squares" in found)
-    caption += " Forecasts follow the dotted line, with the filters' intervals as bars." * (data.rows < len(times))
+    caption += " Forecasts follow the dotted line." * (forecast := data.rows < len(times))
+    caption += " Bars are the filters' intervals." * (forecast and bool(found.keys() & {"ekf", "trend"}))
     lines = {label: found[method].values[i] for method, label in _LABELS.items() if method in found}
     best = found.get("least_squares")
     band = ("prediction interval", best.low[i], best.high[i]) if best else None

@@ -25,6 +25,7 @@ from odesweep.studies.reporting.subject import Subject
 ENOUGH = 0.05
 # Without more samples than this, the rest say little about the whole ranges.
 MOST_LOST = 0.2
+IMPOSSIBLE = 1.5
 FEWEST_UNITS, HALVINGS = 4, 7
 ROUNDING, SOLVER_NOISE = 1e-12, 10
 
@@ -177,8 +178,9 @@ def add_output(
     findings.items.append(
         Table(title, ("parameter", *measures), rows, range(1, 1 + len(measures)), headline=True, of=name)
     )
-    strongest = listing(f"{x} ({shown(value, 2)})" for x, value in ranked[["parameter", main]].to_numpy()[:3])
-    findings.main.append(f"{name} depends most on {strongest}. The measure is: {estimator.drawn[main]}.")
+    leading = ranked[ranked[main] > 0.01 * ranked[main].max()][["parameter", main]].to_numpy()[:3]
+    if strongest := listing(f"{x} ({shown(value, 2)})" for x, value in leading):
+        findings.main.append(f"By {main}, {name} depends most on {strongest}.")
     findings.items.append(figures.bars(key, name, ranked, estimator.drawn))
     if len(sizes) > 1:
         findings.items.append(
@@ -223,4 +225,9 @@ def add_course(
         table = pd.concat(tables).set_index("time").reset_index()
         gather(findings, f"{estimator.key}-time", table, trajectory=name)
         main, label = next(iter(estimator.drawn.items()))
+        if main == "ST" and len(wild := table["time"][table[main] > IMPOSSIBLE].unique()):
+            findings.warnings.append(
+                f"At {len(wild)} of {len(times)} times a total index of {name} is estimated far above 1, which is "
+                "impossible. The sample is too small for those times."
+            )
         findings.items.append(figures.over_time(estimator.key, name, table, times, main, label))

@@ -97,6 +97,8 @@ def over_time(key: str, name: str, table: pd.DataFrame, times: Floats, measure: 
             figure, table.set_index(["time", "parameter"]).reindex(grid).reset_index(), "time", measure, ranked
         )
         time_axis(axes, times)
+        if measure == "ST":  # a share, whose estimate can go far astray where a few draws make up the variance
+            axes.set_ylim(max(axes.get_ylim()[0], -0.2), min(axes.get_ylim()[1], 1.2))
         axes.set(ylabel=label, title=heading(name))
 
     wide: Any = table.pivot(index="time", columns="parameter", values=measure).reindex(times)

@@ -53,7 +53,7 @@ def intervals(output: str, table: pd.DataFrame, unit: str) -> Plot:
         caption,
         draw,
         output,
-        Bars(about, label, list(table["scenario"]), table["averted_median"], ends, unit),
+        Bars(about, label, list(table["scenario"]), table["averted_median"], ends, unit, ranked=False),
     )
 
 

@@ -15,7 +15,14 @@ from odesweep.engine.reading.schema import Name
 from odesweep.engine.study.fingerprint import StudyText
 from odesweep.engine.study.plan import Plan, StudyFile
 from odesweep.errors import counted, listing
-from odesweep.studies.commands.loading import analysis_memory, check_memory, only_chapters, plan_study, stored_study
+from odesweep.studies.commands.loading import (
+    analysis_memory,
+    check_memory,
+    only_chapters,
+    plan_study,
+    stored_study,
+    unknown_labels,
+)
 
 Settings = Annotated[dict[Name, Any], Field(min_length=1, max_length=50)]
 
@@ -44,6 +51,9 @@ def planned(name: str, entry: Any, model: Model, folder: Path, place: Place, loo
         raise (place / "chapters").error("a chapter cannot have chapters", "List them all in the one study.")
     inherited = {"figures": look.model_dump(exclude_defaults=True)} if look else {}
     plan = plan_study({"name": name, **inherited, **entry}, place, folder)
+    if look and "figures" not in entry and (foreign := unknown_labels(plan, look.labels)):  # of other chapters
+        inherited["figures"]["labels"] = {x: y for x, y in look.labels.items() if x not in foreign}
+        plan = plan_study({"name": name, **inherited, **entry}, place, folder)
     check_memory(plan.file, place)
     return plan
 

@@ -16,7 +16,7 @@ from odesweep.studies.reporting.drawing.ticks import Calendar, DateFormatter, Da
 
 PAGE_WIDTH = 7.2  # inches, of both columns of a journal
 # A curve is flat on zero if for half the time it is under this share of the axis.
-FLAT = 0.02
+FLAT = 0.03
 MOST_DECADES = 6
 
 
@@ -74,7 +74,9 @@ def log_if_flat(axes: Axes, curves: Iterable[Any], share: float = FLAT) -> None:
     if not np.isfinite(values).all() or (top := values.max()) <= 0 or values.min() < -1e-9 * top:
         return
     middles = np.median(values, axis=1)
-    if not ((middles < share * top) & (middles > 0)).any() or (len(values) > 1 and middles.max() < share * top):
+    # An epidemic that is soon over is low for most of the time too, but then its peak is what matters.
+    level = len(values) == 1 or middles.max() > share * top
+    if not (((middles < share * top) & level | (values.max(1) < 3 * share * top)) & (middles > 0)).any():
         return
     axes.set_yscale("log")
     axes.set_ylim(min(max(values[values > 0].min(), top / 10**MOST_DECADES), top / 100) / 1.5, 2 * top)

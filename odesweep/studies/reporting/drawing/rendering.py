@@ -14,11 +14,19 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import Normal
 from matplotlib.text import Text
-from matplotlib.ticker import AutoLocator, LogFormatter, LogLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import (
+    AutoLocator,
+    FixedLocator,
+    LogFormatter,
+    LogLocator,
+    NullFormatter,
+    NullLocator,
+    ScalarFormatter,
+)
 from matplotlib.transforms import ScaledTranslation
 
 from odesweep.studies.reporting.drawing.style import EDITABLE, SERIES, Look, applied, magnification
-from odesweep.studies.reporting.drawing.ticks import Numbers
+from odesweep.studies.reporting.drawing.ticks import DateLocator, Numbers
 from odesweep.studies.reporting.findings import Plot
 
 MARKERS = "os^Dv<>phP*Xd"
@@ -51,6 +59,7 @@ def figure_of(plot: Plot, look: Look) -> Figure:
         for text in figure.findobj(Text):  # "serif" would later mean what the user's own settings say
             text.set_fontfamily(list(map(_font, text.get_fontfamily())))
         figure.set_dpi(SCREEN_DPI)
+        _widen(figure)  # text is a little wider at a screen's resolution
         return figure
 
 
@@ -77,6 +86,8 @@ def _finished(plot: Plot) -> Figure:
     dpi = mpl.rcParams["savefig.dpi"]
     FigureCanvasAgg(figure := StudyFigure(dpi=300 if dpi == "figure" else dpi))
     figure.saved_dpi = figure.dpi
+    if (paper := mpl.rcParams["savefig.facecolor"]) != "auto":
+        figure.set_facecolor(paper)
     plot.draw(figure)
     # A twin or a colour bar is no panel of its own.
     grid = list(
@@ -94,6 +105,8 @@ def _finished(plot: Plot) -> Figure:
 
 def _number_ticks(axes: Axes) -> None:
     for axis in axes.xaxis, axes.yaxis:
+        if isinstance(axis.get_major_locator(), FixedLocator | DateLocator) and axis.get_scale() == "linear":
+            axis.set_minor_locator(NullLocator())  # a style's minor ticks mean nothing between names or months
         if not isinstance(formatter := axis.get_major_formatter(), ScalarFormatter | LogFormatter):
             continue
         axis.set_major_formatter(own := Numbers(log=isinstance(formatter, LogFormatter)))

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -33,18 +33,20 @@ def is_allowed(key: str) -> bool:
     return (key in _GROUPS or key.partition(".")[0] in _GROUPS) and not key.startswith(_LAYOUT)
 
 
-def read_style(style: Any, folder: Path, place: Place) -> str | dict[str, Any]:
+def read_style(style: Any, folder: Path, place: Place) -> Any:
     """One of Matplotlib's own names, or checked settings. Matplotlib would take other text for a URL or a package."""
     import matplotlib.style
 
     names = ["default", *(name for name in matplotlib.style.library if not name.startswith("_"))]
     if isinstance(style, str) and style in names:
         return style
+    if isinstance(style, list | tuple) and not any(isinstance(each, list | tuple) for each in style):
+        return [read_style(each, folder, place / i) for i, each in enumerate(style)]
     if isinstance(style, Mapping):
         return _checked({key: (value, place / key) for key, value in _dotted(style).items()}, strict=True)
     if not isinstance(style, str | Path):
         raise place.error("a name, a file or a table is needed", 'Write style = "ggplot", or name a .mplstyle file.')
-    if not str(style).endswith((".mplstyle", "matplotlibrc")):
+    if not str(style).lower().endswith((".mplstyle", "matplotlibrc")):
         remedy = f"{suggest(str(style), names)} A style of your own is a file that ends in .mplstyle."
         raise place.error(f"{str(style)[:60]!r} is not one of Matplotlib's styles", remedy)
     path, found = path_from(folder, str(style)), {}
@@ -99,7 +101,8 @@ def _colours(value: Any) -> list[str]:
         value = value.by_key().get("color", [])
     elif isinstance(value, str):
         listed = re.search(r"""\b(?:color|c)['"]?\s*[,=]\s*[\[(]([^\])]*)""", value)
-        value = re.findall(r"""['"]([^'"]+)['"]""", listed[1] if listed else "")
+        letters = re.search(r"""color['"]?\s*[,=]\s*['"]([a-z]+)['"]""", value)
+        value = re.findall(r"""['"]([^'"]+)['"]""", listed[1]) if listed else list(letters[1] if letters else "")
     if not value or not all(isinstance(each, str) for each in value):
         raise ValueError("Give a list of colours, or cycler('color', ['k', 'r'])")
     return [f"#{each}" if re.fullmatch(r"[0-9a-fA-F]{6}", each) else each for each in value]
@@ -111,6 +114,18 @@ def parameter(key: str, value: Any) -> Any:
 
     name: Any = key
     return RcParams({name: rcsetup.cycler(color=_colours(value)) if key == "axes.prop_cycle" else value})[name]
+
+
+def unknown_names(labels: Iterable[str], *texts: Any) -> list[str]:
+    """Those that are no word of the model's or the study's own text, and so are probably misspelt."""
+    if not (labels := list(labels)):
+        return []
+    whole = " ".join(map(str, texts)) + " baseline dummy"
+    return [
+        x
+        for x in labels
+        if not all(re.search(rf"(?<!\w){re.escape(y)}(?!\w)", whole) for y in re.split(r"[][,+]", x) if y)
+    ]
 
 
 def check_label(label: str, place: Place) -> None:

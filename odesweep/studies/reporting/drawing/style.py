@@ -15,14 +15,15 @@ from matplotlib.font_manager import FontProperties
 
 from odesweep.studies.reporting.drawing.settings import is_allowed, parameter
 
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+PALETTE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 GREY = "#9A9A9A"
 FONT_SIZE = 8  # that the inches of every layout are meant for
 COLOURS = 6  # lines that colour alone tells apart
 SERIES = "series "  # begins the id of a line that `line_style` made
 
 _OWN: dict[Any, Any] = {
-    # Okabe and Ito's colours, which stay apart for colour-blind readers.
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]),
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=PALETTE),
     "font.size": FONT_SIZE,
     "axes.titlesize": "medium",
     "axes.linewidth": 0.6,
@@ -39,7 +40,7 @@ EDITABLE: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype
 
 @dataclass(frozen=True)
 class Look:
-    style: str | Mapping[str, Any] | None = None
+    style: Any = None  # as `read_style` gives it
     formats: Sequence[str] = ("png", "pdf")
     editable: bool = False  # whether a PDF has its text as text, and not as outlines
     labels: Mapping[str, str] = field(default_factory=dict)
@@ -58,11 +59,15 @@ def look() -> Look:
 @contextmanager
 def applied(own: Look) -> Iterator[None]:
     """Whatever the user's own Matplotlib settings are."""
-    if isinstance(own.style, str):
-        named: Any = mpl.style.library.get(own.style) or {x: mpl.rcParamsDefault[x] for x in _OWN if x != "savefig.dpi"}
-        chosen = {key: value for key, value in named.items() if is_allowed(key) and key != "savefig.dpi"}
-    else:
-        chosen = {key: parameter(key, value) for key, value in (own.style or {}).items()}
+    chosen = dict[Any, Any]()
+    for style in own.style if isinstance(own.style, list) else [own.style or {}]:
+        if isinstance(style, str):
+            named: Any = mpl.style.library.get(style) or {x: mpl.rcParamsDefault[x] for x in _OWN}
+            chosen |= {key: value for key, value in named.items() if is_allowed(key) and key != "savefig.dpi"}
+        else:
+            chosen |= {key: parameter(key, value) for key, value in style.items()}
+    for ticks, spine in ("xtick.top", "axes.spines.top"), ("ytick.right", "axes.spines.right"):
+        chosen.setdefault(spine, bool(chosen.get(ticks)))
     settings = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"} | _OWN | EDITABLE | chosen
     if "serif" in settings["font.family"] and "mathtext.fontset" not in chosen:
         settings["mathtext.fontset"] = "dejavuserif"

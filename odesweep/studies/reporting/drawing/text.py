@@ -35,7 +35,8 @@ def typeset(text: str, most: int = 40) -> str:
         if (name := match["name"]) is None or match[0] in labels:
             return labels.get(match[0], "") if name else literal(match[0])
         own = labels.get(name) or (f"${tex}$" if (tex := symbol(name)) else re.sub(r"(?<=\w)_(?=\w)", " ", name))
-        return own + literal(match["labels"] or "", most)
+        groups = match["labels"] and ",".join(named(x, most) for x in match["labels"][1:-1].split(","))
+        return own + (f"[{groups}]" if groups else "")
 
     return _PARTS.sub(part, text).replace("$$", "$ $")
 
@@ -52,7 +53,7 @@ def with_unit(text: str, unit: str, most: int = 40) -> str:
 def heading(name: str, most: int = 40, is_input: bool = False) -> str:
     """For an axis or a title, where plain words begin with a capital."""
     text = as_input(name, most) if is_input else typeset(name, most)
-    return text if name in look().labels else re.sub(r"^[a-z](?=[a-z]{3,}( |$))", lambda match: match[0].upper(), text)
+    return text if name in look().labels else re.sub(r"^[a-z](?=[a-z]{2,}( |$))", lambda match: match[0].upper(), text)
 
 
 def labelled(name: str, unit: str, most: int = 40, is_input: bool = False) -> str:
@@ -67,9 +68,10 @@ def in_legend(text: str) -> str:
 
 
 def text_width(text: str) -> float:
-    """In the inches of a layout."""
-    lines = ((line, is_math_text(line)) for line in text.split("\n") if line)
-    sizes = (text_to_path.get_text_width_height_descent(x, FontProperties(), ismath=math)[0] for x, math in lines)
+    """In the inches of a layout. Parsing TeX is slow, so each of its commands counts as one letter."""
+    plain = re.sub(r"\\[A-Za-z]+|[$_^{}]", lambda x: "n" * (x[0][0] == "\\" and not x[0].startswith("\\math")), text)
+    lines = (plain if is_math_text(text) else text).split("\n")
+    sizes = (text_to_path.get_text_width_height_descent(x, FontProperties(), ismath=False)[0] for x in lines if x)
     return max(sizes, default=0) / 72 / magnification()
 
 
