@@ -106,6 +106,8 @@ def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
                 assert done.returncode == 0, done.stderr
     done = python("-c", script)
     assert done.returncode == 0, done.stderr
+    for quoted in re.findall(r"^print\(.*\)  # (\{.*\})$", script, re.MULTILINE):
+        assert quoted in done.stdout
 
 
 @pytest.mark.slow

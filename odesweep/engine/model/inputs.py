@@ -203,8 +203,12 @@ def _listed_series(knots: Knots, place: Place) -> tuple[list[Any], Floats, Blame
     )
 
 
+def days_or_none(unit: str) -> float | None:
+    return DAYS.get((unit or "day").strip().casefold().removesuffix("s"))
+
+
 def days_in(unit: str, model: Place) -> float:
-    if (days := DAYS.get((unit or "day").strip().casefold().removesuffix("s"))) is None:
+    if (days := days_or_none(unit)) is None:
         raise (model / "time_unit").error(f"dates cannot be counted in {unit!r}", f"Use one of: {', '.join(DAYS)}.")
     return days
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from odesweep.engine.model.declarations import Declarations, described
 from odesweep.engine.model.events import EventReader
-from odesweep.engine.model.inputs import days_in
+from odesweep.engine.model.inputs import days_in, days_or_none
 from odesweep.engine.model.schema import ModelFile
 from odesweep.engine.reading.cells import as_moment
 from odesweep.engine.reading.dimensions import Names, Position, stem
@@ -73,6 +73,11 @@ class System:
         if len(graph.walk(self.formulas())) > MOST_OPERATIONS:
             fault = f"more than the limit of {MOST_OPERATIONS:,} operations"
             raise (place / "equations").error(fault, "Use fewer groups, or drop the terms that are zero.")
+
+    @property
+    def dated(self) -> bool:
+        """Whether its times can be given as dates."""
+        return bool(self.file.origin and days_or_none(self.file.time_unit))
 
     def formulas(self) -> list[Node]:
         """Of the rates and the events."""

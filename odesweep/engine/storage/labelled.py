@@ -42,7 +42,7 @@ def coordinates(system: System, draws: Any, status: Any, times: Floats | None) -
     found: dict[str, Any] = {"draw": draws, "status": ("draw", status)}
     if times is not None:
         found["time"] = "time", times, {"units": system.file.time_unit} if system.file.time_unit else {}
-        if system.file.origin:
+        if system.file.origin and system.dated:
             found["date"] = "time", dates_of(times, system.file.origin, system.file.time_unit)
     return found
 
@@ -54,11 +54,11 @@ def frame(
     import pandas as pd
 
     index, added = pd.Index(draws, name="draw"), {"status": status}
-    names = {name: apart(name, ("draw", "time", "status", *["date"] * bool(system.file.origin))) for name in columns}
+    names = {name: apart(name, ("draw", "time", "status", *["date"] * system.dated)) for name in columns}
     data = {names[name]: values for name, values in columns.items()} | added
     if times is not None:
         index, shape = pd.MultiIndex.from_product([index, times], names=["draw", "time"]), (len(status), len(times))
-        if system.file.origin:
+        if system.file.origin and system.dated:
             data = {"date": dates_of(times, system.file.origin, system.file.time_unit)[None], **data}
         data = {name: np.broadcast_to(x if x.ndim == 2 else x[:, None], shape).flatten() for name, x in data.items()}
     table = pd.DataFrame(data, index, copy=False)

@@ -136,6 +136,11 @@ def test_an_ensemble_as_pandas(stored):
         ensemble.to_pandas()
 
 
+def test_an_origin_gives_no_dates_in_a_unit_of_unknown_length():
+    model = Model(origin="2024-01-01", time_unit="generation", states={"x": 1}, equations={"x": 0})
+    assert list(simulate(model, times=[1]).to_pandas()) == ["x", "status"]
+
+
 def test_no_varied_name_is_lost_to_another():
     model = Model(parameters={"status": 1, "x_initial": 1}, states={"x": 1}, equations={"x": 0})
     data = simulate(model, {"x": [1], "status": [2], "x_initial": [3]}, [0]).to_xarray()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odesweep.engine.columns.ranks import Ranks
+from odesweep.engine.columns.ranks import Ranks, ordering
 from odesweep.kernels.arrays import Floats
 
 PAIRS = 8192
@@ -26,15 +26,20 @@ class Inflation(NamedTuple):
 class _Above:
     """Sums values over the draws that rank above each draw, and half over those that tie with it."""
 
-    def __init__(self, ranks: Floats | Ranks) -> None:
-        self._order = np.argsort(ranks, kind="stable")
-        self._ends = [np.searchsorted(ranks[self._order], ranks, side) for side in ("left", "right")]
+    def __init__(self, ranks: Ranks) -> None:
+        self._order = ordering(ranks.astype(np.float64))
+        in_order = ranks[self._order]
+        new = np.r_[True, in_order[1:] != in_order[:-1]]
+        self._edges = None if new.all() else np.flatnonzero(np.r_[new, True])  # of the groups of ties
+        self._groups = np.empty_like(self._order)
+        self._groups[self._order] = np.cumsum(new) - 1
 
     def __call__(self, values: Floats) -> Floats:
-        """The draws are the last axis, and the values have mean zero."""
-        sums = np.zeros((*values.shape[:-1], len(self._order) + 1))
-        np.cumsum(values[..., self._order], -1, out=sums[..., 1:])
-        return (sums[..., self._ends[0]] + sums[..., self._ends[1]]) * (-0.5 / len(self._order))
+        """The values have mean zero."""
+        sums = np.zeros(len(values) + 1)
+        np.cumsum(values.take(self._order), out=sums[1:])
+        sums = sums if self._edges is None else sums[self._edges]
+        return ((sums[:-1] + sums[1:]) * (-0.5 / len(values))).take(self._groups)
 
 
 class Influence:
@@ -50,7 +55,7 @@ class Influence:
         self._spans = self._unit / lengths
         self._weights = inverse / np.sqrt(np.where(np.diag(inverse) > 0, np.diag(inverse), 1))[:, None]
         self._e = _centred(self._weights @ self._x)
-        self._above = [_Above(row) for row in self._x]
+        self._above = [_Above(row) for row in ranks]
         self._pairs = np.random.default_rng(0).integers(len(rows), size=(2, PAIRS))
         self._signs = np.sign(self._x[:, self._pairs[0]] - self._x[:, self._pairs[1]]) * self._spans[:, None]
         self._own = np.array([above(e) for above, e in zip(self._above, self._e, strict=True)]) * self._spans[:, None]
@@ -60,19 +65,25 @@ class Influence:
 
     def inflation(self, ranks: Ranks, length: float, slopes: Floats, prcc: Floats) -> Inflation:
         """`slopes` are those of the standardised regression of the output's ranks, whose norm is `length`."""
-        u, e, r = self.residuals(ranks, length, slopes), self._e, prcc[:, None]
+        u, r = self.residuals(ranks, length, slopes), prcc[:, None]
         size, s = np.sqrt(np.mean(u**2)), np.sqrt(1 - r**2)
         u, by_x, by_y = u / size, -slopes / size, self._unit / length / size
-        moved, output = np.array([above(u) for above in self._above]), _Above(ranks)
-        influence = s * e * u + r * (e**2 - u**2) / 2
-        influence += ((s * self._weights - r * by_x) * self._spans) @ moved + by_y * output(s * e - r * u)
-        # A parameter's residual has no trend in another parameter, so only its own ranks count here.
-        influence += (r * np.diag(self._weights)[:, None] + s * by_x[:, None]) * self._own
-        squares = _centred(influence) ** 2
+        moved, output = np.empty_like(self._e), _Above(ranks)
+        for row, above in zip(moved, self._above, strict=True):
+            row[:] = above(u)
+        influences = ((s * self._weights - r * by_x) * self._spans) @ moved
+        common, moments = u**2 / 2 + by_y * output(u), np.empty((2, len(prcc)))
+        # One parameter at a time, so that the arrays of a large sample stay in the cache.
+        for j, (influence, e) in enumerate(zip(influences, self._e, strict=True)):
+            influence += s[j] * (e * u + by_y * output(e)) + r[j] * (e**2 / 2 - common)
+            # A parameter's residual has no trend in another parameter, so only its own ranks count here.
+            influence += (r[j] * self._weights[j, j] + s[j] * by_x[j]) * self._own[j]
+            squares = _centred(influence) ** 2
+            moments[:, j] = squares.mean(), (squares**2).mean()
         # A rank is a mean of comparisons with the other draws, and so has the variance of a mean.
         compared = (by_x @ self._signs + by_y * np.sign(np.subtract(*ranks[self._pairs], dtype=float))) / 2
         ranking = max(np.mean(compared**2) - 1, 0) / self._draws
-        return Inflation(squares.mean(1), (squares**2).mean(1) / squares.mean(1) ** 2, ranking)
+        return Inflation(moments[0], moments[1] / moments[0] ** 2, ranking)
 
 
 def _centred(values: Floats) -> Floats:

@@ -53,7 +53,11 @@ def analyse(subject: Subject, settings: Settings, pool: Executor) -> Findings:
         findings.items.append(
             Table("Sweeps", ("output", "input", "scenario", "input range", "output at each end"), ends, (3, 4), True)
         )
-        findings.main += [f"As {x[1]} goes from {x[3]}, {x[0]} goes from {x[4]}." for x in ends if x[2] == ends[0][2]]
+        findings.main += [
+            f"As {x[1]} goes from {x[3]}, {x[0]} goes from {x[4]}{f' in {x[2]}' * bool(plan.scenarios)}."
+            for x in ends
+            if x[2] == ends[0][2]
+        ]
         wanted = drawn(plan.outputs)
         findings.items += [
             figures.output(subject, str(x), part) for x, part in table.groupby("output", sort=False) if x in wanted

@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from odesweep.engine.model.inputs import DAYS, days_in
-from odesweep.engine.reading.document import Place
+from odesweep.engine.model.inputs import DAYS, days_or_none
 from odesweep.studies.reporting.drawing.style import look
 from odesweep.studies.reporting.drawing.text import with_unit
 from odesweep.studies.reporting.drawing.ticks import Calendar, DateFormatter, DateLocator
@@ -56,9 +55,8 @@ def time_axis(axes: Axes, times: Any = None, label: bool = True, origin: str | N
     if times is not None and len(times := np.asarray(times)) > 1:
         axes.set_xlim(times[0], times[-1])
     origin, text = origin or look().origin, time_label()
-    if origin and (calendar := Calendar(origin, days_in(look().time_unit, Place("the model")))).covers(
-        *axes.get_xlim()
-    ):
+    days = days_or_none(look().time_unit)
+    if origin and days and (calendar := Calendar(origin, days)).covers(*axes.get_xlim()):
         inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
         axes.xaxis.set_major_locator(DateLocator(calendar, int(np.clip(inches / 0.5, 3, 8))))
         axes.xaxis.set_major_formatter(DateFormatter(calendar))

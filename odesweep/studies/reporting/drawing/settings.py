@@ -91,7 +91,8 @@ def _checked(settings: Mapping[str, tuple[Any, Place]], strict: bool) -> dict[st
         low, high = {"savefig.dpi": DPI_RANGE, "font.size": FONT_RANGE}.get(key, (None, None))
         if low and high and found != "figure" and not low <= found <= high:
             raise place.error(f"{key} is {found:g}", f"Give a value from {low} to {high}.")
-        kept[key] = _colours(value) if key == "axes.prop_cycle" else value
+        value = _colours(value) if key == "axes.prop_cycle" else value
+        kept[key] = "None" if value is None else getattr(value, "tolist", lambda x=value: x)()  # as TOML can hold it
     return kept
 
 
