@@ -80,11 +80,11 @@ def simulate(
         return len(chunk)
 
     with notebook.progress("Solving draws", draws) as show:
-        done = [0]
+        done = 0
 
         def use(count: int) -> None:
-            done[0] += count
-            show("Solving draws", done[0], draws)
+            nonlocal done
+            show("Solving draws", done := done + count, draws)
 
         Workers(call.threads).run(solve, even_chunks(draws, cells, call.threads), use, kernel.cancel)
     messages = small_values(system, given, values, stepping.atol) or _faint(system, states, status, stepping.atol)

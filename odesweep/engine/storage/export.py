@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from odesweep.engine.design.scenarios import BASELINE
 from odesweep.engine.machine.resources import available_memory, size_text
 from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.document import Place
@@ -29,8 +30,8 @@ class Export:
 
     def __init__(self, ensemble: Any, names: Iterable[Any], scenario: str | None, function: str) -> None:
         self._ensemble, self._system, self._place = ensemble, ensemble.model.system, Place(function)
-        if scenario not in (None, "baseline", *ensemble.scenarios):
-            remedy = suggest(str(scenario), ["baseline", *ensemble.scenarios])
+        if scenario not in (None, BASELINE, *ensemble.scenarios):
+            remedy = suggest(str(scenario), [BASELINE, *ensemble.scenarios])
             raise (self._place / "scenario").error(f"there is no scenario {str(scenario)[:60]!r}", remedy)
         results = ensemble.scenarios.get(scenario, ensemble)
         self._every = dict[str, tuple[Datasets, str]]()  # by the name that each element gets
@@ -67,9 +68,9 @@ class Export:
         times = ensemble.time if self._timed.intersection(names) else None
         coordinates = labelled.coordinates(self._system, range(ensemble.draws), ensemble.status, times)
         large = sum(8 * np.prod(each.shape, dtype=float) for each in chosen.values()) > READ_AT_ONCE
-        variables = {}
+        variables, timed = {}, set(map(stem, self._timed))
         for name, each in chosen.items():
-            axes = ["draw", "time"][: 1 + any(stem(x) == stem(name) for x in self._timed)]
+            axes = ["draw", "time"][: 1 + (stem(name) in timed)]
             for scale in (each.dims[i][0] for i in range(len(axes), each.ndim)):
                 axes.append(axis := scale.name.removeprefix("/"))
                 coordinates[axis] = scale.asstr()[:].tolist() if scale.dtype.kind == "O" else scale[:]

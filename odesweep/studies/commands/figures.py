@@ -34,7 +34,8 @@ class Figures(Mapping[str, Figure]):
 
     def __init__(self, path: Path, changes: Settings, threads: int) -> None:
         self._ensemble, self._threads = open_ensemble(path), threads  # it stays open, since drawing reads it
-        plan, self._folder = planned(self._ensemble), self._ensemble.path.parent
+        self._plan = plan = planned(self._ensemble)
+        self._folder = self._ensemble.path.parent
         look = look_of(plan)
         style = look.style if changes.style is None else changes.style
         self._look = replace(look, style=style, labels={**look.labels, **changes.labels})
@@ -113,7 +114,7 @@ def figures(
         check_label(label, place / "labels" / name)
     if style is not None:
         changes = changes.model_copy(update={"style": read_style(style, Path(), place / "style")})
-    with open_ensemble(path) as ensemble:
-        for name in unknown_labels(planned(ensemble), changes.labels) if changes.labels else ():
-            raise (place / "labels" / name).error(f"the study has no name {name[:60]!r}", "Check its spelling.")
-    return Figures(Path(path), changes, thread_count(threads))
+    found = Figures(Path(path), changes, thread_count(threads))
+    for name in unknown_labels(found._plan, changes.labels):
+        raise (place / "labels" / name).error(f"the study has no name {name[:60]!r}", "Check its spelling.")
+    return found

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from odesweep.engine.reading.dimensions import stem
 from odesweep.engine.reading.notation import symbol
 from odesweep.engine.study.plan import Plan
 from odesweep.studies.reporting.drawing.settings import Settings
@@ -10,7 +11,7 @@ from odesweep.studies.reporting.drawing.style import Look
 
 def look_of(plan: Plan) -> Look:
     settings, system = getattr(plan.file, "figures", None) or Settings(), plan.model.system
-    symbols = {name: symbol(name) for name in (*system.homes, *(x.partition("[")[0] for x in plan.outputs))}
+    symbols = {name: symbol(name) for name in (*system.homes, *map(stem, plan.outputs))}
     counts = Counter(symbols.values())
     # u1 and u_1 would look the same, so both stay as they were written.
     labels = {name: name for name, tex in symbols.items() if tex and counts[tex] > 1} | settings.labels

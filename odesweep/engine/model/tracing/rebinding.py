@@ -97,7 +97,7 @@ def rebound(f: Any) -> Any:
         if type(value) is not FunctionType:
             return value
         home[:] = home or [value.__globals__]
-        if id(value) not in copies and (value.__globals__ is home[0] or _is_users(value)):
+        if id(value) not in copies and (value.__globals__ is home[0] or not is_library(value.__code__.co_filename)):
             cells = tuple(CellType() for _ in value.__closure__ or ())
             fresh = id(value.__globals__) not in modules
             names = modules.setdefault(id(value.__globals__), dict(value.__globals__))
@@ -110,10 +110,6 @@ def rebound(f: Any) -> Any:
         return copies.get(id(value), value)
 
     return copy(f)
-
-
-def _is_users(function: FunctionType) -> bool:
-    return not is_library(function.__code__.co_filename)
 
 
 def is_library(file: str) -> bool:

@@ -55,13 +55,13 @@ def record(f: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> tuple[
             sys.setprofile(first_call)
         result = copy(*arguments, **keywords)
     except Exception as error:
-        raise _explained(error, frames[0].f_code.co_filename if frames else "") from None
+        raise _explained(error, frames) from None
     finally:
         refusals.reset(token)
         if earlier is None:
             sys.setprofile(None)
     if raised:  # and caught by the function itself
-        raise _explained(raised[0], frames[0].f_code.co_filename if frames else "")
+        raise _explained(raised[0], frames)
     if not frames:
         return result, {}
     looped = _set_in_loops(frames[0].f_code)
@@ -76,19 +76,17 @@ def _set_in_loops(code: CodeType) -> set[str]:
     return {name for names in inside for name in (names if isinstance(names, tuple) else [names])}
 
 
-def _explained(error: BaseException, file: str) -> InputError:
-    frames = [x for x in traceback.extract_tb(error.__traceback__) if x.filename == file or not is_library(x.filename)]
+def _explained(error: BaseException, called: Sequence[FrameType]) -> InputError:
+    """`called` has the frame of the function itself, if that was seen."""
+    stack, file = traceback.extract_tb(error.__traceback__), called[0].f_code.co_filename if called else ""
+    frames = [x for x in stack if x.filename == file or not is_library(x.filename)]
     # NumPy wraps the refusal to be a number in an error of its own.
     cause = next((x for x in (error, error.__cause__, error.__context__) if isinstance(x, Untraceable)), None)
     fault, remedy = cause.args if cause else (f"{type(error).__name__}: {str(error).rstrip('.')[:200]}", _OTHER)
     if not frames:
         return (Place("Model.from_function()") / "f").error(fault, remedy)
-    frame, inner = frames[-1], traceback.extract_tb(error.__traceback__)[-1].filename
-    if (
-        "scipy"
-        in (files := {part for x in traceback.extract_tb(error.__traceback__) for part in Path(x.filename).parts})
-        and frame.filename != inner
-    ):
+    frame, files = frames[-1], {part for x in stack for part in Path(x.filename).parts}
+    if "scipy" in files and frame.filename != stack[-1].filename:
         fault, remedy = "SciPy's functions cannot be traced", _SPARSE if "sparse" in files else _WRITTEN_OUT
     line = linecache.getline(frame.filename, frame.lineno or 0).rstrip()
     column = len(line.encode()[: frame.colno or 0].decode(errors="ignore"))

@@ -79,7 +79,7 @@ def pairs(columns: Mapping[str, Floats], geometric: Container[str]) -> Plot:
 
 def bands(name: str, table: pd.DataFrame, settings: PosteriorSettings) -> Plot:
     """`table` has this series in each scenario."""
-    clock, level = "time", f"{100 * settings.confidence:g} %"
+    level = f"{100 * settings.confidence:g} %"
     parts: dict[str, Any] = {
         str(key): own.drop_duplicates("time") for key, own in table.groupby("scenario", sort=False)
     }
@@ -94,23 +94,23 @@ def bands(name: str, table: pd.DataFrame, settings: PosteriorSettings) -> Plot:
         axes = add_axes(figure, 0.8, 0.5, 4, 2.35)
         if len(base) > 1:
             axes.fill_between(
-                clock, "low", "high", data=base, color=pale(), linewidth=0, label=f"{level} of observations"
+                "time", "low", "high", data=base, color=pale(), linewidth=0, label=f"{level} of observations"
             )
             axes.fill_between(
-                clock, "model_low", "model_high", data=base, color=light(), linewidth=0, label=f"{level} of the model"
+                "time", "model_low", "model_high", data=base, color=light(), linewidth=0, label=f"{level} of the model"
             )
         else:
-            axes.vlines(base[clock], base["low"], base["high"], pale(), linewidth=12, label=f"{level} of observations")
+            axes.vlines(base["time"], base["low"], base["high"], pale(), linewidth=12, label=f"{level} of observations")
         dots: Any = {"marker": "_" if len(base) == 1 else ""}
         axes.plot(
-            base[clock], base["median"], color=colour(0), linewidth=1.2, label=BASELINE if others else "median", **dots
+            base["time"], base["median"], color=colour(0), linewidth=1.2, label=BASELINE if others else "median", **dots
         )
         for k, (key, own) in enumerate(others, 1):
             style = line_style(k)
-            axes.plot(own[clock], own["median"], label=in_legend(named(key, 28)), **style, **dots)
-            axes.fill_between(own[clock], own["low"], own["high"], color=style["color"], alpha=0.15, linewidth=0)
+            axes.plot(own["time"], own["median"], label=in_legend(named(key, 28)), **style, **dots)
+            axes.fill_between(own["time"], own["low"], own["high"], color=style["color"], alpha=0.15, linewidth=0)
         axes.plot(
-            data[clock], data["observed"], "o", color=ink(), markersize=2.5 if len(data) < 150 else 1.2, label="data"
+            data["time"], data["observed"], "o", color=ink(), markersize=2.5 if len(data) < 150 else 1.2, label="data"
         )
         if not (data["observed"] < 0).any() and not (base["model_low"] < 0).any():
             axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))  # normal noise would take the band below zero
