@@ -48,7 +48,7 @@ EXPLANATIONS = {
     ),
     Status.STEP_TOO_SMALL: (
         "the error test failed however small the step",
-        "Look for a denominator that reaches zero, or a rate that is enormous.",
+        "Look for a denominator that reaches zero, or a rate that is enormous, even for an instant.",
     ),
     Status.TOO_MANY_STEPS: (
         "the limit on steps was reached, so the solution changes very fast or chatters at a switch",

@@ -26,7 +26,8 @@ from odesweep.kernels.jit.lanes import (
     where,
 )
 from odesweep.kernels.loops import adjoint, floors, jumps, state_switches, step_limits
-from odesweep.kernels.loops.adaptive import RESOLUTION, STRETCH, STRUGGLING, find_stop
+from odesweep.kernels.loops.adaptive import STRETCH, STRUGGLING, find_stop
+from odesweep.kernels.loops.floors import RESOLUTION
 from odesweep.kernels.loops.steppers import rk4
 
 # A step times the fastest rate stays below this. The error test alone would let the adjoint grow unseen.

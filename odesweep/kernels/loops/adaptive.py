@@ -7,6 +7,7 @@ from odesweep.kernels.jit.lanes import (
     Lanes,
     Mask,
     Pointer,
+    Rows,
     any_of,
     compiled,
     count_of,
@@ -31,6 +32,7 @@ from odesweep.kernels.loops import (
     stiffness,
     underflow,
 )
+from odesweep.kernels.loops.floors import NEAR_A_POLE, RESOLUTION
 from odesweep.kernels.loops.lane_refill import Batch, load, unload
 from odesweep.kernels.status import HANDED_ON, REVIEW_EVERY, Status
 
@@ -38,8 +40,6 @@ from odesweep.kernels.status import HANDED_ON, REVIEW_EVERY, Status
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.9, 0.1, 4.0
 # Rounding in the time must not leave a sliver of a last step.
 STRETCH = 1.0 + 1e-6
-# Times closer than this share of their size cannot be told apart.
-RESOLUTION = 2.0**-50
 # Bounds never decide a condition such as t > t. Over this share of the span, equal ends are trusted.
 BLIND_SHARE = 2.0**-18
 # Lanes that start together share their rare work, so ended ones wait until the block has lost this many steps.
@@ -54,6 +54,8 @@ EXPLOSIVE, HUGE = 1e-6, 1e250
 STRUGGLING, LONG_RUN = 3.0, 256.0
 # The first step is only a guess, which a stiff model rejects many times as a matter of course.
 STRUGGLING_AT_START = 10.0
+# A range of step lengths that no run of rejections can skip.
+LAST_CHANCE = 2 / MOST_SHRINK
 # Jumps are to blame for running out of steps if they ended this share of them.
 MOSTLY_STOPS = 0.25
 
@@ -193,12 +195,19 @@ def _adapt(block: Block, running: Mask, accepted: Mask) -> Mask:
         stuck = block.t1 - block.t0 <= 2.0 * shortest
         first = block.t0 == block.start
         often = block.streak >= where(first, STRUGGLING_AT_START, STRUGGLING)
-        struggling = rejected & (stuck | (often & (block.attempts >= block.next_care)))
+        # Shorter steps get no floor for noise, so these are looked at however seldom that has been of use.
+        pole = NEAR_A_POLE * abs(block.t0)
+        last_chance = (wanted > pole) & (wanted <= LAST_CHANCE * pole)
+        struggling = rejected & (stuck | last_chance | (often & (block.attempts >= block.next_care)))
         if any_of(struggling):
             helped = _care(block, struggling, where(first, block.first_step, wanted))
     if block.rough:
         # A large jump in a state near zero passes no test, but a few steps this short are harmless.
         forced = rejected & (block.forced < MOST_FORCED) & (error < math.inf) & (wanted <= shortest)
+        if any_of(forced):
+            rates = block.polynomial if block.series else block.f0
+            forced &= ~step_limits.has_a_pole(block, forced, rates, 1.0)
+            forced &= ~step_limits.has_a_pole(block, forced, rates, -1.0)
         block.forced = where(forced, block.forced + 1.0, where(running, 0.0, block.forced))
         accepted |= forced
         rejected &= ~forced
@@ -253,12 +262,15 @@ def _fail(block: Block, mask: Mask, status: Lanes) -> None:
 def restart(block: Block, batch: Batch) -> None:
     """Make any jumps, and find the slopes and the next stop: at the start and just past a switch."""
     rarely()
+    if block.switched + block.jumps:
+        rates = block.polynomial if block.series else block.f0  # a series begins with them, and leaves no others
+        _refuse_a_pole(block, block.fresh & (block.t0 > block.start), rates, -1.0)
     if block.jumps:
         _make_jumps(block, batch)
     fresh, t = block.fresh, block.t0
+    block.restarted = where(fresh, t, block.restarted)
     if block.stiff and block.paired:
-        block.landing, block.restarted = where(fresh, math.inf, block.landing), where(fresh, t, block.restarted)
-        block.rtol = where(fresh, block.asked_rtol, block.rtol)
+        block.landing, block.rtol = where(fresh, math.inf, block.landing), where(fresh, block.asked_rtol, block.rtol)
     evaluate(block, "rates", t, block.y0, block.f1)
     poison = fill(block, 0.0)
     for i in range(block.states):
@@ -267,13 +279,20 @@ def restart(block: Block, batch: Batch) -> None:
     if block.roots:
         poison = where(step_limits.outside(block, t, block.y0), math.nan, poison)
     _fail(block, fresh & (poison != 0.0), where(t == block.start, BAD_START, NOT_FINITE))
-    floors.at_start(block, fresh & block.running)
+    if block.switched + block.jumps:
+        _refuse_a_pole(block, fresh & block.running, block.f0, 1.0)
     evaluate(block, "watched", t, block.y0, block.after)
     peaks_and_crossings.note(block, t, block.after, fresh)
     for j in range(block.tracked_rows):
         block.before[j] = where(fresh, block.after[j], block.before[j])
     find_stop(block, fresh & block.running)
+    floors.at_start(block, fresh & block.running)
     block.fresh &= ~fresh
+
+
+@compiled
+def _refuse_a_pole(block: Block, mask: Mask, f: Rows, side: float) -> None:
+    _fail(block, step_limits.hops_a_pole(block, mask, f, side), fill(block, STEP_TOO_SMALL))
 
 
 @compiled

@@ -27,6 +27,10 @@ DEEP = 1e-9
 NUDGE = 1e-6
 # Looking ahead, no state moves by more than this share of itself.
 FURTHEST = 0.1
+# Moved by at most this share, a fast state keeps its rate, while one that acts as a clock still passes a spike.
+STILL = 1e-6
+# An inflow that fades within this share of the span is a spike, and promises only what is left of it then.
+SPIKE = 2.0**-20
 # A change this small shows no curvature, yet rounds each term anew.
 SHAKE, TWO_ULPS = 2.0**-42, 2.0**-51
 # An error estimate can magnify the noise by this much.
@@ -34,6 +38,8 @@ NOISE_MARGIN = 32.0
 NOISE_SPREADS = 3
 # Steps below this share of the time are closing in on a pole, which no floor may let them pass.
 NEAR_A_POLE = 2.0**-38
+# Times closer than this share of their size cannot be told apart.
+RESOLUTION = 2.0**-50
 
 
 @compiled
@@ -87,18 +93,66 @@ def reconsider(block: Block, mask: Mask, h: Lanes) -> Mask:
     for i in range(block.states):
         before[i] = block.floors[i]
     evaluate(block, "rates", block.t0, block.y0, f)
-    _measure_noise(block, mask, f, h > NEAR_A_POLE * abs(block.t0))
+    pole = NEAR_A_POLE * abs(block.t0)
+    _measure_noise(block, mask, f, h > pole)
+    if block.rough and any_of(mask & (h <= pole)):
+        _allow_for_a_kink(block, mask & (h <= pole), f)
     # An inflow may begin within the step. The step's own end is no guide, since it may be wild.
-    t = smaller(block.t0 + larger(h, NEAR_A_POLE * abs(block.t0)), block.stop)
-    for i in range(block.states):
-        most = FURTHEST * abs(block.y0[i])
-        y[i] = block.y0[i] + larger(smaller((t - block.t0) * f[i], most), -most)
+    t = smaller(block.t0 + larger(h, pole), block.stop)
+    extrapolate(block, f, t - block.t0, FURTHEST, y)
     evaluate(block, "rates", t, y, f)
     _promise(block, mask, t, y, f)
+    if block.rough:
+        _look_around_a_kink(block, mask)
     rose = mask & False
     for i in range(block.states):
         rose |= block.floors[i] > 2.0 * before[i]
     return rose
+
+
+@compiled
+def extrapolate(block: Block, f: Rows, h: Lanes, furthest: float, y: Rows) -> None:
+    """Set y to where the rates f lead from y0 in the time h. No state moves by more than a share `furthest`."""
+    for i in range(block.states):
+        most = furthest * abs(block.y0[i])
+        y[i] = block.y0[i] + larger(smaller(h * f[i], most), -most)
+
+
+@compiled
+def _allow_for_a_kink(block: Block, mask: Mask, f: Rows) -> None:
+    """A kink is crossed in steps too short to measure noise. A state that it starts to fill needs a floor for that."""
+    y, near, far = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
+    t, h = block.t0, NEAR_A_POLE * abs(block.t0)
+    extrapolate(block, f, -h, FURTHEST, y)
+    smooth = _same_sides(block, t - h, y)
+    extrapolate(block, f, h, FURTHEST, y)
+    mask &= ~(smooth & _same_sides(block, t + h, y)) & (t + 2.0 * h < block.stop)
+    evaluate(block, "rates", t + h, y, near)
+    extrapolate(block, f, 2.0 * h, FURTHEST, y)
+    evaluate(block, "rates", t + 2.0 * h, y, far)
+    for i in range(block.states):
+        floor = RESOLUTION * abs(t * near[i])
+        # An inflow that falls from the start may have begun at a pole.
+        filling = mask & (abs(block.y0[i]) < floor) & (abs(near[i]) < abs(far[i])) & (abs(far[i]) < math.inf)
+        block.floors[i] = where(filling, larger(floor, block.floors[i]), block.floors[i])
+        block.emerging |= filling
+
+
+@compiled
+def _look_around_a_kink(block: Block, mask: Mask) -> None:
+    """At a kink that is crossed slowly, or begun on, an inflow is all error. A little to one side it has a size."""
+    ahead, behind, f = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
+    t = block.t0
+    for i in range(block.states):
+        y, size = block.y0[i], STILL * abs(block.y0[i])
+        move = where(block.y1[i] > y, size, where(block.y1[i] < y, -size, 0.0))
+        ahead[i], behind[i] = y + move, y - move
+    mask &= ~(_same_sides(block, t, ahead) & _same_sides(block, t, behind))
+    if any_of(mask):
+        for side in range(2):
+            point = behind if side else ahead
+            evaluate(block, "rates", t, point, f)
+            _promise(block, mask, t, point, f)
 
 
 @compiled
@@ -138,9 +192,19 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
     """Raise each faint state in y to its promised size, give it a floor, and go on to the states that it feeds."""
     rarely()
     nudged, g, last = scratch(block, "states"), scratch(block, "states"), fill(block, 0.0)
-    most, largest = block.smallest_start, fill(block, 0.0)
+    most, largest, cap = block.smallest_start, fill(block, 0.0), fill(block, math.inf)
     for i in range(block.states):
         largest = larger(abs(y[i]), largest)
+    if any_of(mask & (most == math.inf)):  # no initial value caps the promise
+        later, lasting = t + SPIKE * (block.end - block.start), fill(block, 0.0)
+        # An inflow may end at a stop that is so near, or have a pole there.
+        stay = where(later < block.stop, LONGEST_STAY * (block.end - block.start), block.stop - block.t0)
+        later = where(later < block.stop, later, block.t0 + 0.5 * stay)
+        extrapolate(block, f, later - block.t0, FURTHEST, nudged)
+        evaluate(block, "rates", later, nudged, g)
+        for i in range(block.states):
+            lasting = larger(abs(g[i]), lasting)
+        cap = where(most < math.inf, cap, 2.0 * RETURNING * lasting * stay)
     largest = larger(largest, most)
     for _ in range(LONGEST_CHAIN):
         mask = _any_faint(block, mask, y, f)
@@ -153,7 +217,7 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
         for i in range(block.states):
             inflow = abs(f[i])
             size = RETURNING * _reach(block, inflow) * (inflow / (inflow + abs(g[i] - f[i]) * (1 / NUDGE)))
-            whole, size = smaller(largest, size), smaller(most, size)
+            whole, size = smaller(cap, smaller(largest, size)), smaller(cap, smaller(most, size))
             faint = mask & (abs(y[i]) < FAINT * size) & (size < math.inf) & (nudged[i] != y[i])
             y[i] = where(faint, where(f[i] < 0.0, -whole, whole), y[i])
             block.floors[i] = where(faint, larger(FAINT * block.rtol * size, block.floors[i]), block.floors[i])
@@ -169,11 +233,17 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
 
 
 @compiled
-def _measure_noise(block: Block, mask: Mask, f: Rows, sound: Mask) -> None:
-    """What rounding alone does to the step, by second differences of the rates. f has those at t0."""
+def _measure_noise(block: Block, mask: Mask, first: Rows, sound: Mask) -> None:
+    """What rounding alone does to the step, by second differences of the rates. `first` has those at t0.
+
+    They are taken in the middle of the step. At its start a spike in a rate would pass for noise all along it.
+    """
     y, g, shift = scratch(block, "states"), scratch(block, "states"), scratch(block, "states")
-    noise, n = scratch(block, "states"), block.states
-    later = smaller(block.t0 + TWO_ULPS * abs(block.t0), block.t1)
+    noise, middle, f, n = scratch(block, "states"), scratch(block, "states"), scratch(block, "states"), block.states
+    t = 0.5 * (block.t0 + block.t1)
+    later = smaller(t + TWO_ULPS * abs(t), block.t1)
+    extrapolate(block, first, t - block.t0, STILL, middle)
+    evaluate(block, "rates", t, middle, f)
     for i in range(n):
         noise[i] = 0.0
     for trial in range(2):
@@ -181,8 +251,8 @@ def _measure_noise(block: Block, mask: Mask, f: Rows, sound: Mask) -> None:
             for i in range(n):
                 uneven = ((i + 1) * (37 + 24 * trial) % 101 - 50.5) / 50  # so that no symmetry hides a term
                 change = SHAKE * uneven if side else (TWO_ULPS if uneven > 0 else -TWO_ULPS) - SHAKE * uneven
-                y[i] = block.y0[i] + change * block.y0[i]
-            evaluate(block, "rates", later if side else block.t0, y, g)
+                y[i] = middle[i] + change * middle[i]
+            evaluate(block, "rates", later if side else t, y, g)
             sound &= _same_sides(block, later, y)
             for i in range(n):
                 shift[i] = shift[i] + (g[i] - f[i]) if side else g[i] - f[i]
@@ -194,11 +264,11 @@ def _measure_noise(block: Block, mask: Mask, f: Rows, sound: Mask) -> None:
         spreading = mask & False
         for i in range(n):
             drowned = _drowned(block, i, noise[i])
-            y[i], spreading = block.y0[i] + where(drowned, noise[i], 0.0), spreading | drowned
+            y[i], spreading = middle[i] + where(drowned, noise[i], 0.0), spreading | drowned
         if not any_of(mask & spreading):
             break
-        evaluate(block, "rates", block.t0, y, shift)
-        spreading &= _same_sides(block, block.t0, y)
+        evaluate(block, "rates", t, y, shift)
+        spreading &= _same_sides(block, t, y)
         for i in range(n):
             shift[i] -= f[i]
         block.stepper.respond(block, shift)

@@ -1,4 +1,4 @@
-"""What the error test cannot see: a step that passes over a smooth feature, or ends outside a root's domain.
+"""What the error test cannot see: a smooth feature within a step, the edge of a root's domain, and a pole at a switch.
 
 See `symbolic.features` and `symbolic.domain`.
 """
@@ -13,6 +13,7 @@ from odesweep.kernels.jit.lanes import (
     any_of,
     compiled,
     larger,
+    rarely,
     rough_exp2,
     rough_log2,
     rows_from,
@@ -20,6 +21,7 @@ from odesweep.kernels.jit.lanes import (
     where,
     worse,
 )
+from odesweep.kernels.loops.floors import LONGEST_STAY, RESOLUTION, STILL, extrapolate
 from odesweep.kernels.loops.reducers import CLEARLY_NEGATIVE
 from odesweep.kernels.loops.steppers.taylor import defect_at_end
 
@@ -27,6 +29,12 @@ from odesweep.kernels.loops.steppers.taylor import defect_at_end
 TRUSTED = 2.0**-40
 # Bounds can grow much faster than the step, so a large excess says little about how short it must be.
 LEAST_EXCESS, MOST_EXCESS = 0.125, 3.0
+# A rate is probed at three distances from a switch, each this many times the last, from the gap that is hopped over.
+SPACING = 16.0
+# A rate has a pole if it falls by this factor from each probe to the next.
+FALLING = 1.2
+# A state may lose this share in the gap, or ten times the tolerance if that is more. No shorter gap is to be had.
+HARMLESS = 1e-5
 
 
 @compiled
@@ -46,6 +54,45 @@ def outside(block: Block, t: Lanes, y: Rows) -> Mask:
         cleaned[i] = where(y[i] < -CLEARLY_NEGATIVE * block.floors[i], y[i], larger(0.0, y[i]))
     evaluate(block, "outside", t, cleaned, found)
     return found[0] > 0.0
+
+
+@compiled
+def hops_a_pole(block: Block, mask: Mask, f: Rows, side: float) -> Mask:
+    """Whether a rate has a pole at the switch at t0, so strong that the hop over the switch leaves out too much.
+
+    `side` is 1 for what comes after the switch, and -1 for what came before. f has the rates on that side.
+    """
+    gap, large = RESOLUTION * larger(abs(block.start), abs(block.end)), mask & False
+    for i in range(block.states):
+        large |= SPACING * gap * abs(f[i]) > HARMLESS * abs(block.y0[i])
+    return has_a_pole(block, mask & large, f, side) if any_of(mask & large) else mask & False
+
+
+@compiled
+def has_a_pole(block: Block, mask: Mask, f: Rows, side: float) -> Mask:
+    """Fits a power of the distance from t0 to each rate, and weighs its integral over the gap."""
+    rarely()
+    y, near, middle, far = (
+        scratch(block, "states"),
+        scratch(block, "states"),
+        scratch(block, "states"),
+        scratch(block, "states"),
+    )
+    gap = distance = RESOLUTION * larger(abs(block.start), abs(block.end))
+    for _ in range(3):
+        distance *= SPACING
+        extrapolate(block, f, side * distance, STILL, y)
+        for i in range(block.states):
+            near[i], middle[i] = middle[i], far[i]
+        evaluate(block, "rates", larger(smaller(block.t0 + side * distance, block.end), block.start), y, far)
+    stay, found = rough_log2(LONGEST_STAY * (block.end - block.start) / distance), mask & False
+    for i in range(block.states):
+        falls = (near[i] / middle[i] > FALLING) & (middle[i] / far[i] > FALLING) & (far[i] != 0.0)
+        power = larger(1.0 - rough_log2(abs(middle[i] / far[i])) * (1 / math.log2(SPACING)), 1 / SPACING)
+        gained = abs(far[i]) * distance / power  # up to the last probe
+        lost, size = gained * rough_exp2(power * rough_log2(gap / distance)), gained * rough_exp2(power * stay)
+        found |= falls & (lost > block.atol + larger(10.0 * block.rtol, HARMLESS) * (abs(block.y0[i]) + size))
+    return mask & found
 
 
 @compiled

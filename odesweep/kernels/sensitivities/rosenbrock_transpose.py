@@ -23,7 +23,7 @@ def pull_step(block: Block, record: Rows) -> None:
     for i in range(n):
         block.y0[i] = block.y1[i] = record[2 + i]
     evaluate(block, "rates", block.t0, block.y0, block.f0)
-    factorise(block, shift(block))
+    factorise(block, block.t0, block.y0, shift(block))
     for stage in range(STAGES):
         take_stage(block, stage)
         for i in range(n):

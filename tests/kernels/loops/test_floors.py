@@ -130,3 +130,20 @@ def test_control_through_a_trough():
 def test_random_models_agree_with_scipy(seed):
     warning, _, share = random_models.compared(seed)
     assert not warning and share <= 1
+
+
+@pytest.mark.parametrize("method", ["auto", "dopri5", "rosenbrock"])
+@pytest.mark.parametrize(("rate", "power"), [("max(t - T, 0)", 1), ("max(c - T, 0)", 1), ("max(c - T, 0)^3", 3)])
+def test_a_ramp_fills_an_empty_state_late_in_a_long_run(rate, power, method):
+    """The tiny oscillator takes thousands of steps before then, and keeps the expected sizes small."""
+    states, onset = {"x": 0, "y": 0, "c": 0, "u": 1e-20, "v": 0}, np.array([3.3, 47.1, 512.7, 2700.1])
+    equations = {"x": rate, "y": "x", "c": "1", "u": "0.3 * v", "v": "-0.3 * u"}
+    model = Model(parameters={"T": 1}, states=states, equations=equations)
+    solved = solve(model, ["final(x)"], 3650, {"T": onset}, method=method)
+    assert solved.outputs[0] == approx((3650 - onset) ** (power + 1) / (power + 1), rel=1e-6)
+
+
+def test_an_empty_state_that_begins_on_its_kink():
+    model = one_state("10 - t - k * max(x - 100, 0)", 100, k=1)
+    solved = solve(model, ["integral(max(100 - x, 0))"], 15, {"k": [1e6, 1e7]})
+    assert solved.outputs[0] == approx(5**3 / 6, rel=1e-5)

@@ -167,3 +167,36 @@ def test_moments_of_a_state_that_follows_another_closely():
     model = Model(parameters={"L": 1, "w": 1}, states={"y": 0, "x": 0, "v": 1}, equations=equations)
     for text in "peak_time(y)", "first_time(y > 0.9)":
         assert list(odesweep.sensitivity(model, text, {"L": [1e6, 1e7, 1e9]}, end=4)["w"]) == approx([-1] * 3, 1e-4)
+
+
+# Each hazard has a pole at a switch. Its integral to time 30 is the second value to the power k.
+WEIBULL = {
+    "where(t > 10.3, k * (t - 10.3)^(k - 1), 0)": 19.7,
+    "where(t < 10.3, k * (10.3 - t)^(k - 1), 0)": 10.3,
+    "k * max(t, 1e-300)^(k - 1)": 30,
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "dopri5", "rosenbrock"])
+@pytest.mark.parametrize("hazard", WEIBULL)
+def test_a_pole_at_a_switch_is_integrated_or_marked(hazard, method):
+    k = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.9])
+    total = WEIBULL[hazard] ** k
+    for rate, initial, true in (
+        (hazard, 0, total),
+        (hazard, 1, 1 + total),
+        (f"-0.2 * x * {hazard}", 1, np.exp(-total / 5)),
+    ):
+        solved = solve(one_state(rate, initial, k=1), ["final(x)"], 30, {"k": k}, method=method)
+        ok = solved.status == 0
+        assert solved.outputs[0][ok] == approx(true[ok], rel=1e-4)
+        assert ok[k >= 0.6].all() or (method != "auto" and "max" in hazard)  # the rate begins at 1e120 there
+
+
+@pytest.mark.parametrize("method", ["auto", "dopri5", "rosenbrock"])
+@pytest.mark.parametrize("initial", [0, 1])
+def test_a_pole_with_no_integral_is_marked(initial, method):
+    solved = solve(
+        one_state("where(t > T, 1 / (t - T), 0)", initial, T=1), ["final(x)"], 30, {"T": 10.3}, method=method
+    )
+    assert solved.status == Status.STEP_TOO_SMALL

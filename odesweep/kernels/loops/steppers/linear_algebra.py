@@ -13,17 +13,17 @@ POOR_PIVOT = 1e-5
 
 
 @compiled
-def factorise(block: Block, shift: Lanes) -> None:
+def factorise(block: Block, t: Lanes, y: Rows, shift: Lanes) -> None:
     point, matrix, size = scratch(block, "jacobian_reads"), plain(block.matrix), block.core
     core, gaps = rows_from(matrix, block.core_row), indices(block, "fill")
     for i in range(block.states):
-        point[i] = block.y0[i]
+        point[i] = y[i]
     point[block.states] = shift
     for i in range(block.fill):
         at(matrix, gaps[i])[0] = 0.0
     for i in range(size * size):
         core[i] = 0.0
-    evaluate(block, "jacobian", block.t0, point, matrix)
+    evaluate(block, "jacobian", t, point, matrix)
     if not block.unrolled:
         _eliminate(block, matrix)
 

@@ -19,6 +19,7 @@ from odesweep.kernels.jit.lanes import (
     worse,
 )
 from odesweep.kernels.loops import interpolant
+from odesweep.kernels.loops.steppers import lost_damping
 from odesweep.kernels.loops.steppers.linear_algebra import factorise, is_poor, solve
 from odesweep.kernels.loops.steppers.tableaus import (
     RODAS_ARGUMENTS,
@@ -46,7 +47,8 @@ SPOILT = 20.0
 @compiled
 def attempt(first: Block, count: int) -> None:
     for b in range(count):
-        factorise(nth(first, b), shift(nth(first, b)))
+        block = nth(first, b)
+        factorise(block, block.t0, block.y0, shift(block))
     for stage in range(STAGES):
         for b in range(count):
             take_stage(nth(first, b), stage)
@@ -139,10 +141,11 @@ def _finish(block: Block) -> None:
     evaluate(block, "rates", block.t1, block.y1, block.f1)
     for i in range(n):
         worst = worse(worst, interpolant.share(block, i, last[i] + 0.0 * block.f1[i]))
-    looked_into = block.running & ((block.next_kept < block.t1) | (block.rough + block.tracked_rows > 0))
+    always = lost_damping.is_steep(block) or block.tracked_rows > 0
+    looked_into = block.running & ((block.next_kept < block.t1) | always)
     for j in range(block.samples):
         looked_into |= block.sample_times[j] < block.t1
-    if (block.rough or block.kept or block.samples or block.tracked_rows) and any_of(looked_into):
+    if (always or block.kept or block.samples) and any_of(looked_into):
         worst = where(looked_into, worse(worst, _error_inside(block)), worst)
     worst = where(is_poor(block, shift(block)), worse(worst, SPOILT), worst)
     if any_of(block.held > 0.0):
@@ -150,6 +153,7 @@ def _finish(block: Block) -> None:
         for i in range(block.paired if block.paired else n):
             damped = (block.matrix[i] < 0.0) & (block.y0[i] != 0.0) & (abs(block.y0[i]) < DAMPED * block.held)
             worst = where(damped, worse(worst, DAMPED), worst)
+    worst = worse(worst, lost_damping.hidden_error(block, block.running & (worst <= 1.0), shift(block)))
     block.error = where(block.t1 > block.t0, worst, 0.0)
 
 
@@ -168,6 +172,9 @@ def _error_inside(block: Block) -> Lanes:
                 worst,
                 interpolant.share(block, i, misses[i] * rate) * (1 / RODAS_GAMMA if block.rough else BETWEEN_PROBES),
             )
+        if lost_damping.is_steep(block):
+            for i in range(block.paired if block.paired else n):
+                worst = worse(worst, lost_damping.share_if_clamped(block, i, misses[i] * shift(block), shift(block)))
     return worst
 
 
