@@ -17,6 +17,8 @@ from odesweep.kernels.symbolic.graph import ONE, TIME, Node, apply, discrete, nu
 MOST_GROWTH, SMALL = 8, 2000
 # As shares of the values that are compared: rounding, and how far the solver may stray while it slides.
 NOISE, DRIFT = 1e-13, 1e-4
+# A state that is pinned to its level has no more rounding than this. A fast rate would magnify a larger shift.
+LAST_BIT = 2.0**-52
 
 
 class Sliding:
@@ -87,7 +89,8 @@ class Sliding:
         free = apply("where", leaving, leaving, latch.actual)
         latch.actual = apply("where", rises * falls * near, heading, free)
         latch.guards = [apply("where", on, down, latch.guards[0]), apply("where", on, -up, -1)]
-        behind = apply("where", kept_to, distance - DETAIL * (size * NOISE + 1e-300), 0)
+        clear = size * (LAST_BIT if latch.threshold() else NOISE) + 1e-300
+        behind = apply("where", kept_to, distance - DETAIL * clear, 0)
         self.flips[latch.leaf] |= {shift: apply("where", slides(DETAIL), 0, apply("where", on, behind, shift))}
         self._pushes.append((pushed, latch.leaf, distance))
         self.leaves += [shift, pushed]

@@ -65,3 +65,9 @@ def test_a_loss_that_fades_like_a_power_of_time(clock, onset):
     w = np.geomspace(1e-3, 1e-8 if onset else 1e-10, 8)
     solved = solve(model, ["final(x)"], 30, {"w": w}, method="rosenbrock")
     assert solved.outputs[0] == approx(((30 - onset) / w + 1) ** -0.2, rel=2e-5)
+
+
+def test_a_switch_lets_go_on_time_after_an_instant_of_sliding():
+    """The overshoot rounds to 0 just before the inflow turns, and the state then slides."""
+    model, k = one_state(f"(10 - t) / 100 - {OVERFLOWS['switch']}", 100, k=1), np.geomspace(1e8, 1e9, 16)
+    assert solve(model, ["final(x)"], 15, {"k": k}).outputs[0] == approx(99.875, rel=1e-6)
