@@ -288,6 +288,9 @@ def assemble(
     }
     facts |= {
         "stiff": method is Method.ROSENBROCK,
+        # A rate can bend within less than a state's tolerance.
+        "steep": method is Method.ROSENBROCK
+        and (equations.rough or bool(jumps.guards) or features.is_steep(equations.written)),
         "series": method is Method.TAYLOR,
         "carried_rows": block_layout.carried_rows(facts),
     }

@@ -97,6 +97,17 @@ def limits(roots: Sequence[Node], states: Sequence[Node]) -> Limits:
     return Limits(reads, excess, _excess(tame, ends, middles, {}), (restless,) * bool(tame), frozenset(tame))
 
 
+def is_steep(roots: Sequence[Node]) -> bool:
+    """Whether a smooth rate can bend within a tiny share of a state. That takes terms that cancel.
+
+    Examples are `exp(a * x + b)` and `(1 - x) / (K + 1 - x)`.
+    """
+    arguments = walk(node.args[0] for node in find(roots, _EXPONENTIALS | _SIGMOIDS | {"sin", "cos"}))
+    bases = walk(node.args[node.op == "div"] for node in find(roots, ["div", "pow"]))
+    sums = [node for node in arguments if node.op == "add"]  # a parameter there can have either sign
+    return any(node.stateful for node in (*sums, *(x for x in (*arguments, *bases) if x.op == "sub")))
+
+
 def _gates(roots: Sequence[Node], timed: Sequence[Node]) -> dict[Node, Node]:
     """For each feature in time, 0 while it cannot reach a root: a wave times a window that is shut has no effect."""
     if not timed:

@@ -71,3 +71,8 @@ def test_a_switch_lets_go_on_time_after_an_instant_of_sliding():
     """The overshoot rounds to 0 just before the inflow turns, and the state then slides."""
     model, k = one_state(f"(10 - t) / 100 - {OVERFLOWS['switch']}", 100, k=1), np.geomspace(1e8, 1e9, 16)
     assert solve(model, ["final(x)"], 15, {"k": k}).outputs[0] == approx(99.875, rel=1e-6)
+
+
+def test_a_saturated_enzyme_does_not_hop_over_its_pole():
+    model = one_state("t - 10 * (x - 100) / (x - 100 + 1 / k)", 100, k=1)
+    assert solve(model, ["final(x)"], 15, {"k": np.geomspace(1e7, 1e10, 8)}).outputs[0] == approx(112.5, rel=1e-5)

@@ -27,12 +27,6 @@ UNRESOLVED = 16.0
 
 
 @compiled
-def is_steep(block: Block) -> bool:
-    """Whether a rate can bend within less than a state's tolerance."""
-    return block.rough != 0 or block.guards != 0 or (block.wild != 0 and block.feature_reads > 1)
-
-
-@compiled
 def share_if_clamped(block: Block, i: int, error: Lanes, shift: Lanes) -> Lanes:
     """An error inside the step, as a share of what a clamped state is allowed. 0 for other states."""
     moved = abs(block.polynomial[i]) + abs(block.polynomial[block.states + i])
@@ -54,7 +48,7 @@ def hidden_error(block: Block, mask: Mask, shift: Lanes) -> Lanes:
             suspect |= before[j] != after[j]
             unresolved |= (before[j] != after[j]) & _is_thrown_back(block, after, j)
         worst = where(mask & unresolved, UNRESOLVED, worst)
-    if block.roots or is_steep(block):
+    if block.roots or block.steep:
         for i in range(block.paired if block.paired else block.states):
             suspect |= _stalls(block, i)
     return larger(_error_at_end(block, mask & suspect, shift), worst) if any_of(mask & suspect) else worst

@@ -141,7 +141,7 @@ def _finish(block: Block) -> None:
     evaluate(block, "rates", block.t1, block.y1, block.f1)
     for i in range(n):
         worst = worse(worst, interpolant.share(block, i, last[i] + 0.0 * block.f1[i]))
-    always = lost_damping.is_steep(block) or block.tracked_rows > 0
+    always = block.steep + block.tracked_rows > 0
     looked_into = block.running & ((block.next_kept < block.t1) | always)
     for j in range(block.samples):
         looked_into |= block.sample_times[j] < block.t1
@@ -172,7 +172,7 @@ def _error_inside(block: Block) -> Lanes:
                 worst,
                 interpolant.share(block, i, misses[i] * rate) * (1 / RODAS_GAMMA if block.rough else BETWEEN_PROBES),
             )
-        if lost_damping.is_steep(block):
+        if block.steep:
             for i in range(block.paired if block.paired else n):
                 worst = worse(worst, lost_damping.share_if_clamped(block, i, misses[i] * shift(block), shift(block)))
     return worst
