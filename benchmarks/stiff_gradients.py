@@ -2,7 +2,7 @@
 
 odesweep differentiates by every parameter and initial value, at its defaults. AMICI does so only by the estimated
 parameters, with the faster of its two ways, at the loosest tolerance whose error is no larger. It builds each model
-once, in build/amici, which takes half an hour for all. Usage: stiff_gradients.py [NAME ...]
+once, in build/amici, which takes 5 to 30 minutes for all. Usage: stiff_gradients.py [NAME ...]
 """
 
 import logging
