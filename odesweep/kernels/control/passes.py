@@ -27,7 +27,6 @@ from odesweep.kernels.jit.lanes import (
 )
 from odesweep.kernels.loops import adjoint, floors, jumps, state_switches, step_limits
 from odesweep.kernels.loops.adaptive import STRETCH, STRUGGLING, find_stop
-from odesweep.kernels.loops.floors import RESOLUTION
 from odesweep.kernels.loops.steppers import rk4
 
 # A step times the fastest rate stays below this. The error test alone would let the adjoint grow unseen.
@@ -121,7 +120,7 @@ def _cross(block: Block, track: Track, finish: Lanes, alive: Mask, full: Lanes) 
     length, rate = (block.end - block.start) * (1 / track.intervals), scratch(block, 1)
     going, fresh = alive & (block.t0 < finish), alive
     # What is due where two intervals meet, but for rounding, comes under the later one's controls.
-    gap = 2.0 * RESOLUTION * larger(abs(block.start), abs(block.end)) if block.jumps else fill(block, 0.0)
+    gap = 2.0 * floors.least_gap(block) if block.jumps else fill(block, 0.0)
     while True:
         if block.jumps and any_of(fresh & going):
             alive &= ~_make_jumps(block, track, fresh & going, full)

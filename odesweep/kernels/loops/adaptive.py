@@ -32,7 +32,7 @@ from odesweep.kernels.loops import (
     stiffness,
     underflow,
 )
-from odesweep.kernels.loops.floors import NEAR_A_POLE, RESOLUTION
+from odesweep.kernels.loops.floors import NEAR_A_POLE, RESOLUTION, least_gap
 from odesweep.kernels.loops.lane_refill import Batch, load, unload
 from odesweep.kernels.status import HANDED_ON, REVIEW_EVERY, Status
 
@@ -330,7 +330,7 @@ def _find_knot(block: Block, mask: Mask) -> None:
     evaluate(block, "knots", block.t0, block.y0, knots)
     for j in range(block.knots):
         knot = smaller(knots[j], knot)
-    gap = 2.0 * RESOLUTION * larger(abs(block.start), abs(block.end))
+    gap = 2.0 * least_gap(block)
     block.stop = where(mask, smaller(larger(knot - gap, block.t0), block.end), block.stop)
     # A series that begins far from the span rounds its knots more coarsely, and may need several hops.
     block.resume = where(mask, smaller(larger(knot, block.t0) + gap, block.end), block.resume)
@@ -340,7 +340,7 @@ def _find_knot(block: Block, mask: Mask) -> None:
 def _find_switch(block: Block, mask: Mask, limit: Lanes) -> None:
     """Set `stop` and `resume` to the two sides of the next jump or kink in time, if one comes before the limit."""
     later, tests = scratch(block, 1), scratch(block, 2)
-    gap = RESOLUTION * larger(abs(block.start), abs(block.end))
+    gap = least_gap(block)
     blind = larger(BLIND_SHARE * (block.end - block.start), gap)
     t, width, searching = block.t0, limit - block.t0, mask
     evaluate(block, "expected switch", t, later, tests)

@@ -43,6 +43,12 @@ RESOLUTION = 2.0**-50
 
 
 @compiled
+def least_gap(block: Block) -> Lanes:
+    """Between two times that can be told apart anywhere in the span."""
+    return RESOLUTION * larger(abs(block.start), abs(block.end))
+
+
+@compiled
 def reset(block: Block, new: Mask) -> None:
     """For draws that are at their initial values."""
     lowest, smallest = larger(block.atol, _lowest(block)), fill(block, math.inf)
@@ -188,6 +194,21 @@ def _any_faint(block: Block, mask: Mask, y: Rows, f: Rows) -> Mask:
 
 
 @compiled
+def _lasting_size(block: Block, t: Lanes, f: Rows) -> Lanes:
+    """The most that any inflow promises once a spike at the time t is over."""
+    y, g = scratch(block, "states"), scratch(block, "states")
+    later, lasting = t + SPIKE * (block.end - block.start), fill(block, 0.0)
+    # An inflow may end at a stop that is so near, or have a pole there.
+    stay = where(later < block.stop, LONGEST_STAY * (block.end - block.start), block.stop - block.t0)
+    later = where(later < block.stop, later, block.t0 + 0.5 * stay)
+    extrapolate(block, f, later - block.t0, FURTHEST, y)
+    evaluate(block, "rates", later, y, g)
+    for i in range(block.states):
+        lasting = larger(abs(g[i]), lasting)
+    return 2.0 * RETURNING * lasting * stay
+
+
+@compiled
 def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
     """Raise each faint state in y to its promised size, give it a floor, and go on to the states that it feeds."""
     rarely()
@@ -196,15 +217,7 @@ def _promise(block: Block, mask: Mask, t: Lanes, y: Rows, f: Rows) -> None:
     for i in range(block.states):
         largest = larger(abs(y[i]), largest)
     if any_of(mask & (most == math.inf)):  # no initial value caps the promise
-        later, lasting = t + SPIKE * (block.end - block.start), fill(block, 0.0)
-        # An inflow may end at a stop that is so near, or have a pole there.
-        stay = where(later < block.stop, LONGEST_STAY * (block.end - block.start), block.stop - block.t0)
-        later = where(later < block.stop, later, block.t0 + 0.5 * stay)
-        extrapolate(block, f, later - block.t0, FURTHEST, nudged)
-        evaluate(block, "rates", later, nudged, g)
-        for i in range(block.states):
-            lasting = larger(abs(g[i]), lasting)
-        cap = where(most < math.inf, cap, 2.0 * RETURNING * lasting * stay)
+        cap = where(most < math.inf, cap, _lasting_size(block, t, f))
     largest = larger(largest, most)
     for _ in range(LONGEST_CHAIN):
         mask = _any_faint(block, mask, y, f)

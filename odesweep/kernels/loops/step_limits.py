@@ -21,7 +21,7 @@ from odesweep.kernels.jit.lanes import (
     where,
     worse,
 )
-from odesweep.kernels.loops.floors import LONGEST_STAY, RESOLUTION, STILL, extrapolate
+from odesweep.kernels.loops.floors import LONGEST_STAY, STILL, extrapolate, least_gap
 from odesweep.kernels.loops.reducers import CLEARLY_NEGATIVE
 from odesweep.kernels.loops.steppers.taylor import defect_at_end
 
@@ -62,7 +62,7 @@ def hops_a_pole(block: Block, mask: Mask, f: Rows, side: float) -> Mask:
 
     `side` is 1 for what comes after the switch, and -1 for what came before. f has the rates on that side.
     """
-    gap, large = RESOLUTION * larger(abs(block.start), abs(block.end)), mask & False
+    gap, large = least_gap(block), mask & False
     for i in range(block.states):
         large |= SPACING * gap * abs(f[i]) > HARMLESS * abs(block.y0[i])
     return has_a_pole(block, mask & large, f, side) if any_of(mask & large) else mask & False
@@ -78,7 +78,7 @@ def has_a_pole(block: Block, mask: Mask, f: Rows, side: float) -> Mask:
         scratch(block, "states"),
         scratch(block, "states"),
     )
-    gap = distance = RESOLUTION * larger(abs(block.start), abs(block.end))
+    gap = distance = least_gap(block)
     for _ in range(3):
         distance *= SPACING
         extrapolate(block, f, side * distance, STILL, y)
